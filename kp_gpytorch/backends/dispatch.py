@@ -1,0 +1,103 @@
+"""Differentiable entry points, and the choice of backend."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch import settings
+from kp_gpytorch.backends.expression import Symbols
+from kp_gpytorch.backends.program import Associative, Backend, Program, series_shape, trace
+from kp_gpytorch.backends.torch_backend import TorchBackend
+
+
+@cache
+def _backend_named(name: str) -> Backend:
+    if name == "torch":
+        return TorchBackend()
+    # Importing numba takes time that a CUDA user need not spend.
+    from kp_gpytorch.backends.numba_backend import NumbaBackend
+
+    return NumbaBackend()
+
+
+def current_backend(device: torch.device) -> Backend:
+    name = settings.backend.value()
+    if name == "auto":
+        name = "numba" if device.type == "cpu" else "torch"
+    if name == "numba" and device.type != "cpu":
+        raise ValueError(f'The numba backend needs CPU tensors, not {device}. Use settings.backend("auto").')
+    return _backend_named(name)
+
+
+def scan(
+    step: Callable[..., Sequence[Symbols]],
+    model: Hashable,
+    initial: int | tuple[float, ...],
+    *inputs: Tensor,
+    reverse: bool = False,
+    associative: Associative | None = None,
+    outputs: int | None = None,
+) -> tuple[Tensor, ...]:
+    """Run ``step(model, carry, *inputs) -> (carry, *outputs)`` along axis -2 of (*batch, length, width) tensors.
+
+    ``initial`` is the first carry, or its size if it is zero. The step must be affine in the carry unless
+    ``associative`` is given. ``outputs`` keeps only that many leading outputs.
+    """
+    start = (0.0,) * initial if isinstance(initial, int) else initial
+    program = trace(step, model, tuple(tensor.shape[-1] for tensor in inputs), start, reverse, associative)
+    count = outputs or len(program.result_widths)
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return _Run.apply(program, count, *inputs)
+    return _run_forward(current_backend(inputs[0].device), program, count, inputs)
+
+
+def pointwise(formula: Callable[..., Sequence[Symbols]], model: Hashable, *inputs: Tensor) -> tuple[Tensor, ...]:
+    """Evaluate ``formula(model, *inputs) -> outputs`` on the last axis of broadcast (..., length, width) tensors."""
+    return scan(formula, model, 0, *inputs)
+
+
+def _run_forward(backend: Backend, program: Program, count: int, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    shapes = [series_shape(inputs)] * count + [None] * (len(program.result_widths) - count)
+    return tuple(result for result in backend.run(program, inputs, shapes) if result is not None)
+
+
+class _Run(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, program: Program, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.program, ctx.backend = program, current_backend(inputs[0].device)
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return _run_forward(ctx.backend, program, count, inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        inputs, widths = ctx.saved_tensors, ctx.program.result_widths
+        padded = [*given, *[None] * (len(widths) - len(given))]
+        seeds = [inputs[0].new_zeros(1, width) if seed is None else seed for seed, width in zip(padded, widths)]
+        shapes = [tensor.shape[:-1] if needed else None for tensor, needed in zip(inputs, ctx.needs_input_grad[2:])]
+        with torch.no_grad():
+            results = ctx.backend.run(ctx.program.adjoint, [*inputs, *seeds], shapes)
+        return None, None, *refuse_second_derivative(results, [*inputs, *seeds])
+
+
+def refuse_second_derivative(gradients: Sequence[Tensor | None], sources: Sequence[Tensor]) -> list[Tensor | None]:
+    """Tie gradients to their sources, so that differentiating them raises and does not give a wrong zero."""
+    if not torch.is_grad_enabled():
+        return list(gradients)
+    return [None if gradient is None else _FirstOrderOnly.apply(gradient, *sources) for gradient in gradients]
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise NotImplementedError(
+            "kp_gpytorch gives first derivatives only. For second derivatives, take finite differences of the "
+            "gradient, or load the state_dict into a model with gpytorch's MaternKernel."
+        )

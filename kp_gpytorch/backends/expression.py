@@ -1,0 +1,183 @@
+"""Symbolic scalars: enough to record straight-line arithmetic, differentiate it and replay it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+#: A numpy array of dtype object that holds `Expr` and floats, so that formulas can use `@` and slices.
+Symbols = Any
+
+
+class Expr:
+    """One node of a formula. Products with 0 or 1 fold away, so structured matrices cost only their entries."""
+
+    __slots__ = ("operands", "operation")
+
+    def __init__(self, operation: str, *operands: Any) -> None:
+        self.operation = operation
+        self.operands = operands
+
+    def __add__(self, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        return self if other == 0 else Expr("add", self, other)
+
+    def __sub__(self, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        return self if other == 0 else Expr("sub", self, other)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(other, np.ndarray):
+            return NotImplemented
+        if other == 0:
+            return 0.0
+        return self if other == 1 else Expr("mul", self, other)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __rsub__(self, other: float) -> Expr:
+        return Expr("sub", other, self)
+
+    def __neg__(self) -> Expr:
+        return self * -1.0
+
+    def __truediv__(self, other: Any) -> Expr:
+        return Expr("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Any:
+        return 0.0 if other == 0 else Expr("div", other, self)
+
+    def __abs__(self) -> Expr:
+        return if_less(self, 0.0, -self, self)
+
+
+def leaves(kind: Hashable, count: int) -> Symbols:
+    """A vector of fresh variables, named ``(kind, 0)`` to ``(kind, count - 1)``."""
+    return np.array([Expr("leaf", (kind, index)) for index in range(count)], dtype=object)
+
+
+def exp(value: Expr) -> Expr:
+    """The exponential, for arguments between -700 and 700."""
+    return Expr("exp", value)
+
+
+def log(value: Expr) -> Expr:
+    return Expr("log", value)
+
+
+def sqrt(value: Any) -> Any:
+    return Expr("sqrt", value) if isinstance(value, Expr) else value**0.5
+
+
+def if_less(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+    """``then if left < right else otherwise``. Both sides are evaluated, so both must stay finite."""
+    if not isinstance(left, Expr) and not isinstance(right, Expr):
+        return then if left < right else otherwise
+    return then if then == otherwise else Expr("if_less", left, right, then, otherwise)
+
+
+def _in_dependency_order(results: Iterable[Any], opaque: Mapping[Expr, Hashable]) -> list[Expr]:
+    ordered: list[Expr] = []
+    seen: set[Expr] = set()
+    stack = [(result, False) for result in reversed(list(results))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            ordered.append(node)
+        elif isinstance(node, Expr) and node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if node not in opaque:
+                stack.extend((operand, False) for operand in reversed(node.operands))
+    return ordered
+
+
+def _pull_back(node: Expr, seed: Any) -> Sequence[Any]:
+    match node.operation, node.operands:
+        case "add", _:
+            return seed, seed
+        case "sub", _:
+            return seed, -seed
+        case "mul", (left, right):
+            return seed * right, seed * left
+        case "div", (_, right):
+            return (share := seed / right), -share * node
+        case "exp", _:
+            return (seed * node,)
+        case "log", (value,):
+            return (seed / value,)
+        case "sqrt", _:
+            return (0.5 * seed / node,)
+        case "if_less", (left, right, _, _):
+            return 0.0, 0.0, if_less(left, right, seed, 0.0), if_less(left, right, 0.0, seed)
+    return ()
+
+
+def gradients(results: Symbols, seeds: Symbols, variables: Sequence[Symbols]) -> list[Symbols]:
+    """The gradient of ``sum(seeds * results)`` in each vector of variables, by reverse accumulation."""
+    adjoint: dict[Any, Any] = {}
+    for result, seed in zip(results, seeds, strict=True):
+        adjoint[result] = adjoint.get(result, 0.0) + seed
+    for node in reversed(_in_dependency_order(results, {})):
+        for operand, share in zip(node.operands, _pull_back(node, adjoint.get(node, 0.0))):
+            if isinstance(operand, Expr):
+                adjoint[operand] = adjoint.get(operand, 0.0) + share
+    return [np.array([adjoint.get(leaf, 0.0) for leaf in vector], dtype=object) for vector in variables]
+
+
+class Listing(NamedTuple):
+    """Formulas as numbered instructions, with no repeated or unused ones.
+
+    An operand is the number of an earlier instruction (an int) or a constant (a float).
+    """
+
+    instructions: tuple[tuple[Any, ...], ...]
+    results: tuple[int | float, ...]
+    expiring: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, results: Sequence[Any], opaque: Mapping[Expr, Hashable] | None = None) -> Listing:
+        """List ``results``. The nodes in ``opaque`` are not computed, but read as leaves of the given names."""
+        opaque = opaque or {}
+        number_of: dict[Expr, int] = {}
+        numbered: dict[str, int] = {}
+        instructions: list[tuple[Any, ...]] = []
+        last_use: dict[int, int] = {}
+
+        def reference(value: Any) -> int | float:
+            return number_of[value] if isinstance(value, Expr) else float(value)
+
+        for node in _in_dependency_order(results, opaque):
+            if node in opaque or node.operation == "leaf":
+                instruction: tuple[Any, ...] = ("leaf", opaque.get(node, node.operands[0]))
+            else:
+                instruction = (node.operation, *map(reference, node.operands))
+            # The text tells instruction 2 from the constant 2.0, which compare equal.
+            number_of[node] = numbered.setdefault(repr(instruction), len(instructions))
+            if number_of[node] == len(instructions):
+                last_use.update({used: len(instructions) for used in instruction[1:] if isinstance(used, int)})
+                instructions.append(instruction)
+        references = tuple(map(reference, results))
+        returned = {number for number in references if isinstance(number, int)}
+        expiring: list[list[int]] = [[] for _ in instructions]
+        for number, user in last_use.items():
+            if number not in returned:
+                expiring[user].append(number)
+        return cls(tuple(instructions), references, tuple(map(tuple, expiring)))
+
+    def evaluate(self, read: Callable[[Any], Any], operations: Mapping[str, Callable[..., Any]]) -> list[Any]:
+        """Replay with another kind of number. ``read`` gives the value of a named leaf."""
+        values: list[Any] = []
+        for (operation, *operands), expiring in zip(self.instructions, self.expiring):
+            if operation == "leaf":
+                values.append(read(operands[0]))
+            else:
+                values.append(operations[operation](*[values[at] if type(at) is int else at for at in operands]))
+            for number in expiring:
+                values[number] = None
+        return [values[at] if isinstance(at, int) else at for at in self.results]

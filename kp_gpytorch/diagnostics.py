@@ -1,0 +1,104 @@
+"""The package's warnings, and the checks that several layers share."""
+
+import math
+import os
+import warnings
+
+import torch
+from torch import Tensor
+
+EPSILON = torch.finfo(torch.float64).eps
+
+#: A dense matrix counts as large if it has more entries than a square one of this size.
+LARGE_DENSE_SIZE = 2000
+
+SINGULAR_REPEATS = (
+    "The inputs hold repeats with zero noise, so the covariance is singular. "
+    "Drop or average the repeats, or use a GaussianLikelihood."
+)
+
+
+class KPWarning(UserWarning):
+    """Base class of every warning from this package."""
+
+
+class DenseFallbackWarning(KPWarning):
+    """A large dense matrix was formed. The answer is right, but the cost is not linear."""
+
+
+class PacketAccuracyWarning(KPWarning):
+    """Kernel packets were used, or asked for, where float64 cannot hold them accurately."""
+
+
+class PrecisionLossWarning(KPWarning):
+    """With little or no noise, the problem is so ill-conditioned that digits were lost."""
+
+
+class ConvergenceWarning(KPWarning):
+    """Conjugate gradients stopped short of their tolerance."""
+
+
+class Reporter:
+    """Gives each class of warning once. A kernel owns one, so that a training loop does not repeat itself."""
+
+    def __init__(self) -> None:
+        self._given: set[type[KPWarning]] = set()
+        #: The iterations of the latest conjugate-gradient solve.
+        self.cg_iterations = 0
+
+    def warn(self, category: type[KPWarning], message: str) -> None:
+        if category not in self._given:
+            warnings.warn(message, category, stacklevel=3)
+            self._given.add(category)
+
+    def going_dense(self, shape: tuple[int, ...], device: torch.device, reason: str, copies: int = 1) -> None:
+        """Refuse ``copies`` dense matrices that cannot fit in memory, and warn of a large one."""
+        rows, columns = shape[-2:]
+        if rows * columns <= LARGE_DENSE_SIZE**2:
+            return
+        needed, available = 8 * copies * math.prod(shape), _memory_bytes(device)
+        if needed > available:
+            raise MemoryError(
+                f"A dense {rows} x {columns} matrix would need about {needed / 1e9:.0f} GB, and the device has "
+                f"{available / 1e9:.0f} GB. {reason}"
+            )
+        self.warn(
+            DenseFallbackWarning, f"Forming a dense {rows} x {columns} matrix, at quadratic cost or more. {reason}"
+        )
+
+
+def _memory_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf
+
+
+def require_finite_inputs(x: Tensor) -> None:
+    x = x.detach()
+    # The sum is a quick test, and the count rules out a mere overflow of the sum.
+    if not math.isfinite(x.sum()) and (count := int((~x.isfinite()).sum())):
+        raise ValueError(f"The inputs hold {count} NaN or infinite values. Drop or impute those rows.")
+
+
+def require_finite_targets(y: Tensor) -> None:
+    if math.isfinite(y.detach().sum()):
+        return
+    if y.isnan().any():
+        raise ValueError(
+            "The targets or the mean hold NaN. To treat NaN targets as missing, train and predict under "
+            '`with gpytorch.settings.observation_nan_policy("mask"):`.'
+        )
+    if y.isinf().any():
+        raise ValueError("The targets or the mean hold infinite values. Drop those rows.")
+
+
+def require_float64(device: torch.device) -> None:
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(
+            f"kp_gpytorch computes in float64, which the device '{device}' lacks. "
+            "Move the model and the data to the CPU or to a CUDA device."
+        ) from error

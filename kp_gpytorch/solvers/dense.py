@@ -1,0 +1,116 @@
+"""Dense Cholesky, for inputs with no structure. It adds no jitter."""
+
+from collections.abc import Callable
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Solver, by_columns
+from kp_gpytorch.solvers.covariance import Covariance
+from kp_gpytorch.tensors import lazy, pieces
+
+
+def add_noise(matrix: Tensor, noise: Tensor) -> Tensor:
+    """``noise`` is (*batch, n or 1, 1)."""
+    return matrix + noise * torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+
+
+class DenseSolver(Solver):
+    """The matrix is built when first needed. A ``multiplier`` for it spares `matmul` from building it."""
+
+    method = "dense"
+
+    def __init__(self, build: Callable[[], Tensor], multiplier: Multiplier | None = None) -> None:
+        self._build, self._multiplier = build, multiplier
+
+    @lazy
+    def _matrix(self) -> Tensor:
+        return self._build()
+
+    @lazy
+    def _lower(self) -> Tensor:
+        lower, failures = torch.linalg.cholesky_ex(self._matrix)
+        if failures.any():
+            raise NotPSDError(
+                "The covariance is singular in float64: some inputs are repeats, or nearly so for this lengthscale, "
+                "and there is too little noise. Drop or average the repeats, or use a GaussianLikelihood."
+            )
+        return lower
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return self._multiplier.matmul(rhs) if self._multiplier else self._matrix @ rhs
+
+    def whiten(self, rhs: Tensor) -> Tensor:
+        if self._lower.dim() == 2 and rhs.dim() > 2:
+            # Broadcasting would copy the factor for every member of the batch.
+            return by_columns(self.whiten, rhs)
+        return torch.linalg.solve_triangular(self._lower, rhs, upper=False)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        if self._lower.dim() == 2 and rhs.dim() > 2:
+            return by_columns(self.solve, rhs)
+        return torch.cholesky_solve(rhs, self._lower)
+
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        return self.whiten(rhs).square().sum(-2)
+
+    def logdet(self) -> Tensor:
+        return 2 * self._lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def inverse_diagonal(self) -> Tensor:
+        return torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1)
+
+
+class ScatteredSolver(DenseSolver):
+    """``before_building`` may warn of the cost, or refuse it."""
+
+    structure = "scattered"
+
+    def __init__(
+        self,
+        x: Tensor,
+        covariance: Covariance,
+        noise: Tensor,
+        before_building: Callable[[], None],
+        multiplier: Multiplier | None,
+    ) -> None:
+        def build() -> Tensor:
+            before_building()
+            return add_noise(covariance.between(x, x), noise)
+
+        super().__init__(build, multiplier)
+        self._x, self._covariance = x, covariance
+
+    def posterior(self, term: int | None = None) -> Posterior:
+        return SolvePosterior(self, self._x, self._covariance, term)
+
+
+class SolvePosterior(Posterior):
+    """The textbook formulas, on any solver. A variance costs one solve, and they are done in bounded pieces."""
+
+    def __init__(self, solver: Solver, x: Tensor, covariance: Covariance, term: int | None) -> None:
+        self._solver, self._x, self._covariance, self._term = solver, x, covariance, term
+
+    def _cross(self, x: Tensor) -> Tensor:
+        return self._covariance.between(self._x, x, self._term)
+
+    def _pieces(self, x: Tensor) -> tuple[Tensor, ...]:
+        return pieces(x, self._x.shape[-2] * x.shape[:-2].numel(), -2)
+
+    def fit(self, residual: Tensor) -> Function:
+        weights = self._solver.solve(residual.unsqueeze(-1))
+        return lambda x: torch.cat([(self._cross(piece) * weights).sum(-2) for piece in self._pieces(x)], -1)
+
+    def variance(self, x: Tensor) -> Tensor:
+        prior = (self._covariance if self._term is None else self._covariance.term(self._term)).variance
+        return (prior - torch.cat([self._solver.inv_quad(self._cross(piece)) for piece in self._pieces(x)], -1)).clamp(
+            min=0
+        )
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        columns = []
+        for part in self._pieces(right):
+            solved = self._solver.solve(self._cross(part))
+            columns.append(torch.cat([self._cross(piece).mT @ solved for piece in self._pieces(left)], -2))
+        return self._covariance.between(left, right, self._term) - torch.cat(columns, -1)

@@ -1,0 +1,119 @@
+"""Matérn terms on one input, in the state-space form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.backends import pointwise, scan
+from kp_gpytorch.backends.expression import Symbols
+from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter
+from kp_gpytorch.solvers import fused_likelihood, markov_steps
+from kp_gpytorch.solvers.base import Function, Posterior, report_lost_digits
+from kp_gpytorch.solvers.covariance import Covariance
+from kp_gpytorch.solvers.line_posterior import LinePosterior, pad_rows, padded_knots
+from kp_gpytorch.solvers.markov_chain import MarkovChain, columns_as_series, for_each_column, series_as_columns
+from kp_gpytorch.solvers.matern import MaternDynamics
+from kp_gpytorch.structure.ordering import Ordering
+from kp_gpytorch.tensors import count_below, lazy, take_rows
+
+
+def _source(dynamics: MaternDynamics, scales: Symbols) -> tuple[Symbols]:
+    return (dynamics.covariance_with_value(scales),)
+
+
+def _from_both_sides(dynamics: MaternDynamics, x: Symbols, rates: Symbols, *sides: Symbols) -> tuple[Any]:
+    left_knot, left, right_knot, right = sides
+    return (
+        dynamics.transition(x - left_knot, rates)[0] @ left + dynamics.transition(right_knot - x, rates)[0] @ right,
+    )
+
+
+class LineSolver(MarkovChain):
+    """``noise`` is in the caller's order. ``noise_ratio`` bounds the noise, over the prior variance, from below."""
+
+    def __init__(
+        self, ordering: Ordering, covariance: Covariance, noise: Tensor, noise_ratio: float, reporter: Reporter
+    ) -> None:
+        drive = (ordering.gaps, covariance.rates, covariance.scales)
+        super().__init__(MaternDynamics(covariance.orders), drive, ordering.sort(noise), ordering)
+        self.ordering, self.covariance, self.noise_ratio, self.reporter = ordering, covariance, noise_ratio, reporter
+        self.readout = (1.0,) + (0.0,) * (self.dynamics.size - 1)
+        self.is_fused = len(covariance.terms) == 1 and noise_ratio >= fused_likelihood.MIN_NOISE_RATIO
+
+    @lazy
+    def variance_ratio(self) -> float:
+        """The prior variance over the smallest conditional variance of an observation."""
+        return float((self.covariance.variance / self._filter[0].amin(-2)).detach().max())
+
+    def require_invertible(self) -> None:
+        if self.noise_ratio > 0 or not self.ordering.has_ties:
+            return
+        # Count the noiseless observations in each run of equal inputs.
+        exact, starts = torch.broadcast_tensors(self.noise.detach() == 0, self.ordering.gaps != 0)
+        seen = exact.cumsum(-2)
+        if (seen - torch.where(starts, seen - exact.long(), 0).cummax(-2).values).max() > 1:
+            raise ValueError(SINGULAR_REPEATS)
+
+    def _variances(self) -> Tensor:
+        if self.noise_ratio < 1e-15:
+            self.require_invertible()
+            report_lost_digits(self.reporter, self.variance_ratio, "solves and likelihoods")
+        return super()._variances()
+
+    def _fused(self, target: Tensor, mean: Tensor) -> tuple[Tensor, ...]:
+        series = fused_likelihood.Series._make((*self.drive, self.noise, target, mean))
+        return fused_likelihood.quadratic_and_logdet(self.dynamics.size, series).unbind(-1)
+
+    def logdet(self) -> Tensor:
+        zero = self.noise.new_zeros(1, 1)
+        return self._fused(zero, zero)[1] if self.is_fused else super().logdet()
+
+    def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if not self.is_fused or target.shape[-1] > 1:
+            return super().inv_quad_logdet(target, mean)
+        quadratic, logdet = self._fused(
+            self.ordering.sort(target), target.new_zeros(1, 1) if mean is None else self.ordering.sort(mean)
+        )
+        return quadratic.unsqueeze(-1), logdet
+
+    @lazy
+    def source(self) -> Tensor:  # type: ignore[override]
+        return pointwise(_source, self.dynamics, self.covariance.scales)[0]
+
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        """x ↦ K(x, inputs)·rhs, (*batch, m, k), at O(log n) a point after two passes over the rows."""
+        series, size = columns_as_series(self.ordering.sort(rhs)), self.dynamics.size
+        source, gaps, rates, scales = for_each_column(self.source, *self.drive)
+        model = (self.dynamics, self.readout)
+        # The kernel is symmetric, so the right-hand sums are the same recurrence on the mirrored gaps.
+        left, right = (
+            pad_rows(
+                scan(markov_steps.multiply_forward, model, size, series, source, steps, rates, scales, reverse=reverse)[
+                    1
+                ]
+            )
+            for steps, reverse in ((gaps, False), (gaps.roll(-1, -2), True))
+        )
+        knots = padded_knots(self.ordering)
+
+        def evaluate(x: Tensor) -> Tensor:
+            above = count_below(knots[..., 0], x[..., 0]).unsqueeze(-2)
+            sides = [
+                take_rows(table, at)
+                for at, sums in ((above - 1, left), (above, right))
+                for table in (knots.unsqueeze(-3), sums)
+            ]
+            return series_as_columns(pointwise(_from_both_sides, self.dynamics, x.unsqueeze(-3), rates, *sides)[0])
+
+        return evaluate
+
+    def expansion(self, weights: Tensor) -> Function:
+        evaluate = self.cross_matmul(weights.unsqueeze(-1))
+        return lambda x: evaluate(x).squeeze(-1)
+
+    def posterior(self, term: int | None = None) -> Posterior:
+        self.require_invertible()
+        return LinePosterior(
+            self.ordering, self.covariance, self.noise, term, self.reporter if self.noise_ratio < 1e-15 else None
+        )

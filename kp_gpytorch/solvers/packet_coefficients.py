@@ -1,0 +1,77 @@
+"""The coefficients A of the kernel packets, without cancellation.
+
+Packet j lives on the window of knots j - q to j + q, cut off at the ends. With ``right`` knots to its right and
+``left`` to its left, its coefficients annihilate the solutions of (D - 1)^right (D + 1)^left u = 0. That covers
+the paper's packets and its one-sided packets.
+"""
+
+from functools import cache
+from math import factorial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+#: A window that reaches no further than this from its centre, in scaled distance, is narrow.
+NARROW = 3.0
+SERIES_TERMS = 46
+
+
+def solution_derivatives(right: int, left: int, leading: int) -> list[int]:
+    """The derivatives at 0 of the solution s^leading/leading! + O(s^(right + left)). Exact integers."""
+    characteristic = [int(value) for value in np.atleast_1d(np.poly([1] * right + [-1] * left))]
+    derivatives = [int(order == leading) for order in range(right + left)]
+    while len(derivatives) < SERIES_TERMS:
+        derivatives.append(-sum(weight * derivatives[-lag] for lag, weight in enumerate(characteristic) if lag))
+    return derivatives
+
+
+@cache
+def _series_table(order: int, device: torch.device) -> Tensor:
+    """Taylor coefficients by [right, left, equation, power]. Each knot but the centre has one equation."""
+    table = np.zeros((order + 1, order + 1, 2 * order + 1, SERIES_TERMS))
+    for right, left in np.ndindex(order + 1, order + 1):
+        slots = [slot for slot in range(order - left, order + right + 1) if slot != order]
+        for leading, slot in enumerate(slots):
+            derivatives = solution_derivatives(right, left, leading)
+            table[right, left, slot] = [value / factorial(power) for power, value in enumerate(derivatives)]
+    with torch.inference_mode(False):
+        return torch.from_numpy(table).to(device)
+
+
+def _narrow_equations(offsets: Tensor, exists: Tensor) -> Tensor:
+    """In a narrow window s^l·e^±s are nearly dependent, and the power series solutions are not."""
+    order = offsets.shape[-1] // 2
+    table = _series_table(order, offsets.device)[exists[:, order + 1 :].sum(-1), exists[:, :order].sum(-1)]
+    powers = offsets.clamp(-NARROW, NARROW).unsqueeze(-2) ** torch.arange(
+        SERIES_TERMS, device=offsets.device
+    ).unsqueeze(-1)
+    return table @ powers
+
+
+def _wide_equations(distances: Tensor, exists: Tensor) -> Tensor:
+    """Exponentials that decay away from one knot each and vanish on the knots beyond it. Nothing can overflow."""
+    size = distances.shape[-1]
+    slots = torch.arange(size, device=distances.device)
+    side = (slots - size // 2).sign().unsqueeze(-1)
+    is_inward = (slots.unsqueeze(-1) - slots) * side >= 0
+    equations = torch.exp(-distances) * is_inward
+    for root in range(size):
+        is_beyond = ((root - slots).unsqueeze(-1) * side > 0) & exists[:, root, None, None]
+        equations = equations * torch.where(is_beyond, distances[..., root : root + 1, :].clamp(max=1e30), 1.0)
+    return equations
+
+
+def packet_coefficients(windows: Tensor, exists: Tensor, rate: Tensor) -> Tensor:
+    """Coefficients with 1 at the centre, for ``windows`` (*batch, n, 2q + 1) of knots. ``exists`` is (n, 2q + 1)."""
+    size = windows.shape[-1]
+    centre, eye = size // 2, torch.eye(size, dtype=windows.dtype, device=windows.device)
+    differences = (windows.unsqueeze(-2) - windows.unsqueeze(-1)) * rate.unsqueeze(-1)
+    offsets = differences[..., centre, :]
+    is_narrow = (offsets.abs().amax(-1) <= NARROW)[..., None, None]
+    equations = torch.where(is_narrow, _narrow_equations(offsets, exists), _wide_equations(differences.abs(), exists))
+    is_equation = (exists & (eye[centre] == 0)).unsqueeze(-1)
+    equations = torch.where(is_equation, equations * exists.unsqueeze(-2), eye)
+    equations = equations / equations.detach().abs().amax(-1, keepdim=True)
+    # A singular window gives NaN, which the error estimate reports.
+    return torch.linalg.solve_ex(equations, eye[:, centre : centre + 1].expand(*equations.shape[:-1], 1)).result[..., 0]

@@ -1,0 +1,1 @@
+"""What the inputs look like: their order, and the grids they form. Found once for each training set."""

@@ -1,0 +1,57 @@
+"""Cartesian products of 1-D point sets."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kp_gpytorch.structure.ordering import Ordering
+
+
+class FullGrid:
+    """Cells are numbered with ``axes[0]`` slowest. Axis i holds the coordinates of input column ``columns[i]``."""
+
+    def __init__(self, axes: list[Any], columns: list[int], device: torch.device) -> None:
+        self.columns = columns
+        self.axes = [torch.tensor(np.ascontiguousarray(axis), device=device).unsqueeze(-1) for axis in axes]
+        self.orderings = [Ordering(axis) for axis in self.axes]
+        self.shape = tuple(len(axis) for axis in axes)
+        self.size = math.prod(self.shape)
+        self.longest = self.shape.index(max(self.shape))
+
+    @classmethod
+    def in_nested_order(cls, x: Any, device: torch.device) -> FullGrid | None:
+        """Recognise rows written by nested loops, in any nesting. One linear pass, with no sort of the rows."""
+        count = len(x)
+        runs = [_first_change(x[:, column]) for column in range(x.shape[1])]
+        columns = sorted(range(x.shape[1]), key=lambda column: -runs[column])
+        axes, period = [], count
+        for column in columns:
+            run = runs[column]
+            if period % run:
+                return None
+            axis = x[:period:run, column]
+            if not (x[:, column].reshape(-1, len(axis), run) == axis[:, None]).all():
+                return None
+            axes.append(axis)
+            period = run
+        if period != 1 or any(len(np.unique(axis)) < len(axis) for axis in axes):
+            return None
+        return cls(axes, columns, device)
+
+    def coordinates(self, x: Tensor) -> list[Tensor]:
+        """The columns of (..., m, d) points, in the order of the axes."""
+        return [x[..., column : column + 1] for column in self.columns]
+
+
+def _first_change(column: Any) -> int:
+    reach = 1
+    while reach < len(column):
+        reach *= 64
+        if change := int((column[:reach] != column[0]).argmax()):
+            return change
+    return len(column)

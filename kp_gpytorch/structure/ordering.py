@@ -1,0 +1,75 @@
+"""The sorted order of 1-D inputs."""
+
+from __future__ import annotations
+
+import copy
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.diagnostics import EPSILON
+from kp_gpytorch.tensors import take_rows
+
+#: The gap before the first point. It is finite so that it can be multiplied by zero.
+FAR = 1e150
+#: Gaps that differ by less than this share, and only through rounding, count as even.
+_MAX_UNEVENNESS = 3e-10
+
+
+class Permutation:
+    """Moves the rows of (*batch, n, k) tensors into an order and back. ``order`` None is the identity."""
+
+    def __init__(self, order: Tensor | None) -> None:
+        self.order = order
+        self._inverse = None
+        if order is not None:
+            positions = torch.arange(order.shape[-1], device=order.device).expand_as(order)
+            self._inverse = torch.empty_like(order).scatter_(-1, order, positions)
+
+    def sort(self, rows: Tensor) -> Tensor:
+        return rows if self.order is None or rows.shape[-2] == 1 else take_rows(rows, self.order)
+
+    def unsort(self, rows: Tensor) -> Tensor:
+        return rows if self._inverse is None or rows.shape[-2] == 1 else take_rows(rows, self._inverse)
+
+
+class Ordering(Permutation):
+    """Sorts inputs of shape (*batch, n, 1). ``knots`` are the sorted inputs, and ``gaps`` the gap before each."""
+
+    def __init__(self, x: Tensor) -> None:
+        is_sorted = bool((x[..., 1:, :] >= x[..., :-1, :]).all())
+        super().__init__(None if is_sorted else x[..., 0].argsort(dim=-1, stable=True))
+        self._place(x)
+
+    def _place(self, x: Tensor) -> None:
+        self.knots = self.sort(x)
+        self.gaps = torch.nn.functional.pad(self.knots.diff(dim=-2), (0, 0, 1, 0), value=FAR)[..., : x.shape[-2], :]
+
+    def following(self, x: Tensor) -> Ordering:
+        """This order, with knots and gaps that carry the gradient of ``x``."""
+        tracked = copy.copy(self)
+        tracked._place(x)
+        # Even spacing would tie the gradients of all the gaps together.
+        tracked.unevenness = None
+        return tracked
+
+    @cached_property
+    def has_ties(self) -> bool:
+        return bool((self.gaps == 0).any())
+
+    @cached_property
+    def distinct_knots(self) -> Tensor:
+        with torch.inference_mode(False):
+            return self.knots[self.gaps[:, 0] > 0]
+
+    @cached_property
+    def unevenness(self) -> float | None:
+        """For evenly spaced inputs, the largest relative difference between gaps. Otherwise None."""
+        if self.knots.shape[-2] < 3:
+            return None
+        smallest, largest = self.gaps[..., 1:, :].aminmax(dim=-2)
+        rounding = 8 * EPSILON * self.knots[..., [0, -1], :].abs().amax(-2)
+        spread = largest - smallest
+        share = float(torch.where(spread <= rounding, spread / smallest, torch.inf).max()) / 2
+        return share if share <= _MAX_UNEVENNESS else None

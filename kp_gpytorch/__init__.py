@@ -1,0 +1,38 @@
+"""Exact Gaussian process regression with half-integer Matérn kernels in linear time, for GPyTorch."""
+
+from kp_gpytorch import distributions, settings
+from kp_gpytorch.designs import full_grid, sparse_grid
+from kp_gpytorch.diagnostics import (
+    ConvergenceWarning,
+    DenseFallbackWarning,
+    KPWarning,
+    PacketAccuracyWarning,
+    PrecisionLossWarning,
+)
+from kp_gpytorch.kernels import KPAdditiveKernel, KPMaternKernel
+from kp_gpytorch.likelihoods import NoiselessLikelihood
+from kp_gpytorch.operators.basis import PacketBasis
+from kp_gpytorch.operators.kernel import KPLinearOperator
+from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, leave_one_out
+from kp_gpytorch.prediction.terms import term_posteriors
+
+__all__ = [
+    "ConvergenceWarning",
+    "DenseFallbackWarning",
+    "KPAdditiveKernel",
+    "KPLeaveOneOutPseudoLikelihood",
+    "KPLinearOperator",
+    "KPMaternKernel",
+    "KPWarning",
+    "NoiselessLikelihood",
+    "PacketAccuracyWarning",
+    "PacketBasis",
+    "PrecisionLossWarning",
+    "full_grid",
+    "leave_one_out",
+    "settings",
+    "sparse_grid",
+    "term_posteriors",
+]
+
+distributions.install()

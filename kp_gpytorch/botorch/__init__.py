@@ -1,0 +1,13 @@
+"""The BoTorch model. Stock BoTorch models work too, with ``covar_module=KPMaternKernel()``."""
+
+try:
+    from kp_gpytorch.botorch.model import KPSingleTaskGP
+except ModuleNotFoundError as error:
+    if error.name != "botorch":
+        raise
+    raise ModuleNotFoundError(
+        'kp_gpytorch.botorch needs BoTorch. Install it with `pip install botorch`, or with the "botorch" extra.',
+        name="botorch",
+    ) from error
+
+__all__ = ["KPSingleTaskGP"]

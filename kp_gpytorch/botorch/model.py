@@ -1,0 +1,101 @@
+"""A `SingleTaskGP` whose posterior does not touch the training data after its first call."""
+
+import math
+from typing import Any
+
+import torch
+from botorch.models import SingleTaskGP
+from botorch.utils.types import DEFAULT
+from gpytorch import Module
+from gpytorch.constraints import GreaterThan
+from gpytorch.priors import LogNormalPrior
+from torch import Tensor
+
+from kp_gpytorch.kernels import KPMaternKernel
+from kp_gpytorch.prediction.strategy import KPPredictionStrategy
+from kp_gpytorch.tensors import batch_of
+
+
+def _default_kernel(dimensions: int, batch_shape: torch.Size) -> KPMaternKernel:
+    """BoTorch's prior for the unit cube, which lengthens with the dimension. Its floor is lower: we take more data."""
+    prior = LogNormalPrior(loc=math.sqrt(2) + math.log(dimensions) / 2, scale=math.sqrt(3))
+    floor = GreaterThan(1e-4, transform=None, initial_value=prior.mode)
+    return KPMaternKernel(
+        ard_num_dims=dimensions, batch_shape=batch_shape, lengthscale_prior=prior, lengthscale_constraint=floor
+    )
+
+
+class KPSingleTaskGP(SingleTaskGP):
+    """`SingleTaskGP`, with the same arguments and a Matérn-5/2 `KPMaternKernel` by default.
+
+    Stock models copy the n training inputs for each of the b members of a test batch. This one does not. On a line,
+    after the first call, the joint posterior of b×q points and its gradient cost O(log n) a point.
+    """
+
+    prediction_strategy: Any
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        likelihood: Any = None,
+        covar_module: Any = None,
+        mean_module: Any = None,
+        outcome_transform: Any = DEFAULT,
+        input_transform: Any = None,
+    ) -> None:
+        is_default = covar_module is None
+        if is_default:
+            with torch.no_grad():
+                dimensions = (train_X if input_transform is None else input_transform(train_X)).shape[-1]
+            covar_module = _default_kernel(dimensions, self.get_batch_dimensions(train_X, train_Y)[1])
+        super().__init__(
+            train_X, train_Y, train_Yvar, likelihood, covar_module, mean_module, outcome_transform, input_transform
+        )
+        if is_default and mean_module is None and likelihood is None:
+            # For subset_output: the output axis of each parameter.
+            self._subset_batch_dict = {
+                "mean_module.raw_constant": -1,
+                "covar_module.raw_lengthscale": -3,
+                "likelihood.noise_covar.raw_noise": -2,
+            }
+
+    def _fingerprint(self) -> list[Any]:
+        """Parameters by value, as GPyTorch's setters leave their versions alone. Data by version, which is O(1)."""
+        fixed_noise = vars(getattr(self.likelihood, "noise_covar", self.likelihood)).get("noise")
+        data = [
+            tensor for tensor in (*(self.train_inputs or ()), self.train_targets, fixed_noise) if tensor is not None
+        ]
+        versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
+        return [versions, torch.cat([parameter.detach().flatten() for parameter in self.parameters()]).tolist()]
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if not self.training:
+            strategy, fingerprint = self.prediction_strategy, self._fingerprint()
+            # A fantasy model arrives with a new strategy that is already right.
+            if strategy is not None and vars(strategy).get("fingerprint", fingerprint) != fingerprint:
+                self.prediction_strategy = None
+            result = super().__call__(*args, **kwargs)
+            if self.prediction_strategy is not None:
+                self.prediction_strategy.fingerprint = fingerprint
+            return result
+        return super().__call__(*args, **kwargs)
+
+    def _get_test_prior_mean_and_covariances(
+        self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
+    ) -> tuple[Any, ...]:
+        if not isinstance(self.prediction_strategy, KPPredictionStrategy):
+            return super()._get_test_prior_mean_and_covariances(
+                train_inputs=train_inputs, test_inputs=test_inputs, **kwargs
+            )
+        (x,) = test_inputs
+        prior = Module.__call__(self, x.expand(*batch_of(x, *train_inputs), -1, -1), **kwargs)
+        return (
+            prior.loc,
+            prior.lazy_covariance_matrix.evaluate_kernel(),
+            None,
+            prior.batch_shape,
+            prior.event_shape,
+            type(prior),
+        )

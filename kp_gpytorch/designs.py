@@ -1,0 +1,128 @@
+"""Designs on which the product kernel is exact in linear time. Each is a float64 tensor of shape (n, d)."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def full_grid(*axes: Tensor | Sequence[float]) -> Tensor:
+    """Every combination of the axes' points, with the last axis changing fastest: (∏ len(axis), len(axes)).
+
+    Floating-point tensors keep their dtype and device.
+    """
+    if not axes:
+        raise ValueError("full_grid needs at least one axis.")
+    points = [
+        axis if isinstance(axis, Tensor) and axis.is_floating_point() else torch.as_tensor(axis, dtype=torch.float64)
+        for axis in axes
+    ]
+    for index, axis in enumerate(points):
+        if axis.dim() != 1 or not len(axis) or not axis.isfinite().all() or len(axis.unique()) < len(axis):
+            raise ValueError(f"Axis {index} must be a non-empty vector of finite, distinct points.")
+    shape = [len(axis) for axis in points]
+    return torch.stack(
+        [axis.view(-1, *[1] * (len(shape) - 1 - index)).expand(shape) for index, axis in enumerate(points)], -1
+    ).flatten(0, -2)
+
+
+def sparse_grid(
+    dim: int,
+    level: int | Iterable[Sequence[int]],
+    bounds: Tensor | Sequence[Any] | None = None,
+    points: str | Sequence[Any] = "dyadic",
+    weights: Sequence[float] | None = None,
+) -> Tensor:
+    """The union of the full grids whose levels l_j ≥ 1 satisfy Σ_j weights_j·(l_j - 1) ≤ level - 1: (n, dim). O(n·dim).
+
+    :param level: that bound, or the multi-indices themselves. Those below them are included.
+    :param bounds: (lower, upper), each a number or one for each axis, as BoTorch's 2×d bounds. The unit cube is
+        mapped onto them.
+    :param points: "dyadic" has the 2^l - 1 points i/2^l. "clenshaw_curtis" has the centre, then 2^(l-1) + 1 Chebyshev
+        extrema, ends included. Or give your own: the points of each level in a list, each set holding the one before.
+        A list of ``dim`` such choices sets each axis apart.
+    :param weights: what a level costs on each axis. Larger weights give an axis fewer levels.
+    """
+    if not isinstance(dim, int) or dim < 1:
+        raise ValueError(f"dim must be a positive integer, not {dim!r}.")
+    levels = _levels_within(dim, level, weights) if isinstance(level, int | np.integer) else _closure(dim, level)
+    choices = points if not isinstance(points, str) and _is_choice(points[0]) else [points] * dim
+    if len(choices) != dim:
+        raise ValueError(f"points has {len(choices)} entries for {dim} axes. Give one for each, or one for all.")
+    new = [_new_points(choice, int(top) + 1) for choice, top in zip(choices, levels.max(0))]
+    widths = np.stack([np.array(list(map(len, parts)))[column] for parts, column in zip(new, levels.T)], 1)
+    sizes = widths.prod(1)
+    block = np.repeat(np.arange(len(levels)), sizes)
+    rest = np.arange(len(block)) - (np.cumsum(sizes) - sizes)[block]
+    lower, upper = _checked_bounds(dim, bounds)
+    design = np.empty((len(block), dim))
+    for axis, parts in enumerate(new):
+        rest, position = np.divmod(rest, widths[:, axis][block])
+        starts, values = np.cumsum([0, *map(len, parts)]), np.concatenate(parts)
+        scaled = values if bounds is None else lower[axis] * (1 - values) + upper[axis] * values
+        design[:, axis] = scaled[starts[levels[:, axis]][block] + position]
+    return torch.from_numpy(design).to(bounds.device if isinstance(bounds, Tensor) else "cpu")
+
+
+def _is_choice(entry: Any) -> bool:
+    """Whether this describes a whole axis, as against the points of one level."""
+    return isinstance(entry, str) or np.ndim(entry[0]) > 0
+
+
+def _checked_bounds(dim: int, bounds: Any) -> tuple[Any, Any]:
+    ends = [
+        np.asarray(end.cpu() if isinstance(end, Tensor) else end, dtype=np.float64)
+        for end in ((0, 1) if bounds is None else bounds)
+    ]
+    if (
+        len(ends) != 2
+        or any(end.shape not in ((), (dim,)) or not np.isfinite(end).all() for end in ends)
+        or (ends[0] >= ends[1]).any()
+    ):
+        raise ValueError(f"bounds must be (lower, upper) with lower < upper, each a number or {dim} numbers.")
+    return np.broadcast_to(ends[0], dim), np.broadcast_to(ends[1], dim)
+
+
+def _levels_within(dim: int, level: int, weights: Sequence[float] | None) -> Any:
+    """Multi-indices counted from zero, (blocks, dim)."""
+    costs = np.ones(dim) if weights is None else np.asarray(weights, dtype=np.float64)
+    if level < 1 or costs.shape != (dim,) or not (costs > 0).all():
+        raise ValueError(f"level must be at least 1, and weights must be {dim} positive numbers.")
+    levels, spent = np.zeros((1, 0), dtype=np.int64), np.zeros(1)
+    for cost in costs:
+        steps = np.arange(int((level - 1) / cost + 1e-9) + 1)
+        earlier, step = np.nonzero(spent[:, None] + cost * steps <= level - 1 + 1e-9)
+        levels, spent = np.column_stack([levels[earlier], step]), spent[earlier] + cost * step
+    return levels[np.argsort(spent, kind="stable")]
+
+
+def _closure(dim: int, indices: Iterable[Sequence[int]]) -> Any:
+    tops = np.array(list(indices))
+    if tops.ndim != 2 or tops.shape[1] != dim or tops.dtype.kind != "i" or tops.min() < 1:
+        raise ValueError(f"level must be an integer, or a list of multi-indices of {dim} integers from 1 up.")
+    return np.array(
+        sorted({below for top in tops for below in np.ndindex(*top)}, key=lambda index: (sum(index), index))
+    )
+
+
+def _new_points(choice: Any, count: int) -> list[Any]:
+    """The points that each of the first ``count`` levels adds."""
+    if isinstance(choice, str):
+        dyadic = [np.arange(1, 2**level, 2) / 2**level for level in range(1, count + 1)]
+        if choice == "dyadic":
+            return dyadic
+        if choice == "clenshaw_curtis":
+            return [dyadic[0], np.array([0.0, 1.0]), *((1 - np.cos(np.pi * part)) / 2 for part in dyadic[1:])][:count]
+        raise ValueError(f'points must be "dyadic", "clenshaw_curtis" or nested sets of points, not {choice!r}.')
+    if len(choice) < count:
+        raise ValueError(f"The design needs {count} levels of points, but {len(choice)} were given.")
+    sets = [np.empty(0), *(np.unique(np.asarray(each, dtype=np.float64)) for each in choice[:count])]
+    new = [np.setdiff1d(finer, coarser) for coarser, finer in itertools.pairwise(sets)]
+    if any(
+        not len(part) or len(coarser) + len(part) != len(finer) for part, coarser, finer in zip(new, sets, sets[1:])
+    ):
+        raise ValueError("The sets of points must be nested: each holds the one before, exactly, and adds to it.")
+    return new

@@ -1,0 +1,36 @@
+"""The likelihood of exact observations."""
+
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.likelihoods.noise_models import Noise
+from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+
+class _NoNoise(Noise):
+    def forward(
+        self, *params: Any, shape: torch.Size | None = None, noise: Tensor | None = None, **kwargs: Any
+    ) -> LinearOperator:
+        return ZeroLinearOperator() if noise is None else DiagLinearOperator(noise)
+
+
+class NoiselessLikelihood(_GaussianLikelihoodBase):
+    """Observations equal the function, so an `ExactGP` interpolates them. It has no parameters and adds no jitter.
+
+    The training inputs must be distinct.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(noise_covar=_NoNoise())
+
+    @property
+    def noise(self) -> Tensor:
+        return torch.zeros(1)
+
+    def forward(self, function_samples: Tensor, *params: Any, **kwargs: Any) -> torch.distributions.Normal:
+        return torch.distributions.Normal(function_samples, torch.zeros_like(function_samples), validate_args=False)
+
+    def expected_log_prob(self, *args: Any, **kwargs: Any) -> Tensor:
+        raise NotImplementedError("Variational inference needs noise. Use a GaussianLikelihood, or an ExactGP.")

@@ -1,0 +1,107 @@
+"""What all our operators share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from linear_operator.operators import LinearOperator
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from linear_operator.utils.memoize import cached
+from torch import Tensor
+
+from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.tensors import batch_of
+
+EVERYTHING = slice(None)
+
+
+def is_everything(index: Any) -> bool:
+    return isinstance(index, slice) and index == EVERYTHING
+
+
+class PointOperator(LinearOperator):
+    """An operator whose rows belong to the points ``x``.
+
+    Every tensor argument is a (*batch, rows, columns) matrix, and their batches broadcast. Each keyword argument
+    becomes an attribute. Construction costs nothing: GPyTorch builds many operators that it never uses.
+    """
+
+    memory: Memory
+
+    def __init__(self, x: Tensor, **arguments: Any) -> None:
+        super().__init__(x, **arguments)
+        self.x = x
+        self.__dict__.update(arguments)
+        self._batch = batch_of(x, *self._differentiable_kwargs.values())
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)(**{"x": self.x, **self._kwargs, **changes})
+
+    def evaluate_kernel(self) -> Self:
+        return self
+
+    def _size(self) -> torch.Size:
+        return torch.Size((*self._batch, self.x.shape[-2], self.x.shape[-2]))
+
+    def _map_batch(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Change the batch axes of every argument that has any. ``x`` always does, so that it carries the shape."""
+
+        def changed(tensor: Tensor) -> Tensor:
+            is_shared = tensor is not self.x and tensor.shape[:-2].numel() == 1
+            return tensor.reshape(tensor.shape[-2:]) if is_shared else change(tensor.expand(*self._batch, -1, -1))
+
+        return self.replace(
+            x=changed(self.x), **{name: changed(tensor) for name, tensor in self._differentiable_kwargs.items()}
+        )
+
+    def _expand_batch(self, batch_shape: torch.Size) -> Self:
+        return self.replace(x=self.x.expand(*batch_shape, -1, -1))
+
+    def _permute_batch(self, *dims: int) -> Self:
+        return self._map_batch(lambda tensor: tensor.permute(*dims, -2, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> Self:
+        return self._map_batch(lambda tensor: tensor.unsqueeze(dim))
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        operator = (
+            self if all(map(is_everything, batch_indices)) else self._map_batch(lambda tensor: tensor[batch_indices])
+        )
+        return (
+            operator if is_everything(row_index) and is_everything(col_index) else operator._block(row_index, col_index)
+        )
+
+    def _block(self, rows: Any, columns: Any) -> LinearOperator:
+        return LinearOperator._getitem(self, rows, columns, *[EVERYTHING] * len(self._batch))
+
+    def apply_to(self, function: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
+        """Apply a map of float64 matrices with ``matmul``'s rules for shapes and dtypes."""
+        shape = _matmul_broadcast_shape(self.shape, rhs.shape)
+        result = function(rhs.double().unsqueeze(-1)).squeeze(-1) if rhs.dim() == 1 else function(rhs.double())
+        return result.to(torch.promote_types(self.dtype, rhs.dtype)).expand(shape).contiguous()
+
+    def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
+        # `_matmul` is differentiable as it stands, so the base class's rebuilding is not needed.
+        return self._matmul(other) if isinstance(other, Tensor) else super().matmul(other)
+
+    @abstractmethod
+    def _dense(self) -> Tensor:
+        """In float64."""
+
+    def dense(self) -> Tensor:
+        """In float64, with a warning if it is large."""
+        self.memory.going_dense(
+            self.shape,
+            self.device,
+            "An operation with no linear-time form asked for it: to_dense(), a Cholesky factor, or a combination with "
+            "a foreign kernel. For a sum of scaled KPMaternKernels, use KPAdditiveKernel.",
+            copies=3,
+        )
+        return self._dense()
+
+    @cached
+    def to_dense(self) -> Tensor:
+        return self.dense().to(self.dtype).expand(self.shape).contiguous()

@@ -1,0 +1,177 @@
+"""Covariance operators whose solves, determinants and roots come from a solver, whatever their size."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import torch
+from linear_operator import settings as linear_operator_settings
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+    TriangularLinearOperator,
+)
+from linear_operator.utils.broadcasting import _matmul_broadcast_shape
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from linear_operator.utils.memoize import cached
+from torch import Tensor
+
+from kp_gpytorch.operators.base import PointOperator
+from kp_gpytorch.operators.factor import FactorOperator
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.tensors import compact
+
+
+def as_noise(diagonal: DiagLinearOperator) -> Tensor:
+    values = diagonal.diag_values if isinstance(diagonal, ConstantDiagLinearOperator) else diagonal._diagonal()
+    return values.unsqueeze(-1)
+
+
+def select_rows(rows: Tensor | None, index: Any) -> Tensor | None:
+    """Index the rows of a matrix that may be absent, or have one row for all."""
+    return rows if rows is None or rows.shape[-2] == 1 else rows[..., index, :]
+
+
+class SymmetricOperator(PointOperator):
+    #: Added to the diagonal: (*batch, n or 1, 1), or None.
+    noise: Tensor | None
+
+    @abstractmethod
+    def solver(self) -> Solver: ...
+
+    @property
+    def method(self) -> str:
+        """The algorithm that `solve` and `logdet` use. Only "cg" gives estimates; the rest are exact."""
+        return self.solver().method
+
+    def noise_column(self) -> Tensor:
+        if self.noise is None:
+            return torch.zeros(1, 1, dtype=torch.float64, device=self.device)
+        return compact(self.noise, keep_last=1).double()
+
+    def _transpose_nonbatch(self) -> Self:
+        return self
+
+    def _block(self, rows: Any, columns: Any) -> LinearOperator:
+        both_tensors = isinstance(rows, Tensor) and isinstance(columns, Tensor)
+        if both_tensors or not (isinstance(rows, slice) and isinstance(columns, slice) and rows == columns):
+            return self._off_diagonal_block(rows, columns)
+        return self.principal_block(rows)
+
+    def _off_diagonal_block(self, rows: Any, columns: Any) -> LinearOperator:
+        return super()._block(rows, columns)
+
+    def principal_block(self, rows: Any) -> Self:
+        """The covariance of some distinct rows, given as a slice, indices or a mask."""
+        return self.replace(x=self.x[..., rows, :], noise=select_rows(self.noise, rows))
+
+    def _with_noise(self, noise: Tensor) -> Self:
+        return self.replace(noise=noise if self.noise is None else self.noise + noise)
+
+    def add_diagonal(self, diag: Tensor) -> Self:
+        if diag.dim() and diag.shape[-1] not in (1, self.shape[-1]):
+            raise RuntimeError(
+                f"add_diagonal for LinearOperator of size {self.shape} received invalid diagonal of size {diag.shape}."
+            )
+        return self._with_noise(torch.atleast_1d(diag).unsqueeze(-1))
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if isinstance(other, DiagLinearOperator):
+            if other.shape[-1] != self.shape[-1]:
+                raise ValueError(
+                    f"The noise has {other.shape[-1]} entries for {self.shape[-1]} points. Give one for each point."
+                )
+            return self._with_noise(as_noise(other))
+        # The base class would form dense roots to add a low-rank term.
+        return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self.apply_to(self.solver().matmul, rhs)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        solved = self.apply_to(self.solver().solve, right_tensor)
+        return solved if left_tensor is None else left_tensor @ solved
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
+        return super()._solve(rhs, preconditioner, num_tridiag) if num_tridiag else self.solve(rhs)
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor:
+        return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        solver, unused = self.solver(), self.x.new_empty(0)
+        if inv_quad_rhs is None:
+            return unused, solver.logdet().to(self.dtype).expand(self._batch) if logdet else unused
+        columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
+        *batch, _, count = _matmul_broadcast_shape(self.shape, columns.shape)
+        quadratic, determinant = (
+            solver.inv_quad_logdet(columns.double()) if logdet else (solver.inv_quad(columns.double()), None)
+        )
+        quadratic = quadratic.expand(*batch, count)
+        quadratic = (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(
+            torch.promote_types(self.dtype, columns.dtype)
+        )
+        if determinant is None:
+            return quadratic, unused
+        # A batch of right-hand sides repeats the same determinant.
+        copies = determinant.expand(batch)
+        return quadratic, (copies.sum_to_size(self._batch) * (self.batch_shape.numel() / copies.numel())).to(self.dtype)
+
+    def logdet_standard_error(self) -> Tensor:
+        """The standard error of `logdet`, of shape (*batch,). It is zero unless the method is "cg"."""
+        with torch.no_grad():
+            return torch.as_tensor(self.solver().logdet_standard_error()).to(self.x).expand(self._batch)
+
+    @property
+    def cg_iterations(self) -> int:
+        """The iterations of this kernel's latest conjugate-gradient solve."""
+        return self.memory.cg_iterations
+
+    @cached(name="cholesky")
+    def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
+        """Dense, but in float64. If it is singular, the jitter starts far below linear_operator's, and warns."""
+        dense = self.dense()
+        if dense.shape[-1] == 1:
+            return TriangularLinearOperator(dense.clamp(min=1e-300).sqrt().to(self.dtype).expand(self.shape))
+        jitter = 1e-13 * float(self.prior_variance().detach().max())
+        lower = psd_safe_cholesky(dense, upper=upper, jitter=jitter, max_tries=8)
+        return TriangularLinearOperator(lower.to(self.dtype).expand(self.shape).contiguous(), upper=upper)
+
+    @abstractmethod
+    def prior_variance(self) -> Tensor: ...
+
+    def prefers_cholesky(self) -> bool:
+        return False
+
+    def _has_structured_root(self, method: str | None) -> bool:
+        return method is None and not self.prefers_cholesky() and self.solver().has_root
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        if self._has_structured_root(method):
+            return RootLinearOperator(FactorOperator(self, inverse=False, transposed=False))
+        return super().root_decomposition(method=method or "cholesky")
+
+    def root_inv_decomposition(
+        self, initial_vectors: Any = None, test_vectors: Any = None, method: str | None = None
+    ) -> LinearOperator:
+        if self._has_structured_root(method):
+            return RootLinearOperator(FactorOperator(self, inverse=True, transposed=True))
+        return super().root_inv_decomposition(initial_vectors, test_vectors, method=method or "cholesky")
+
+    def _root_decomposition(self) -> LinearOperator:
+        return self.root_decomposition().root
+
+    def _root_inv_decomposition(self, initial_vectors: Any = None, test_vectors: Any = None) -> LinearOperator:
+        return self.root_inv_decomposition().root
+
+    def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:
+        return super().diagonalization(method=method or "symeig")
+
+    def fits_cholesky(self) -> bool:
+        return self.shape[-1] <= linear_operator_settings.max_cholesky_size.value()

@@ -1,0 +1,44 @@
+import os
+
+import pytest
+import torch
+from gpytorch import settings as gpytorch_settings
+from hypothesis import HealthCheck
+from hypothesis import settings as hypothesis_settings
+
+from kp_gpytorch import settings
+
+hypothesis_settings.register_profile(
+    "quick", max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+hypothesis_settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _stock_settings():
+    """Collecting the BoTorch tests imports botorch, which changes GPyTorch's defaults. Undo that."""
+    torch.manual_seed(0)
+    torch.set_default_dtype(torch.float64)
+    with (
+        gpytorch_settings.fast_computations(True, True, True),
+        gpytorch_settings.max_cholesky_size(800),
+        gpytorch_settings.max_eager_kernel_size(512),
+    ):
+        yield
+    torch.set_default_dtype(torch.float32)
+
+
+@pytest.fixture(params=["numba", "torch", "cuda"])
+def backend(request):
+    """Runs a test on each backend on the CPU, and with every tensor on a GPU if there is one."""
+    if request.param != "cuda":
+        with settings.backend(request.param):
+            yield request.param
+    elif torch.cuda.is_available():
+        with torch.device("cuda"):
+            yield request.param
+    else:
+        pytest.skip("no CUDA device")

@@ -98,6 +98,15 @@ class _FirstSlice(torch.autograd.Function):
         return (gradient / ctx.copies).expand(ctx.shape), None
 
 
+def same_values(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape or first.dtype != second.dtype or first.device != second.device:
+        return False
+    if first.is_cpu and first.dtype in (torch.float32, torch.float64):
+        # torch.equal is a scalar loop, which shows in a training step.
+        return np.array_equal(first.numpy(force=True), second.numpy(force=True))
+    return torch.equal(first, second)
+
+
 def same_memory(first: Tensor, second: Tensor) -> bool:
     return first is second or (
         first.data_ptr() == second.data_ptr()
@@ -113,7 +122,7 @@ def same_points(first: Tensor, second: Tensor) -> bool:
         return False
     if first.requires_grad and not _same_history(first.grad_fn, second.grad_fn):
         return False
-    return same_memory(first, second) or torch.equal(first, second)
+    return same_memory(first, second) or same_values(first, second)
 
 
 def _same_history(first: torch.autograd.graph.Node | None, second: torch.autograd.graph.Node | None) -> bool:

@@ -81,6 +81,15 @@ def if_less(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     return then if then == otherwise else Expr("if_less", left, right, then, otherwise)
 
 
+def polynomial(value: Any, coefficients: Sequence[Any]) -> Any:
+    """By Estrin's scheme. Horner's rule is one long chain of dependent operations, which stalls the processor."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        terms = [low + high * value for low, high in zip(terms[::2], [*terms[1::2], 0.0])]
+        value = value * value
+    return terms[0]
+
+
 def _in_dependency_order(results: Iterable[Any], opaque: Mapping[Expr, Hashable]) -> list[Expr]:
     ordered: list[Expr] = []
     seen: set[Expr] = set()

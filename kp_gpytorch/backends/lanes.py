@@ -7,6 +7,8 @@ from typing import Any
 from llvmlite import ir
 from numba.core import cgutils
 
+from kp_gpytorch.backends.expression import Listing, leaves, polynomial
+
 DOUBLE, INT64, INT32 = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 
 _MANTISSA_BITS = 52
@@ -77,10 +79,8 @@ class Lanes:
         return lambda left, right: instruction(self.value(left), self.value(right), flags=["contract"])
 
     def _polynomial(self, value: Any, coefficients: list[float]) -> Any:
-        result: Any = coefficients[-1]
-        for coefficient in reversed(coefficients[:-1]):
-            result = self.add(self.mul(result, value), coefficient)
-        return result
+        formula = Listing.of([polynomial(*leaves("value", 1), coefficients)])
+        return formula.evaluate(lambda _: value, self.operations)[0]
 
     def _repeat(self, kind: Any, constant: float) -> Any:
         return ir.Constant(kind, constant if self.count == 1 else [constant] * self.count)

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 from numba.core import cgutils
 
-from kp_gpytorch.backends import lanes as lanes_module
 from kp_gpytorch.backends.expression import Listing
 from kp_gpytorch.backends.lanes import DOUBLE, INT64, Lanes
 from kp_gpytorch.backends.program import Program, Sweep
 
 #: Part of every cache key, so that a changed emitter never meets an old binary.
-_EMITTER_SOURCE = Path(__file__).read_bytes() + Path(lanes_module.__file__).read_bytes()
+_EMITTER_SOURCE = b"".join(
+    Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("expression", "lanes", "loop_emitter")
+)
 
 
 class Loop:
-    """A program, specialised to a number of lanes and to the inputs that are ``steady`` along a series."""
+    """A program, specialised to its lanes, and to the inputs that are ``steady`` along a series or ``shared`` by all."""
 
-    def __init__(self, program: Program, lanes: int, steady: tuple[bool, ...]) -> None:
-        self.program, self.lanes, self.steady = program, lanes, steady
+    def __init__(self, program: Program, lanes: int, steady: tuple[bool, ...], shared: tuple[bool, ...]) -> None:
+        self.program, self.lanes, self.steady, self.shared = program, lanes, steady, shared
         self.listings = []
-        layout: list[Any] = [lanes, steady, program.summing, [len(vector) for vector in program.inputs]]
+        layout: list[Any] = [lanes, steady, shared, program.summing, [len(vector) for vector in program.inputs]]
         for index, sweep in enumerate(program.sweeps):
             stored = [] if index else list(program.tape)
             body = Listing.of([*sweep.updated, *stored, *_flat(sweep.outputs)], program.tape if index else None)
@@ -122,7 +123,10 @@ class LoopEmitter:
         return [builder.inttoptr(builder.add(start, offset), DOUBLE.as_pointer()) for start in self.addresses[operand]]
 
     def _load(self, operand: int, component: int, step: Any) -> Any:
-        return self.lanes.gather([self.builder.load(pointer) for pointer in self._pointers(operand, component, step)])
+        pointers = self._pointers(operand, component, step)
+        if self.loop.shared[operand]:
+            return self.lanes.gather([self.builder.load(pointers[0])] * len(pointers))
+        return self.lanes.gather([self.builder.load(pointer) for pointer in pointers])
 
     def _tape_slot(self, step: Any, component: int) -> Any:
         row = self.builder.mul(step, INT64(len(self.loop.program.tape)))

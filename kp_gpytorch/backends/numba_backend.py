@@ -1,7 +1,6 @@
 """Programs as numba loops: compiled on first use, cached on disk, and spread over SIMD lanes and threads."""
 
 import math
-import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
@@ -16,21 +15,24 @@ from torch import Tensor
 from kp_gpytorch.backends.lanes import INT64
 from kp_gpytorch.backends.loop_emitter import Loop, LoopEmitter
 from kp_gpytorch.backends.program import Program, series_shape
+from kp_gpytorch.backends.threads import run_tasks
 
 LANES = 8
 #: Below this many steps, vectors and threads do not repay a second compilation or their start-up.
 _PARALLEL_STEPS = 2**15
+#: Smaller tasks even out threads that run at different speeds.
+_TASKS_PER_THREAD = 4
 _LOOP_ARGUMENTS = 5
 _loops_by_digest: dict[str, Loop] = {}
 
 
 class NumbaBackend:
-    # Not a power of two, or the lanes would compete for the same cache sets.
-    chunk_length = 500
+    # Short enough for the tape to stay in the L2 cache. Not a power of two, or the lanes would compete for the same cache sets.
+    chunk_length = 250
     root_noise_floor = 0.0
 
     def is_saturated(self, series: int, length: int) -> bool:
-        return length <= 10 * self.chunk_length and (series >= LANES or length <= 4 * self.chunk_length)
+        return length <= (5000 if series >= 2 * LANES else 2000)
 
     def run(
         self, program: Program, inputs: Sequence[Tensor], shapes: Sequence[tuple[int, ...] | torch.Size | None]
@@ -42,38 +44,49 @@ class NumbaBackend:
         is_large = count * length >= _PARALLEL_STEPS
         lanes = LANES if program.sweeps[0].short or (is_large and count >= LANES // 2) else 1
         steady = tuple(lanes > 1 and tensor.shape[-2] == 1 for tensor in inputs)
-        address = _compiled(program, lanes, steady).address
-        groups = -(-count // lanes)
-        workers = min(torch.get_num_threads(), groups) if is_large else 1
-        sizes = np.array(batch, dtype=np.int64)
+        shared = tuple(
+            lanes > 1 and tensor.shape[-2] == tensor.shape[:-1].numel() > 1 and count > 1 for tensor in inputs
+        )
+        address = _compiled(program, lanes, steady, shared).address
+        groups, sizes = -(-count // lanes), np.array(batch, dtype=np.int64)
+        # Tasks must not add into the same memory, so each has its own copy of a result summed over the batch.
+        private = [index for index, shape in enumerate(shapes) if shape is not None and math.prod(shape[:-1]) < count]
+        tasks = min(groups, torch.get_num_threads() * (1 if private else _TASKS_PER_THREAD)) if is_large else 1
 
-        def allocate(shape: Any, width: int) -> Tensor | None:
+        def allocate(index: int) -> Any:
             # numpy asks for huge pages, which makes first touches several times cheaper than torch.empty.
-            return (
-                None
-                if shape is None
-                else torch.from_numpy((np.zeros if program.summing else np.empty)((*shape, width)))
+            shape, make = shapes[index], np.zeros if program.summing else np.empty
+            return None if shape is None else torch.from_numpy(make((*shape, program.result_widths[index])))
+
+        def describe(results: list[Any]) -> Any:
+            return np.array([_describe(tensor, len(batch)) for tensor in (*inputs, *results)], dtype=np.int64)
+
+        results = list(map(allocate, range(len(shapes))))
+        copies = [
+            [allocate(index) if index in private else result for index, result in enumerate(results)]
+            for _ in range(tasks - 1 if private else 0)
+        ]
+        tables = list(map(describe, [results, *copies]))
+
+        def task(index: int) -> None:
+            start, stop = (min(count, groups * edge // tasks * lanes) for edge in (index, index + 1))
+            _drive(
+                address,
+                tables[index if private else 0],
+                sizes,
+                length,
+                lanes,
+                start,
+                stop,
+                length * len(program.tape) * lanes,
             )
 
-        def work(worker: int) -> None:
-            table = np.array([_describe(tensor, len(batch)) for tensor in (*inputs, *results[worker])], dtype=np.int64)
-            tape = np.empty(length * len(program.tape) * lanes)
-            start, stop = (min(count, groups * edge // workers * lanes) for edge in (worker, worker + 1))
-            _drive(address, table, sizes, length, lanes, start, stop, tape)
-
-        shared = list(map(allocate, shapes, program.result_widths))
-        # Threads must not add into the same memory, so each has its own copy of a result summed over the batch.
-        private = [index for index, shape in enumerate(shapes) if shape is not None and math.prod(shape[:-1]) < count]
-        results = [shared] + [list(shared) for _ in range(workers - 1)]
-        for own in results[1:]:
-            for index in private:
-                own[index] = allocate(shapes[index], program.result_widths[index])
         if count and length:
-            _in_threads(work, workers)
-        for own in results[1:]:
+            run_tasks(task, tasks)
+        for own in copies:
             for index in private:
-                shared[index] += own[index]  # type: ignore[operator]
-        return shared
+                results[index] += own[index]
+        return results
 
 
 def _describe(tensor: Tensor | None, batch_rank: int) -> list[int]:
@@ -82,26 +95,6 @@ def _describe(tensor: Tensor | None, batch_rank: int) -> list[int]:
         return [0] * (batch_rank + 3)
     strides = [0 if size == 1 else 8 * stride for size, stride in zip(tensor.shape, tensor.stride())]
     return [tensor.data_ptr(), *[0] * (batch_rank + 2 - len(strides)), *strides]
-
-
-def _in_threads(work: Callable[[int], None], workers: int) -> None:
-    """Threads of our own, per call, are safe after a fork and under concurrent callers. numba's pools are not."""
-    failures: list[Exception] = []
-
-    def guarded(worker: int) -> None:
-        try:
-            work(worker)
-        except Exception as error:
-            failures.append(error)
-
-    threads = [threading.Thread(target=guarded, args=(worker,)) for worker in range(1, workers)]
-    for thread in threads:
-        thread.start()
-    guarded(0)
-    for thread in threads:
-        thread.join()
-    if failures:
-        raise failures[0]
 
 
 def _cached_if_possible(decorator: Callable[..., Any], function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -124,8 +117,8 @@ def _emit_loop(typing_context: Any, digest: Any, arguments: Any) -> Any:
 
 
 @cache
-def _compiled(program: Program, lanes: int, steady: tuple[bool, ...]) -> Any:
-    specialised = Loop(program, lanes, steady)
+def _compiled(program: Program, lanes: int, steady: tuple[bool, ...], shared: tuple[bool, ...]) -> Any:
+    specialised = Loop(program, lanes, steady, shared)
     digest = specialised.digest
     _loops_by_digest[digest] = specialised
 
@@ -147,9 +140,11 @@ def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
     return numba.void(address, arguments), generate
 
 
-def _drive_series(loop: int, table: Any, sizes: Any, length: int, lanes: int, start: int, stop: int, tape: Any) -> None:
+def _drive_series(
+    loop: int, table: Any, sizes: Any, length: int, lanes: int, start: int, stop: int, taped: int
+) -> None:
     """Call a compiled loop on the series from ``start`` to ``stop``, ``lanes`` at a time."""
-    operands = table.shape[0]
+    operands, tape = table.shape[0], np.empty(taped)
     scratch = np.empty(operands * (2 + lanes), dtype=np.int64)
     for operand in range(operands):
         scratch[2 * operand], scratch[2 * operand + 1] = table[operand, -2], table[operand, -1]

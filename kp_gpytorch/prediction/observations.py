@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import torch
 from gpytorch import settings as gpytorch_settings
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
@@ -13,7 +12,7 @@ from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.posterior import Factorisation, PosteriorOperator
 from kp_gpytorch.solvers.schur import ConditionedPosterior
-from kp_gpytorch.tensors import compact
+from kp_gpytorch.tensors import compact, same_values
 
 
 def first_like(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -73,8 +72,7 @@ class Observations(NamedTuple):
     def equals(self, other: Observations) -> bool:
         ours, theirs = ((*each.covariance.representation(), each.residual) for each in (self, other))
         return len(ours) == len(theirs) and all(
-            a.dtype == b.dtype and a.device == b.device and torch.equal(compact(a.detach()), compact(b.detach()))
-            for a, b in zip(ours, theirs)
+            same_values(compact(a.detach()), compact(b.detach())) for a, b in zip(ours, theirs)
         )
 
 

@@ -8,12 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch.backends import scan
+from kp_gpytorch import settings
+from kp_gpytorch.backends import refuse_second_derivative, scan
 from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.backends.program import Associative
+from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers import small_matrices as small
 from kp_gpytorch.solvers.markov_chain import columns_as_series, for_each_column, series_as_columns
 from kp_gpytorch.tensors import lazy
+
+#: A matrix of repeating rows is first factorised at this size, in case its factors settle.
+_SETTLING_ROWS = 1025
 
 
 def _eliminate(width: int, carry: Symbols, arrow: Symbols) -> tuple[Any, ...]:
@@ -56,12 +61,23 @@ def _substitute_backward(transposed: bool, carry: Symbols, value: Symbols, multi
     return small.join(result, carry[:-1]), result
 
 
-def _multiply_lower(_: None, carry: Symbols, value: Symbols, arrow: Symbols) -> tuple[Any, ...]:
-    return small.join(carry[1:], 0.0) + arrow[1 : len(carry) + 1] * value[0], carry[0] + arrow[0] * value[0]
+def _multiply_lower(transposed: bool, carry: Symbols, value: Symbols, arrow: Symbols) -> tuple[Any, ...]:
+    below = np.split(arrow[1:], 2)[int(transposed)]
+    return small.join(carry[1:], 0.0) + below * value[0], carry[0] + arrow[0] * value[0]
 
 
-def _multiply_upper(_: None, carry: Symbols, value: Symbols, arrow: Symbols, lower: Symbols) -> tuple[Any, ...]:
-    return small.join(value, carry[:-1]), lower[0] + arrow[len(carry) + 1 :] @ carry
+def _multiply_upper(
+    transposed: bool, carry: Symbols, value: Symbols, arrow: Symbols, lower: Symbols
+) -> tuple[Any, ...]:
+    return small.join(value, carry[:-1]), lower[0] + np.split(arrow[1:], 2)[1 - transposed] @ carry
+
+
+def stretch(rows: Tensor, size: int) -> Tensor:
+    """Repeat the middle one of an odd number of rows until there are ``size``."""
+    if rows.shape[-2] == size:
+        return rows
+    head, middle, tail = rows.split([half := rows.shape[-2] // 2, 1, half], -2)
+    return torch.cat([head, middle.expand(*rows.shape[:-2], size - 2 * half, -1), tail], -2)
 
 
 def arrows_from_columns(columns: Tensor) -> Tensor:
@@ -75,42 +91,107 @@ def arrows_from_columns(columns: Tensor) -> Tensor:
 class Banded:
     """Row i of ``arrows`` (*batch, n, 2w + 1) holds M[i, i], then the w entries below it, then the w to its right.
 
+    With a larger ``size``, the middle row stands for all the interior ones, as on evenly spaced knots.
     The LU factorisation does not pivot. Φ is totally positive and A has alternating signs, so neither needs it,
     and `growth` measures what their sum loses.
     """
 
-    def __init__(self, arrows: Tensor) -> None:
-        self.arrows, self.width = arrows, arrows.shape[-1] // 2
+    def __init__(self, arrows: Tensor, size: int | None = None) -> None:
+        self._stored, self.size, self.width = arrows, size or arrows.shape[-2], arrows.shape[-1] // 2
+
+    @lazy
+    def arrows(self) -> Tensor:
+        return stretch(self._stored, self.size)
 
     def to_dense(self) -> Tensor:
-        size = self.arrows.shape[-2]
         dense = torch.diag_embed(self.arrows[..., 0])
-        for offset in range(1, min(self.width + 1, size)):
+        for offset in range(1, min(self.width + 1, self.size)):
             below, right = self.arrows[..., :-offset, offset], self.arrows[..., :-offset, self.width + offset]
             dense = dense + torch.diag_embed(below, -offset) + torch.diag_embed(right, offset)
         return dense
 
     def transposed(self) -> Banded:
-        diagonal, below, right = self.arrows.split([1, self.width, self.width], -1)
-        return Banded(torch.cat([diagonal, right, below], -1))
+        diagonal, below, right = self._stored.split([1, self.width, self.width], -1)
+        return Banded(torch.cat([diagonal, right, below], -1), self.size)
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        inputs = (columns_as_series(rhs), self.arrows.unsqueeze(-3))
-        (lower,) = scan(_multiply_lower, None, self.width, *inputs)
-        return series_as_columns(scan(_multiply_upper, None, self.width, *inputs, lower, reverse=True)[0])
+        return _Product.apply(self, False, False, rhs, self._stored)
+
+    def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:
+        return _Product.apply(self, True, transposed, rhs, self._stored)
+
+    def _factorise(self, size: int) -> tuple[Tensor, ...]:
+        return scan(_eliminate, self.width, self.width**2, stretch(self._stored, size), associative=_ELIMINATION_SCAN)
 
     @lazy
     def _factors(self) -> tuple[Tensor, ...]:
-        return scan(_eliminate, self.width, self.width**2, self.arrows, associative=_ELIMINATION_SCAN)
+        """The pivots and the multipliers. On repeating rows they settle, and then they too are stored short."""
+        if self._stored.shape[-2] < _SETTLING_ROWS < self.size:
+            factors = self._factorise(_SETTLING_ROWS)
+            early, middle = (torch.cat(factors, -1).detach()[..., _SETTLING_ROWS // part, :] for part in (4, 2))
+            if ((early - middle).abs() <= 8 * EPSILON * middle.abs()).all():
+                return factors
+        return self._factorise(self.size)
 
-    def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:
-        pivots, multipliers = for_each_column(*self._factors)
-        (half,) = scan(_substitute_forward, transposed, self.width, columns_as_series(rhs), multipliers, pivots)
-        return series_as_columns(scan(_substitute_backward, transposed, self.width, half, multipliers, reverse=True)[0])
+    @lazy
+    def _long_factors(self) -> list[Tensor]:
+        return for_each_column(*(stretch(factor.detach(), self.size) for factor in self._factors))
+
+    def product(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
+        """Without autograd."""
+        model, series = (transposed, self.width), columns_as_series(rhs)
+        if inverse:
+            pivots, multipliers = self._long_factors
+            (half,) = scan(_substitute_forward, *model, series, multipliers, pivots)
+            return series_as_columns(scan(_substitute_backward, *model, half, multipliers, reverse=True)[0])
+        (lower,) = scan(_multiply_lower, *model, series, arrows := self.arrows.unsqueeze(-3))
+        return series_as_columns(scan(_multiply_upper, *model, series, arrows, lower, reverse=True)[0])
+
+    def bands_of(self, left: Tensor, right: Tensor) -> Tensor:
+        """The entries of left·rightᵀ, added up where the stored rows repeat."""
+        half, entries = self._stored.shape[-2] // 2, []
+        offsets = range(1, self.width + 1)
+        for row, column in [(0, 0), *((offset, 0) for offset in offsets), *((0, offset) for offset in offsets)]:
+            count = max(0, self.size - row - column)
+            band = left[..., row : row + count, :] * right[..., column : column + count, :]
+            if self._stored.shape[-2] < self.size:
+                head, middle, tail = band.tensor_split([half, self.size - half], -2)
+                band = torch.cat([head, middle.sum(-2, keepdim=True), tail], -2)
+            entries.append(torch.nn.functional.pad(band.sum(-1), (0, self.size - count)))
+        return torch.stack(entries, -1)
 
     def log_abs_det(self) -> Tensor:
-        return self._factors[0].abs().log().sum((-2, -1))
+        logs = self._factors[0][..., 0].abs().log()
+        return logs.sum(-1) + (self.size - logs.shape[-1]) * logs[..., logs.shape[-1] // 2]
 
     def growth(self) -> Tensor:
         """The most that a pivot lost to cancellation."""
-        return (self.arrows[..., :1] / self._factors[0]).detach().abs().max()
+        pivots = self._factors[0].detach()
+        return (stretch(self._stored.detach()[..., :1], pivots.shape[-2]) / pivots).abs().max()
+
+
+class _Product(torch.autograd.Function):
+    """M·rhs, or the same with M's inverse or transpose. The gradient in M is the band of an outer product."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Banded, inverse: bool, transposed: bool, rhs: Tensor, stored: Tensor) -> Tensor:
+        result = matrix.product(rhs, inverse, transposed)
+        ctx.matrix, ctx.inverse, ctx.transposed, ctx.backend = matrix, inverse, transposed, settings.backend.value()
+        ctx.save_for_backward(rhs, stored, result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        rhs, stored, result = ctx.saved_tensors
+        with torch.no_grad(), settings.backend(ctx.backend):
+            by_rhs, by_stored = ctx.matrix.product(seed, ctx.inverse, not ctx.transposed), None
+            if ctx.needs_input_grad[4]:
+                pair = (by_rhs, result) if ctx.inverse else (seed, rhs)
+                bands = ctx.matrix.bands_of(*(reversed(pair) if ctx.transposed else pair)).sum_to_size(stored.shape)
+                by_stored = -bands if ctx.inverse else bands
+        return (
+            None,
+            None,
+            None,
+            *refuse_second_derivative([by_rhs.sum_to_size(rhs.shape), by_stored], [rhs, stored, seed]),
+        )

@@ -63,7 +63,7 @@ class _FilterStep:
 
 
 @cache
-def _summary_program(order: int) -> Program:
+def summary_program(order: int) -> Program:
     """A summary is the end moments given a zero start, the evidence on the start, and the map from start to end."""
     size = _moments_size(order)
     inputs, carry = input_symbols([1] * len(Series._fields)), leaves("carry", 2 * size + order**2)
@@ -134,7 +134,7 @@ _LEFTWARDS = Associative(_evidence_first, _combine_leftwards)
 
 
 @cache
-def _chunk_program(order: int) -> Program:
+def chunk_program(order: int) -> Program:
     """Filter a chunk from its entry moments, then go back from its exit's (r, N). See `Passed` for the results."""
     size = _moments_size(order)
     inputs = input_symbols([1] * len(Series._fields) + [size, size])
@@ -187,7 +187,7 @@ def run_pass(order: int, series: Series, wanted: Passed) -> Passed:
         steps = series_shape(piece)
         shapes = [(*steps[:-1], 1), steps, steps, steps, (*steps[:-1], 1)]
         kept = [shape if keep else None for shape, keep in zip(shapes, wanted)]
-        return backend.run(_chunk_program(order), [*piece, entry, leaving], kept)
+        return backend.run(chunk_program(order), [*piece, entry, leaving], kept)
 
     if length < 2 * chunk or backend.is_saturated(math.prod(batch), length):
         nothing = series.gap.new_zeros(1, size)
@@ -200,7 +200,7 @@ def run_pass(order: int, series: Series, wanted: Passed) -> Passed:
         for start, count, span in zip((0, counts[0] * chunk), counts, (chunk, chunk + length % chunk))
     ]
     parts: list[Any] = [
-        backend.run(_summary_program(order), piece, [(*batch, count, 1)])[0] for piece, count in zip(pieces, counts)
+        backend.run(summary_program(order), piece, [(*batch, count, 1)])[0] for piece, count in zip(pieces, counts)
     ]
     summaries = torch.cat(parts, -3).squeeze(-2)
     entries, exits = scan(_join_rightwards, order, size, summaries, associative=_RIGHTWARDS)

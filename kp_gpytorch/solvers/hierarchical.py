@@ -22,7 +22,7 @@ from kp_gpytorch.solvers.base import Function, Posterior, Solver, at_flat_points
 from kp_gpytorch.solvers.batches import fit_each
 from kp_gpytorch.solvers.covariance import Covariance
 from kp_gpytorch.structure.sparse_grid import NestedPoints, SparseGrid
-from kp_gpytorch.tensors import lazy, pieces
+from kp_gpytorch.tensors import lazy
 
 
 class _NestedAxis:
@@ -111,6 +111,7 @@ class HierarchicalSolver(Solver):
             for column, key in enumerate(keys)
         }
         self.axes = [built[key] for key in keys]
+        self.axis_points = sum(len(axis.points) for axis in self.axes)
 
     def sweep(self, name: str, values: Tensor) -> Tensor:
         """The Kronecker product of the axes' maps of that name, times (n, k) values."""
@@ -161,9 +162,7 @@ class HierarchicalSolver(Solver):
             ]
             return contraction(tables, arranged)
 
-        return lambda x: at_flat_points(
-            evaluate, x, max(contraction.width // 2, *(len(axis.points) for axis in self.axes))
-        )
+        return lambda x: at_flat_points(evaluate, x, self.axis_points)
 
     def expansion(self, weights: Tensor) -> Function:
         return self.combine("kernel", weights * self.scale)
@@ -189,12 +188,10 @@ class _HierarchicalPosterior(Posterior):
             basis = axis.basis(here.reshape(-1, 1)).mT.reshape(*here.shape[:-1], -1)
             innovations = axis.innovations(there.reshape(-1, 1)).mT.reshape(*there.shape[:-1], -1)
             tables.append(torch.stack([basis[..., new] @ innovations[..., new].mT for new in axis.new]))
-        contraction = self._solver.grid.over_blocks
-        parts = zip(*(pieces(table.flatten(1), contraction.width, 1) for table in tables))
-        return torch.cat([contraction(list(part)) for part in parts]).view(tables[0].shape[1:])
+        return self._solver.grid.over_blocks([table.flatten(1) for table in tables]).view(tables[0].shape[1:])
 
     def variance(self, x: Tensor) -> Tensor:
-        cost = sum(len(axis.points) for axis in self._solver.axes)
+        cost = self._solver.axis_points
         explained = at_flat_points(lambda points: self._explained(points[:, None], points[:, None])[:, 0, 0], x, cost)
         return (1 - explained).clamp(min=0) * self._solver.scale
 

@@ -78,7 +78,7 @@ class LineSolver(MarkovChain):
         return quadratic.unsqueeze(-1), logdet
 
     @lazy
-    def source(self) -> Tensor:  # type: ignore[override]
+    def source(self) -> Tensor:
         return pointwise(_source, self.dynamics, self.covariance.scales)[0]
 
     def cross_matmul(self, rhs: Tensor) -> Function:

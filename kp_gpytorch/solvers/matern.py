@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from kp_gpytorch.backends import pointwise
-from kp_gpytorch.backends.expression import Symbols, exp, if_less
+from kp_gpytorch.backends.expression import Symbols, exp, if_less, polynomial
 from kp_gpytorch.solvers import small_matrices as small
 
 #: Beyond this scaled distance every correlation is below 1e-35, and is taken as zero.
@@ -42,13 +42,6 @@ def stationary_covariance(order: int) -> Symbols:
         return diffusion(order) * factorial(a + b) / (factorial(a) * factorial(b) * 2 ** (a + b + 1))
 
     return np.array([[entry(a, b) for b in reversed(range(order))] for a in reversed(range(order))], dtype=object)
-
-
-def polynomial(value: Any, coefficients: Any) -> Any:
-    result = 0.0
-    for coefficient in reversed(coefficients):
-        result = result * value + coefficient
-    return result
 
 
 class Step:

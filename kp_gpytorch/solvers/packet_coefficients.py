@@ -14,7 +14,8 @@ from torch import Tensor
 
 #: A window that reaches no further than this from its centre, in scaled distance, is narrow.
 NARROW = 3.0
-SERIES_TERMS = 46
+#: Terms of a power series that reaches across a whole narrow window, and from its centre.
+SERIES_TERMS, _NARROW_TERMS = 46, 32
 
 
 def solution_derivatives(right: int, left: int, leading: int) -> list[int]:
@@ -36,16 +37,17 @@ def _series_table(order: int, device: torch.device) -> Tensor:
             derivatives = solution_derivatives(right, left, leading)
             table[right, left, slot] = [value / factorial(power) for power, value in enumerate(derivatives)]
     with torch.inference_mode(False):
-        return torch.from_numpy(table).to(device)
+        return torch.from_numpy(table[..., :_NARROW_TERMS].copy()).to(device)
 
 
 def _narrow_equations(offsets: Tensor, exists: Tensor) -> Tensor:
     """In a narrow window s^l·e^±s are nearly dependent, and the power series solutions are not."""
     order = offsets.shape[-1] // 2
     table = _series_table(order, offsets.device)[exists[:, order + 1 :].sum(-1), exists[:, :order].sum(-1)]
-    powers = offsets.clamp(-NARROW, NARROW).unsqueeze(-2) ** torch.arange(
-        SERIES_TERMS, device=offsets.device
-    ).unsqueeze(-1)
+    power = offsets.clamp(-NARROW, NARROW).unsqueeze(-2)
+    powers = torch.ones_like(power)
+    while powers.shape[-2] < _NARROW_TERMS:
+        powers, power = torch.cat([powers, powers * power], -2), power * power
     return table @ powers
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from kp_gpytorch.backends import pointwise
-from kp_gpytorch.backends.expression import Symbols, if_less
+from kp_gpytorch.backends.expression import Symbols, if_less, polynomial
 from kp_gpytorch.diagnostics import EPSILON
-from kp_gpytorch.solvers.banded import Banded, arrows_from_columns
-from kp_gpytorch.solvers.matern import Step, diffusion, polynomial, stationary_covariance
+from kp_gpytorch.solvers.banded import Banded, arrows_from_columns, stretch
+from kp_gpytorch.solvers.matern import Step, diffusion, stationary_covariance
 from kp_gpytorch.solvers.packet_coefficients import NARROW, SERIES_TERMS, packet_coefficients, solution_derivatives
 from kp_gpytorch.structure.ordering import Ordering
 from kp_gpytorch.tensors import count_below, lazy, pieces, take_rows
@@ -93,15 +93,8 @@ class Packets:
         (terms,) = pointwise(_response, (self.order, beyond is not None), *(part.unsqueeze(-1) for part in inputs))
         return (terms[..., 0] * coefficients).sum(-1)
 
-    def _stretch(self, rows: Tensor) -> Tensor:
-        """From the template's rows to all n."""
-        if self._middle is None:
-            return rows
-        head, middle, tail = rows.split([self._middle, 1, self._middle], -2)
-        return torch.cat([head, middle.expand(*rows.shape[:-2], self.size - 2 * self._middle, -1), tail], -2)
-
     def _banded(self, columns: Tensor) -> Banded:
-        return Banded(self._stretch(arrows_from_columns(columns)))
+        return Banded(arrows_from_columns(columns), self.size)
 
     @lazy
     def a(self) -> Banded:
@@ -117,7 +110,9 @@ class Packets:
             return self._banded(scale * self._values + noise * self._coefficients)
         by_row = torch.nn.functional.pad(noise[..., 0], (self.order, self.order)).unfold(-1, 2 * self.order + 1, 1)
         return Banded(
-            arrows_from_columns(scale * self._stretch(self._values) + by_row * self._stretch(self._coefficients))
+            arrows_from_columns(
+                scale * stretch(self._values, self.size) + by_row * stretch(self._coefficients, self.size)
+            )
         )
 
     def at(self, x: Tensor) -> tuple[Tensor, Tensor]:

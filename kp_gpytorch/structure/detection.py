@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.structure.full_grid import FullGrid
-from kp_gpytorch.structure.sparse_grid import SparseGrid, label_rows, relabel
+from kp_gpytorch.structure.labels import label_rows, relabel
+from kp_gpytorch.structure.sparse_grid import SparseGrid
 
 #: The most points off the grid that a Schur complement takes on.
 MAX_EXTRA_POINTS = 1000

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import Reporter, require_finite_inputs, require_float64
+from kp_gpytorch.tensors import same_values
 
 _Found = TypeVar("_Found")
 _REMEMBERED_INPUTS = 2
@@ -49,7 +50,7 @@ class Memory(Reporter):
     def _entry(self, x: Tensor) -> tuple[Tensor, dict[Hashable, Any]]:
         for entry in self._entries:
             known = entry[0]
-            if known is x or (known.dtype == x.dtype and known.device == x.device and torch.equal(known, x)):
+            if known is x or same_values(known, x):
                 return entry
         require_float64(x.device)
         require_finite_inputs(x)

@@ -69,7 +69,7 @@ class Ordering(Permutation):
         if self.knots.shape[-2] < 3:
             return None
         smallest, largest = self.gaps[..., 1:, :].aminmax(dim=-2)
-        rounding = 8 * EPSILON * self.knots[..., [0, -1], :].abs().amax(-2)
+        rounding = 8 * EPSILON * torch.maximum(-self.knots[..., 0, :], self.knots[..., -1, :])
         spread = largest - smallest
         share = float(torch.where(spread <= rounding, spread / smallest, torch.inf).max()) / 2
         return share if share <= _MAX_UNEVENNESS else None

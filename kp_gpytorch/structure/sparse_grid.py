@@ -9,28 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kp_gpytorch.structure.labels import label_rows, relabel
 from kp_gpytorch.structure.ordering import Ordering
-
-
-def relabel(keys: Any, bound: int) -> tuple[Any, Any]:
-    """The distinct ``keys`` (all below ``bound``) in order, and each key's rank among them. Linear for a small bound."""
-    if bound > 8 * len(keys) + 1024:
-        return np.unique(keys, return_inverse=True)
-    present = np.zeros(bound, dtype=bool)
-    present[keys] = True
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[keys]
-
-
-def label_rows(columns: list[Any]) -> tuple[Any, Any]:
-    """For rows given as columns of small integers: one example of each distinct row, and each row's label."""
-    labels, count = np.zeros(len(columns[0]), dtype=np.int64), 1
-    for column in columns:
-        size = int(column.max()) + 1
-        distinct, labels = relabel(labels * size + column, count * size)
-        count = len(distinct)
-    examples = np.empty(count, dtype=np.int64)
-    examples[labels] = np.arange(len(labels))
-    return examples, labels
+from kp_gpytorch.structure.product_sum import ProductSum
 
 
 class NestedPoints:
@@ -153,57 +134,3 @@ def _fibre_tables(rows: Any, roots: Any, positions: Any, sizes: Any, count: int)
             tables[level][0] = distinct[chosen]
             tables[level][positions[members], (np.cumsum(chosen) - 1)[fibre_of[members]]] = rows[members]
     return tables
-
-
-class ProductSum:
-    """Σ_i weight_i ∏_j table_j[index_ij], for many columns of the tables at once.
-
-    The axes are halved recursively and each distinct half-row is multiplied out once. What remains is one
-    multiply-add for each row and column, whatever the dimension.
-    """
-
-    def __init__(self, indices: list[Any], device: torch.device) -> None:
-        self._device = device
-        self._pairs: dict[tuple[int, int], tuple[Tensor, Tensor]] = {}
-        self._middle, self._end = len(indices) // 2, len(indices)
-        (left, count), (right, others) = (
-            self._label(indices, 0, self._middle),
-            self._label(indices, self._middle, self._end),
-        )
-        order = np.argsort(left, kind="stable")
-        self._order, self._right = self._tensor(order), self._tensor(right[order])
-        self._offsets = self._tensor(np.searchsorted(left[order], np.arange(count)))
-        #: The rows of the largest temporary.
-        self.width = max(count, others)
-
-    def _tensor(self, array: Any) -> Tensor:
-        with torch.inference_mode(False):
-            return torch.from_numpy(array).to(self._device)
-
-    def _label(self, indices: list[Any], start: int, stop: int) -> tuple[Any, int]:
-        if stop - start == 1:
-            return indices[start].astype(np.int64), int(indices[start].max()) + 1
-        middle = (start + stop) // 2
-        (left, count), (right, others) = self._label(indices, start, middle), self._label(indices, middle, stop)
-        distinct, labels = relabel(left * others + right, count * others)
-        self._pairs[start, stop] = self._tensor(distinct // others), self._tensor(distinct % others)
-        return labels, len(distinct)
-
-    def _products(self, tables: list[Tensor], start: int, stop: int) -> Tensor:
-        if stop - start == 1:
-            return tables[start].contiguous()
-        middle, (left, right) = (start + stop) // 2, self._pairs[start, stop]
-        return self._products(tables, start, middle).index_select(0, left) * self._products(
-            tables, middle, stop
-        ).index_select(0, right)
-
-    def arrange(self, weights: Tensor) -> Tensor:
-        return weights[self._order]
-
-    def __call__(self, tables: list[Tensor], arranged: Tensor | None = None) -> Tensor:
-        """``tables[j]`` is (points of axis j, m), and the weights come from `arrange`. Returns (m,)."""
-        right = self._products(tables, self._middle, self._end)
-        sums = torch.nn.functional.embedding_bag(
-            self._right, right, self._offsets, mode="sum", per_sample_weights=arranged
-        )
-        return (self._products(tables, 0, self._middle) * sums).sum(0)

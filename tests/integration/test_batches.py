@@ -1,9 +1,11 @@
 import threading
+import time
 
 import pytest
 import torch
 
 from kp_gpytorch import KPMaternKernel, full_grid
+from kp_gpytorch.backends import numba_backend
 from tests.support import (
     DenseMatern,
     assert_close,
@@ -76,15 +78,22 @@ def test_a_batch_of_right_hand_sides_shares_one_determinant():
 def test_a_batch_is_spread_over_torchs_threads(noise, monkeypatch):
     x = torch.arange(1000.0).view(-1, 1) + torch.rand(41, 1000, 1) / 2
     model = make_model(x, torch.randn(41, 1000), noise, lengthscale=2.0)
-    started, start, before = [], threading.Thread.start, torch.get_num_threads()
-    monkeypatch.setattr(threading.Thread, "start", lambda thread: started.append(thread) or start(thread))
+    workers, drive, before = set(), numba_backend._drive, torch.get_num_threads()
+
+    def recording_drive(*arguments):
+        workers.add(threading.get_ident())
+        # Without a pause, one thread could take every task.
+        time.sleep(0.02)
+        drive(*arguments)
+
+    monkeypatch.setattr(numba_backend, "_drive", recording_drive)
     try:
         torch.set_num_threads(1)
         alone = value_and_gradient(model)
-        assert not started
+        assert len(workers) == 1
         torch.set_num_threads(3)
         together = value_and_gradient(model)
-        assert started
+        assert len(workers) >= 3
     finally:
         torch.set_num_threads(before)
     assert_close(together[1], alone[1], 1e-12)

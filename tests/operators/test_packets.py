@@ -92,11 +92,13 @@ def test_both_forms_agree_with_dense_algebra(backend, nu, noise, even):
     )
 
 
-def test_a_long_uneven_series_is_built_in_pieces():
-    x = spread(90_000)
+@pytest.mark.parametrize(("size", "even", "gaps"), [(90_000, False, 2), (5000, True, 2), (5000, True, 15)])
+def test_long_series_in_both_forms(size, even, gaps):
+    """Uneven packets are built in pieces. Even ones have an LU that settles, soon or late."""
+    x = design("even", size) if even else spread(size)
     y = torch.randn(len(x))
     results = [
-        value_and_gradient(make_model(x, y, method=method, nu=1.5, lengthscale=2e-5))
+        value_and_gradient(make_model(x, y, method=method, nu=1.5, lengthscale=gaps / size))
         for method in ("packets", "state_space")
     ]
     for ours, theirs in zip(*results):

@@ -1,0 +1,36 @@
+"""Run the benchmarks, and put their tables and plots into docs/: ``python -m benchmarks [tables]``."""
+
+import argparse
+import re
+from pathlib import Path
+
+import torch
+
+from benchmarks.harness import in_new_process
+from benchmarks.tables import TABLES, markdown
+
+PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", help=f"some of: {', '.join(TABLES)} (default: all)")
+    parser.add_argument("--device", default="cpu", help="where our models run. Only CPU results go into docs/.")
+    parser.add_argument("--print-only", action="store_true", help="leave the tables in docs/ alone")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.tables) - set(TABLES):
+        parser.error(f"no such table: {', '.join(unknown)}")
+    if arguments.device.startswith("cuda") and not torch.cuda.is_available():
+        print("Skipped: there is no CUDA device.")
+        return
+    for name in arguments.tables or TABLES:
+        print(f"\n{name}", flush=True)
+        # A process for each table, so that JAX's threads and BoTorch's settings do not reach the others.
+        table, _ = in_new_process(markdown, name, arguments.device)
+        if arguments.device == "cpu" and not arguments.print_only:
+            marked = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+            PAGE.write_text(marked.sub(f"\n{table}\n\n", PAGE.read_text()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,210 @@
+"""One input dimension. Each function yields a table: its header, then its rows."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import tempfile
+
+import gpytorch
+import torch
+
+from benchmarks.harness import Model, duration, in_new_process, matern, median_times, ratio, series, timed
+from kp_gpytorch import NoiselessLikelihood, settings
+from kp_gpytorch.backends.loop_emitter import Loop
+from kp_gpytorch.solvers import fused_likelihood
+
+MILLION = 10**6
+
+
+def training(device):
+    from benchmarks.peers import celerite2_step, tinygp_step
+
+    yield "case", "ours", "peer", "its time", "speed-up", "target", "likelihoods differ by"
+    cases = [
+        ("ν = 1/2", 0.5, "auto", celerite2_step, 7),
+        ("ν = 3/2", 1.5, "auto", celerite2_step, 10),
+        ("ν = 5/2", 2.5, "auto", tinygp_step, 100),
+        ("ν = 3/2, packets, even, gap = lengthscale", 1.5, "packets", celerite2_step, 3),
+    ]
+    for name, nu, method, peer, target in cases:
+        x, y = series(MILLION, device, even=method == "packets")
+        lengthscale = 1e-6 if method == "packets" else 0.2
+        steps = Model(x, y, matern(nu, method=method), lengthscale=lengthscale).step, peer(nu, x, y, lengthscale)
+        ours, theirs = median_times(*steps)
+        difference = f"{abs(steps[0]() / steps[1]() - 1):.0e}"
+        yield (
+            name,
+            duration(ours),
+            peer.__name__.removesuffix("_step"),
+            duration(theirs),
+            ratio(theirs / ours),
+            f"{target}×",
+            difference,
+        )
+
+
+def forms(device):
+    yield "ν = 3/2, gap = lengthscale", "packets", "state space", "packets take", "auto runs"
+    for name, even, noisy in [
+        ("even, noisy", True, True),
+        ("even, noiseless", True, False),
+        ("uneven, noiseless", False, False),
+    ]:
+        size = 2**17
+        x = ((torch.arange(size) + (0 if even else torch.rand(size) / 2)) / size).to(device)
+        models = [
+            Model(x, torch.sin(12 * x), matern(1.5, method=method), None if noisy else NoiselessLikelihood(), 1 / size)
+            for method in ("packets", "state_space", "auto")
+        ]
+        packets, state_space = median_times(models[0].step, models[1].step)
+        chosen = models[2].likelihood(models[2](x)).lazy_covariance_matrix.evaluate_kernel().method
+        yield name, duration(packets), duration(state_space), ratio(packets / state_space), chosen
+
+
+def prediction(device):
+    from benchmarks.peers import smolgp_prediction
+
+    yield "case", "ours", "smolgp", "speed-up", "target", "means differ by"
+    x, y = series(10**5, device)
+    new = torch.rand(10**5, generator=torch.Generator().manual_seed(1)).sort().values.to(device)
+    for nu in (0.5, 1.5, 2.5):
+        model, peer = Model(x, y, matern(nu)), smolgp_prediction(nu, x, y, new)
+        ours, theirs = median_times(lambda model=model: model.predict(new), peer)
+        difference = (model.predict(new)[0].cpu() - torch.tensor(peer()[0].ravel().tolist())).abs().max()
+        yield f"ν = {int(2 * nu)}/2", duration(ours), duration(theirs), ratio(theirs / ours), "10×", f"{difference:.0e}"
+
+
+def small(device):
+    yield "n", "ours", "`MaternKernel`", "ours takes", "target"
+    for size in (20, 50, 100, 200, 500):
+        x, y = series(size, device)
+        models = Model(x, y, matern(2.5)), Model(x, y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(2.5)))
+        ours, theirs = median_times(*(model.step for model in models), rounds=20, repeats=10)
+        yield size, duration(ours), duration(theirs), ratio(ours / theirs), "≤ 1×"
+
+
+@contextlib.contextmanager
+def _threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def threads(device):
+    yield "256 series of 4,000 points", "one thread", "two threads", "speed-up", "target"
+    x, y = series(4000, device, batch=(256,))
+    for nu in (0.5, 1.5, 2.5):
+        model = Model(x, y, matern(nu, batch_shape=torch.Size([256])))
+        one, two = median_times(*(_threads(count)(model.step) for count in (1, 2)), rounds=10)
+        yield f"ν = {int(2 * nu)}/2", duration(one), duration(two), ratio(one / two), "1.6×"
+
+
+def _train_then_predict(device, sizes, predict, backend, shuffle=False):
+    models = []
+    for size in sizes:
+        x, y = series(size, device)
+        order = torch.randperm(size) if shuffle else slice(None)
+        models.append(Model(x[order], y[order], matern(2.5)))
+    with settings.backend(backend):
+        times = median_times(*(model.step for model in models), rounds=3)
+        if predict:
+            models[0].predict(torch.rand(1000).to(device))
+            times = [timed(lambda: models[0].predict(torch.rand(sizes[0]).to(device)))[0]]
+    return times
+
+
+def large(device):
+    from benchmarks.peers import tinygp_step
+
+    yield "ν = 5/2", "time", "peak memory", "comparison", "target"
+    (base, tenfold), memory = in_new_process(_train_then_predict, device, [MILLION, 10 * MILLION], False, "auto")
+    yield (
+        "step, n = 1e7",
+        duration(tenfold),
+        f"{memory:.2f} GB",
+        f"{ratio(tenfold / base)} the time at 1e6",
+        "12×, 3 GB",
+    )
+    (seconds,), memory = in_new_process(_train_then_predict, device, [MILLION], False, "auto", True)
+    yield (
+        "step, n = 1e6, shuffled",
+        duration(seconds),
+        f"{memory:.2f} GB",
+        f"{ratio(seconds / base)} the time when sorted",
+        "",
+    )
+    (seconds,), memory = in_new_process(_train_then_predict, device, [MILLION], True, "auto")
+    yield "training, then variances at 1e6 points, n = 1e6", duration(seconds), f"{memory:.2f} GB", "", "2 GB"
+    (tenfold,), memory = in_new_process(_train_then_predict, device, [10 * MILLION], True, "auto")
+    yield (
+        "the same at 1e7 points, n = 1e7",
+        duration(tenfold),
+        f"{memory:.2f} GB",
+        f"{ratio(tenfold / seconds)} the time at 1e6",
+        "",
+    )
+    (seconds,), memory = in_new_process(_train_then_predict, device, [MILLION], False, "torch")
+    (peer,) = median_times(tinygp_step(2.5, *series(MILLION, device)), rounds=1)
+    yield (
+        "step, n = 1e6, torch backend",
+        duration(seconds),
+        f"{memory:.2f} GB",
+        f"{ratio(peer / seconds)} as fast as tinygp",
+        "1×, 4 GB",
+    )
+
+
+def _operations(program):
+    """For each point. An exponential or a logarithm is a polynomial of about 30."""
+    costs = {"leaf": 0, "exp": 30, "log": 30}
+    return sum(costs.get(step[0], 1) for _, body, _ in Loop(program, 1, (), ()).listings for step in body.instructions)
+
+
+def floor(device):
+    yield "n = 1e6", "step", "GPyTorch and autograd", "reading the data", "arithmetic", "step over their sum"
+    x, y = series(MILLION, device)
+    gaps, matrix = x.clone(), torch.rand(2000, 2000, device=device)
+    for nu in (0.5, 1.5, 2.5):
+        order, model, tiny = int(nu + 0.5), Model(x, y, matern(nu)), Model(x[:2], y[:2], matern(nu))
+        reads = lambda: (torch.equal(x, gaps), gaps.sum(), y.sum(), gaps.sum(), y.sum())  # noqa: E731
+        step, overhead, traffic, product = median_times(model.step, tiny.step, reads, lambda: matrix @ matrix)
+        # At the rate of a large matrix product, counting each operation as one flop.
+        operations = _operations(fused_likelihood.summary_program(order)) + _operations(
+            fused_likelihood.chunk_program(order)
+        )
+        arithmetic = operations * MILLION * product / (2 * len(matrix) ** 3)
+        yield (
+            f"ν = {int(2 * nu)}/2",
+            duration(step),
+            duration(overhead),
+            duration(traffic),
+            f"{duration(arithmetic)} ({operations} operations a point)",
+            ratio(step / (overhead + traffic + arithmetic)),
+        )
+
+
+_FIRST_CALL = """
+import time, torch, gpytorch
+start = time.perf_counter()
+from benchmarks.harness import Model, matern, series
+torch.set_default_dtype(torch.float64)
+model = Model(*series(10**4, "cpu"), matern(2.5))
+model.step()
+trained = time.perf_counter()
+model.predict(torch.rand(10))
+print(trained - start, time.perf_counter() - trained)
+"""
+
+
+def startup(device):
+    yield "ν = 5/2, n = 1e4, on the CPU", "import and first step", "first prediction", "target"
+    with tempfile.TemporaryDirectory() as cache:
+        for name, target in (("empty cache", "15 s"), ("a later process", "1 s")):
+            output = subprocess.check_output(
+                [sys.executable, "-c", _FIRST_CALL], env={**os.environ, "NUMBA_CACHE_DIR": cache}
+            )
+            yield name, *(duration(float(seconds)) for seconds in output.split()), target

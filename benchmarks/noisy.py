@@ -1,0 +1,131 @@
+"""Noisy grids and additive kernels, beside the best that stock GPyTorch offers for each."""
+
+import warnings
+
+import gpytorch
+import torch
+from gpytorch.kernels import AdditiveKernel, GridInterpolationKernel, GridKernel, MaternKernel, ScaleKernel
+
+from benchmarks.harness import NOISE, Model, duration, in_new_process, matern, ratio, timed
+from kp_gpytorch import KPAdditiveKernel, full_grid, settings
+
+NU = 1.5
+
+
+def _data(case, size, device):
+    generator = torch.Generator().manual_seed(0)
+    if case == "additive":
+        x = torch.rand(size, 10, generator=generator)
+    else:
+        # GridKernel wants the first column to change fastest.
+        x = full_grid(*(torch.linspace(0, 1, count) for count in size[::-1])).flip(1)
+        if case == "holes":
+            x = x[torch.rand(len(x), generator=generator) > 0.2]
+    y = torch.sin(6 * x).sum(-1) + NOISE**0.5 * torch.randn(len(x), generator=generator)
+    return x.to(device), y.to(device), torch.rand(1000, x.shape[1], generator=generator).to(device)
+
+
+class _ProductMatern(gpytorch.kernels.Kernel):
+    """GPyTorch's Kronecker algebra, with a test covariance that is the same product kernel."""
+
+    def __init__(self, size):
+        super().__init__()
+        self.on_grid = GridKernel(MaternKernel(NU), [torch.linspace(0, 1, count) for count in size])
+
+    def forward(self, x1, x2, **params):
+        if x1.shape == x2.shape == self.on_grid.full_grid.shape:
+            return self.on_grid.forward(self.on_grid.full_grid, self.on_grid.full_grid)
+        base = self.on_grid.base_kernel
+        return base(x1[:, 0], x2[:, 0]).to_dense() * base(x1[:, 1], x2[:, 1]).to_dense()
+
+
+def _kernel(case, size, who):
+    if who == "ours":
+        return KPAdditiveKernel(*(matern(NU, active_dims=[j]) for j in range(10))) if case == "additive" else matern(NU)
+    if who == "Kronecker":
+        return ScaleKernel(_ProductMatern(size))
+    if who == "SKI" and case != "additive":
+        return ScaleKernel(
+            GridInterpolationKernel(MaternKernel(NU), [min(count, 256) for count in size], 2, [(-0.1, 1.1)] * 2)
+        )
+    if who == "SKI":
+        return AdditiveKernel(
+            *(
+                ScaleKernel(GridInterpolationKernel(MaternKernel(NU), 512, 1, [(-0.1, 1.1)], active_dims=[j]))
+                for j in range(10)
+            )
+        )
+    terms = [MaternKernel(NU, active_dims=[j]) for j in range(10 if case == "additive" else 2)]
+    return AdditiveKernel(*map(ScaleKernel, terms)) if case == "additive" else ScaleKernel(terms[0] * terms[1])
+
+
+def _run(case, size, who, device):
+    """A training step and the means at 1,000 points, after a warm-up on a small problem."""
+    if who != "ours":
+        warnings.simplefilter("ignore")
+    with (
+        gpytorch.settings.max_cholesky_size(10**5 if who == "Cholesky" else 800),
+        gpytorch.settings.use_toeplitz(who == "SKI"),
+    ):
+        for each in (
+            {"additive": 9000}.get(case, (300, 120)) if who == "ours" else {"additive": 100}.get(case, (10, 10)),
+            size,
+        ):
+            x, y, new = _data(case, each, device)
+            model = Model(x, y, _kernel(case, each, who))
+            step, value = timed(model.step)
+            prediction, mean = timed(lambda model=model, new=new: model.predict(new, False)[0])
+    result = {"n": len(x), "step": step, "prediction": prediction, "value": value, "mean": mean.tolist()}
+    if who == "ours":
+        operator = model.likelihood(model.forward(x)).lazy_covariance_matrix.evaluate_kernel()
+        result |= {"method": operator.method, "iterations": operator.cg_iterations}
+        result["standard error"] = operator.logdet_standard_error().item() / (2 * len(x))
+        with settings.cg_tolerance(1e-9):
+            result["reference"] = model.predict(new, False)[0].tolist()
+    return result
+
+
+CASES = [
+    ("1,000 × 1,000 grid", "grid", (1000, 1000), ["Kronecker"]),
+    ("the same, 20% missing", "holes", (1000, 1000), ["SKI"]),
+    ("100 × 100 grid, 20% missing", "holes", (100, 100), ["SKI", "Cholesky"]),
+    ("100,000 × 50 grid", "grid", (100_000, 50), []),
+    ("4,000 × 50 grid", "grid", (4000, 50), ["Kronecker"]),
+    ("additive, d = 10, n = 1e5", "additive", 10**5, ["SKI"]),
+    ("additive, d = 10, n = 5,000", "additive", 5000, ["SKI", "Cholesky"]),
+]
+
+
+def noisy(device):
+    yield (
+        "case",
+        "solver",
+        "step",
+        "1,000 means",
+        "peak memory",
+        "log-likelihood error",
+        "error of the means",
+        "our speed-up",
+    )
+    for name, case, size, peers in CASES:
+        ours, memory = in_new_process(_run, case, size, "ours", device)
+        results = {"ours": (ours, memory)} | {who: in_new_process(_run, case, size, who, device) for who in peers}
+        exact = results.get("Cholesky", results["ours"])[0]
+        reference = torch.tensor(exact.get("reference", exact["mean"]))
+        for who, (result, memory) in results.items():
+            label, value_error = who, f"{abs(result['value'] - exact['value']):.0e}"
+            mean_error = f"{(torch.tensor(result['mean']) - reference).abs().max():.0e}"
+            if result is exact:
+                value_error = f"± {result['standard error']:.0e}" if result.get("method") == "cg" else "exact"
+                mean_error = mean_error if result.get("method") == "cg" else "exact"
+            if who == "ours":
+                label = f"**ours**, `{result['method']}`" + (
+                    f", {result['iterations']} iterations" if result["iterations"] else ""
+                )
+            speed_up = (
+                ""
+                if who == "ours"
+                else ratio((result["step"] + result["prediction"]) / (ours["step"] + ours["prediction"]))
+            )
+            times = duration(result["step"]), duration(result["prediction"])
+            yield name if who == "ours" else "", label, *times, f"{memory:.1f} GB", value_error, mean_error, speed_up

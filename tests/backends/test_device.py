@@ -1,0 +1,201 @@
+"""What can be proved about the CUDA path without a GPU."""
+
+from functools import cache
+from pathlib import Path
+from unittest import mock
+
+import pytest
+import torch
+import torchgen
+import yaml
+
+from kp_gpytorch import (
+    KPAdditiveKernel,
+    KPLeaveOneOutPseudoLikelihood,
+    KPMaternKernel,
+    full_grid,
+    settings,
+    sparse_grid,
+)
+from kp_gpytorch.backends import current_backend
+from tests.backends.foreign_device import DEVICE, Foreign, foreign_device
+from tests.support import (
+    Model,
+    assert_close,
+    design,
+    log_likelihood,
+    make_likelihood,
+    make_model,
+    operator_of,
+    scaled,
+    targets,
+    value_and_gradient,
+)
+
+
+def single(x, noise=0.05, **kwargs):
+    return make_model(x, targets(x), noise, **{"nu": 1.5, **kwargs})
+
+
+def total(x, dims):
+    kernel = KPAdditiveKernel(
+        *(scaled(KPMaternKernel, 0.5, 0.2 + term, active_dims=each) for term, each in enumerate(dims))
+    )
+    return Model(x, targets(x), kernel, make_likelihood(0.05))
+
+
+def grid():
+    return full_grid(torch.rand(12), torch.linspace(0, 1, 8))
+
+
+MODELS = {
+    "line": lambda: single(design("tied", 100), 0.01 + torch.rand(100)),
+    "noiseless line": lambda: single(design("random", 40), None),
+    "packets": lambda: single(design("even", 50), method="packets", lengthscale=0.05),
+    "stacked": lambda: total(design("random", 40), [None, None]),
+    "full grid": lambda: single(grid()[torch.randperm(96)], None),
+    "sparse grid and more": lambda: single(torch.cat([sparse_grid(2, 3), torch.rand(2, 2)]), None),
+    "noisy grid": lambda: single(grid()),
+    "holes": lambda: single(grid()[torch.randperm(96)[:90]]),
+    "noisy sparse grid": lambda: single(sparse_grid(2, 3), 0.5),
+    "scattered sum": lambda: total(torch.rand(30, 2), [[0], [1]]),
+    "scattered": lambda: single(torch.rand(20, 2)),
+}
+
+
+def everything(model, new):
+    """Likelihood, gradients, solve, matmul, prediction and sampling."""
+    value, gradient = value_and_gradient(model)
+    operator, y = operator_of(model), model.train_targets
+    left_out = KPLeaveOneOutPseudoLikelihood(model.likelihood, model)(model(*model.train_inputs), y)
+    posterior = model.eval()(new)
+    (slope,) = torch.autograd.grad(posterior.mean.sum() + posterior.covariance_matrix.sum(), new)
+    samples = posterior.rsample(base_samples=torch.ones_like(posterior.mean))
+    assert model.likelihood(model.forward(*model.train_inputs)).rsample().device == new.device
+    return (
+        value,
+        gradient,
+        left_out,
+        operator.solve(y),
+        operator @ y,
+        posterior.mean,
+        posterior.variance,
+        slope,
+        samples,
+    )
+
+
+def moved(model):
+    # Parameters cannot change their class in place, so they are replaced.
+    torch.__future__.set_overwrite_module_params_on_conversion(True)
+    try:
+        return model.train().to(DEVICE)
+    finally:
+        torch.__future__.set_overwrite_module_params_on_conversion(False)
+
+
+@cache
+def run_on_the_device(name):
+    torch.manual_seed(0)
+    model = MODELS[name]()
+    new = torch.rand(4, model.train_inputs[0].shape[1]).requires_grad_()
+    with settings.num_probes(2):
+        expected = everything(model, new)
+        with foreign_device() as record:
+            results = everything(moved(model), new.detach().to(DEVICE).requires_grad_())
+            assert all(isinstance(result, Foreign) for result in results)
+            return [result.cpu() for result in results], expected, set(record.operations)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_everything_stays_on_the_device(name):
+    for ours, theirs in zip(*run_on_the_device(name)[:2]):
+        assert_close(ours, theirs, 1e-6)
+
+
+def test_the_stand_in_catches_a_tensor_on_the_wrong_device():
+    with foreign_device(), pytest.raises(AssertionError, match="mixes devices"):
+        torch.ones(3).to(DEVICE) + torch.ones(3)
+
+
+@pytest.mark.parametrize(("method", "noise"), [("auto", 0.05), ("state_space", None), ("packets", 0.05)])
+def test_operations_grow_as_log_n_and_waits_do_not_grow(method, noise):
+    counts, waits = [], []
+    for size in (1100, 4400, 17600):
+        model, new = single(design("even", size), noise, method=method, lengthscale=2 / size), torch.rand(size // 64)
+        with foreign_device() as record:
+            model, new = moved(model), new.to(DEVICE)
+            log_likelihood(model)
+            record.reset()
+            value_and_gradient(model)
+            training_waits = record.waits
+            posterior = model.eval()(new)
+            assert posterior.variance.shape == posterior.lazy_covariance_matrix.matmul(new).shape
+        counts.append(record.operations.total())
+        waits.append((training_waits, record.waits))
+        assert record.transferred < 30
+    assert counts[2] - counts[1] == pytest.approx(counts[1] - counts[0], rel=0.02)
+    assert waits[0] == waits[1] == waits[2]
+    assert waits[0][0] <= 8
+    assert waits[0][1] <= 25
+
+
+def test_conjugate_gradients_wait_once_for_each_iteration():
+    model = MODELS["scattered sum"]()
+    with foreign_device() as record, torch.no_grad():
+        operator = operator_of(moved(model))
+        operator.solve(model.train_targets)
+        record.reset()
+        operator.solve(model.train_targets)
+    assert operator.cg_iterations > 5
+    assert record.waits <= operator.cg_iterations + 8
+
+
+def test_every_operation_has_a_float64_cuda_kernel():
+    """torch ships its dispatch table, and the dtypes that its own tests expect on CUDA, even in a CPU build."""
+    from torch.testing._internal.common_methods_invocations import op_db
+
+    table = yaml.load(
+        (Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml").read_text(), yaml.CSafeLoader
+    )
+    entries = {entry["func"].split("(")[0]: entry for entry in table}
+    dtypes = {
+        (info.aten_name or info.name).replace(".", "_"): info.supported_dtypes("cuda")
+        for info in op_db
+        if not info.variant_test_name
+    }
+    used = set().union(*(run_on_the_device(name)[2] for name in MODELS))
+    assert len(used) > 60
+    for operation in used:
+        entry = entries[operation.__name__.removesuffix(".default")]
+        keys = {
+            key
+            for group in entries.get(entry.get("structured_delegate"), entry).get(
+                "dispatch", ["CompositeImplicitAutograd"]
+            )
+            for key in group.split(", ")
+        }
+        is_generated = "ufunc_inner_loop" in entries.get(entry.get("structured_delegate"), {})
+        assert is_generated or any(key == "CUDA" or key.startswith("Composite") for key in keys), operation
+        name = operation.overloadpacket.__name__.strip("_")
+        assert name.startswith("bitwise") or torch.float64 in dtypes.get(name, {torch.float64}), operation
+
+
+def test_the_device_selects_the_backend():
+    assert type(current_backend(torch.device("cpu"))).__name__ == "NumbaBackend"
+    assert type(current_backend(torch.device("cuda"))).__name__ == "TorchBackend"
+    with settings.backend("torch"):
+        assert type(current_backend(torch.device("cpu"))).__name__ == "TorchBackend"
+    with settings.backend("numba"), pytest.raises(ValueError, match="needs CPU tensors"):
+        current_backend(torch.device("cuda"))
+    with pytest.raises(ValueError, match=r"settings\.backend takes"), settings.backend("jax"):
+        pass
+
+
+def test_a_device_without_float64_gets_a_clear_error():
+    model = single(torch.rand(10))
+    with (
+        mock.patch("torch.empty", side_effect=TypeError("no float64 here")),
+        pytest.raises(TypeError, match="computes in float64"),
+    ):
+        log_likelihood(model)

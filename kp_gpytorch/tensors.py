@@ -29,7 +29,10 @@ def take_rows(table: Tensor, index: Tensor) -> Tensor:
     """Rows ``index`` (*batch, m) of ``table`` (*batch, n, width). The batches broadcast, and the table is not copied."""
     batch = table.shape[:-2]
     if batch.numel() == 1:
-        rows = table.reshape(table.shape[-2:]).index_select(0, index.reshape(-1))
+        table, flat = table.reshape(table.shape[-2:]), index.reshape(-1)
+        # Each is several times quicker on its own layout. Scans write their results column by column.
+        by_column = table.stride(0) == 1
+        rows = table.mT.gather(1, flat.expand(table.shape[1], -1)).mT if by_column else table.index_select(0, flat)
         return rows.view(*[1] * (len(batch) + 1 - index.dim()), *index.shape, table.shape[-1])
     members = [
         torch.arange(size, device=table.device).view(-1, *[1] * (len(batch) - axis)) for axis, size in enumerate(batch)

@@ -18,7 +18,7 @@ from kp_gpytorch.solvers.implicit import ImplicitSolver, with_gradient_of
 from kp_gpytorch.solvers.iterative import ExpansionPosterior
 from kp_gpytorch.solvers.kronecker import KroneckerSolver, along_axes, outer_rows
 from kp_gpytorch.solvers.line import LineSolver
-from kp_gpytorch.solvers.nystrom import evenly_chosen, nystrom_features
+from kp_gpytorch.solvers.nystrom import DenseFeatures, evenly_chosen
 from kp_gpytorch.solvers.stochastic_logdet import Estimate
 from kp_gpytorch.structure.full_grid import FullGrid
 from kp_gpytorch.tensors import lazy
@@ -41,7 +41,7 @@ class _Spectrum:
         self.root: ColumnMap = axis.solver.factor
         if reduced:
             knots = evenly_chosen(axis.ordering.knots, min(_REDUCED_RANK, (axis.size + 1) // 2))
-            features = nystrom_features(axis.correlation, points, knots)
+            features = DenseFeatures(axis.correlation, points, knots).matrix
             self.root = multiply_by(features)
             self.matmul = lambda values: self.root(features.mT @ values)
             self.vectors, singular_values, _ = torch.linalg.svd(features.detach(), full_matrices=False)

@@ -23,7 +23,7 @@ from kp_gpytorch.solvers.kronecker import KroneckerSolver
 from kp_gpytorch.solvers.line import LineSolver
 from kp_gpytorch.solvers.missing_cells import ObservedBlock
 from kp_gpytorch.solvers.noisy_grid import SHORT_AXIS, NoisyGridSolver, has_one_long_axis
-from kp_gpytorch.solvers.nystrom import NystromPreconditioner, evenly_chosen, nystrom_features
+from kp_gpytorch.solvers.nystrom import DenseFeatures, Features, LocalFeatures, NystromPreconditioner, evenly_chosen
 from kp_gpytorch.solvers.packet_solver import line_solver
 from kp_gpytorch.solvers.schur import SchurSolver, WithExtraPoints
 from kp_gpytorch.solvers.stochastic_logdet import Preconditioner
@@ -37,8 +37,8 @@ from kp_gpytorch.tensors import batch_of
 
 #: Terms on one input are stacked up to this many states. The cost is cubic in their number.
 MAX_STACKED_STATES = 10
-#: Limits on a Nyström preconditioner: its elements, its rank, and the knots of a 1-D term.
-_MAX_FEATURE_ELEMENTS, _MAX_RANK, _MAX_LINE_KNOTS = 2**26, 1536, 128
+#: Limits on a Nyström preconditioner: its dense elements, its rank, and the rank of a 1-D term.
+_MAX_FEATURE_ELEMENTS, _MAX_RANK, _MAX_LINE_RANK = 2**26, 1536, 256
 
 
 def choose_solver(x: Tensor, covariance: Covariance, noise: Tensor, method: str, memory: Memory) -> Solver:
@@ -217,20 +217,18 @@ class _Problem:
 
     def _nystrom(self) -> Preconditioner:
         """The knots depend on the inputs alone, so that the log-determinant is smooth in the parameters."""
-        size, lines = len(self.x), sum(isinstance(placement, Ordering) for placement in self._placements)
-        rank = max(len(self._placements), min(_MAX_RANK, size // 2, _MAX_FEATURE_ELEMENTS // size))
-        per_line = min(_MAX_LINE_KNOTS, rank // len(self._placements))
-        features = []
+        size, terms = len(self.x), len(self._placements)
+        share = max(1, min(_MAX_RANK, size // 2) // terms)
+        features: list[Features] = []
         for term, placement in enumerate(self._placements):
-            x = self.covariance.columns(self.x, term)
+            covariance, x = self.covariance.term(term), self.covariance.columns(self.x, term)
             if isinstance(placement, Ordering):
-                knots = evenly_chosen(placement.distinct_knots, per_line)
+                count = max(2, min(_MAX_LINE_RANK, share) // covariance.orders[0])
+                features.append(LocalFeatures(covariance, x, evenly_chosen(placement.distinct_knots, count)))
             else:
-                knots = _coarse_points(placement.grid, (rank - lines * per_line) // (len(self._placements) - lines))
-            features.append(nystrom_features(self.covariance.term(term), x, knots))
-        return NystromPreconditioner(
-            torch.cat([part.mT for part in features]).mT, self.covariance.variance + self.noise
-        )
+                count = max(1, min(share, _MAX_FEATURE_ELEMENTS // (size * terms)))
+                features.append(DenseFeatures(covariance, x, _coarse_points(placement.grid, count)))
+        return NystromPreconditioner(features, self.noise)
 
     def _dense(self, multiplier: Multiplier | None) -> Solver:
         def before_building() -> None:

@@ -23,7 +23,7 @@ def identity_link(size: int) -> tuple[float, ...]:
     return tuple(small.join(small.identity(size), small.zeros(small.triangle_size(size))))
 
 
-def _link(
+def link_from_knot(
     dynamics: MaternDynamics, filtered: Symbols, offset: Symbols, reach: Symbols, *parameters: Symbols
 ) -> Symbols:
     """From ``offset`` past a knot (None at the knot) to ``reach`` further on, with no observation in between."""
@@ -50,7 +50,7 @@ def _chain(links: LinkDynamics, right: Symbols, left: Symbols) -> Symbols:
 
 
 def knot_link(dynamics: MaternDynamics, filtered: Symbols, gap: Symbols, *parameters: Symbols) -> tuple[Symbols]:
-    return (_link(dynamics, filtered, None, gap, *parameters),)
+    return (link_from_knot(dynamics, filtered, None, gap, *parameters),)
 
 
 def chain_pair(links: LinkDynamics, right: Symbols, left: Symbols) -> tuple[Symbols]:
@@ -77,7 +77,7 @@ def smooth_mean(
 
 def _link_to_next_knot(dynamics: MaternDynamics, x: Symbols, interval: Symbols, *parameters: Symbols) -> Symbols:
     """An ``interval`` holds its two knots, then the filtered covariance at the left one."""
-    return _link(dynamics, interval[2:], x - interval[0], interval[1] - x, *parameters)
+    return link_from_knot(dynamics, interval[2:], x - interval[0], interval[1] - x, *parameters)
 
 
 def mean_at(model: Model, x: Symbols, interval: Symbols, states: Symbols, *parameters: Symbols) -> tuple[Any]:
@@ -118,7 +118,7 @@ def link_between(
     """From one new point to the next one on its right. ``middle`` links the first and last knots between them."""
     links, end = LinkDynamics(dynamics.size), interval[1]
     reach = small.join(if_less(end, x_right[0], end, x_right[0])) - x
-    first = _link(dynamics, interval[2:], x - interval[0], reach, *parameters)
-    last = _link(dynamics, interval_right[2:], None, x_right - interval_right[0], *parameters)
+    first = link_from_knot(dynamics, interval[2:], x - interval[0], reach, *parameters)
+    last = link_from_knot(dynamics, interval_right[2:], None, x_right - interval_right[0], *parameters)
     crossing = _chain(links, _chain(links, last, middle), first)
     return (small.join([if_less(end, x_right[0], far, near) for far, near in zip(crossing, first)]),)

@@ -1,0 +1,87 @@
+"""What the examples share: a plain `ExactGP`, a fitting loop, data, and their command line."""
+
+import argparse
+from pathlib import Path
+
+import gpytorch
+import matplotlib.cbook
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+
+class Model(gpytorch.models.ExactGP):
+    def __init__(self, x, y, kernel, mean=None):
+        super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        self.mean_module, self.covar_module = mean or gpytorch.means.ConstantMean(), kernel
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+
+def scaled(kernel, lengthscale, outputscale=1.0):
+    kernel.lengthscale = lengthscale
+    result = gpytorch.kernels.ScaleKernel(kernel)
+    result.outputscale = outputscale
+    return result
+
+
+def log_likelihood(model):
+    mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+    return mll(model.train()(*model.train_inputs), model.train_targets)
+
+
+def fit(model, iterations, show=print):
+    """Maximise the marginal likelihood with L-BFGS, and leave the model in eval mode."""
+    optimiser = torch.optim.LBFGS(
+        model.parameters(), max_iter=iterations, tolerance_change=1e-6, line_search_fn="strong_wolfe"
+    )
+    values = []
+
+    def closure():
+        optimiser.zero_grad()
+        value = log_likelihood(model)
+        (-value).backward()
+        if len(values) % 5 == 0:
+            show(f"  evaluation {len(values):3}: log-likelihood {value.item():9.5f} a point")
+        values.append(value.item())
+        return -value.detach()
+
+    optimiser.step(closure)
+    return model.eval()
+
+
+def co2_series():
+    """Weekly CO₂ at Mauna Loa, 1958 to 2001, by Keeling and Whorf, as statsmodels ships it: years and ppm."""
+    from statsmodels.datasets import co2
+
+    series = co2.load_pandas().data["co2"].dropna()
+    return torch.tensor(series.index.year + (series.index.dayofyear - 1) / 365.25), torch.tensor(series.to_numpy())
+
+
+def stock_series():
+    """Google's daily closing price, 2004 to 2008, as matplotlib ships it: days since 1970 and dollars."""
+    prices = matplotlib.cbook.get_sample_data("goog.npz")["price_data"]
+    return torch.tensor(prices["date"].astype("datetime64[D]").astype(np.float64)), torch.tensor(
+        prices["adj_close"].copy()
+    )
+
+
+def start(description):
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--small", action="store_true", help="a quick run on less data")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for the plot")
+    torch.set_default_dtype(torch.float64)
+    torch.manual_seed(0)
+    return parser.parse_args()
+
+
+def new_figure(rows, columns, size, **options):
+    figure = Figure(figsize=size, layout="constrained")
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def save(figure, folder, name):
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=120)
+    print(f"Saved {folder / name}")

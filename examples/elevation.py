@@ -1,0 +1,37 @@
+"""Fill holes in matplotlib's elevation sample. The missing cells are NaN targets on a full grid."""
+
+import gpytorch
+import matplotlib.cbook
+import torch
+from common import Model, fit, new_figure, save, scaled, start
+
+from kp_gpytorch import KPMaternKernel, full_grid
+
+options = start(__doc__)
+elevation = torch.tensor(matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]).double()
+if options.small:
+    elevation = elevation[:24, :30]
+x, metres = full_grid(*map(torch.arange, elevation.shape)), elevation.flatten()
+centres = x[torch.randperm(len(x))[: 1 + len(x) // 2500]]
+missing = (torch.rand(len(x)) < 0.1) | (torch.cdist(x, centres).amin(1) < 4)
+centre, spread = metres.mean(), metres.std()
+print(f"{missing.sum()} of {len(x)} cells are missing")
+
+kernel = scaled(KPMaternKernel(nu=1.5, ard_num_dims=2), lengthscale=5.0, outputscale=0.3)
+model = Model(x, torch.where(missing, torch.nan, (metres - centre) / spread), kernel)
+model.likelihood.noise = 3e-4
+with gpytorch.settings.observation_nan_policy("mask"):
+    fit(model, 1 if options.small else 5)
+    with torch.no_grad():
+        filled = metres.masked_scatter(missing, centre + spread * model(x[missing]).mean)
+print(
+    f"Root mean squared error in the holes: {(filled - metres)[missing].square().mean().sqrt():.1f} m, against a spread of {spread:.0f} m"
+)
+
+figure, panels = new_figure(1, 3, (15, 4.2))
+images = {"With holes": torch.where(missing, torch.nan, metres), "Filled": filled, "Error": filled - metres}
+for axes, (title, image) in zip(panels, images.items()):
+    colours = {"cmap": "RdBu", "vmin": -30, "vmax": 30} if title == "Error" else {"cmap": "viridis"}
+    figure.colorbar(axes.imshow(image.view_as(elevation), interpolation="nearest", **colours), label="metres")
+    axes.set(title=title, xticks=[], yticks=[])
+save(figure, options.output, "elevation.png")

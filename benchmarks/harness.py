@@ -12,6 +12,7 @@ import torch
 from kp_gpytorch import KPMaternKernel
 
 LENGTHSCALE, OUTPUTSCALE, NOISE = 0.2, 1.0, 0.01
+MILLION = 10**6
 
 
 class Model(gpytorch.models.ExactGP):
@@ -37,6 +38,21 @@ class Model(gpytorch.models.ExactGP):
         value = self.objective[0](self(*self.train_inputs), self.train_targets).sum()
         value.backward()
         return value.item()
+
+    def fit(self, iterations):
+        """Maximise the likelihood with L-BFGS. Returns how many steps that took."""
+        optimiser = torch.optim.LBFGS(
+            self.parameters(), max_iter=iterations, tolerance_change=1e-6, line_search_fn="strong_wolfe"
+        )
+
+        def closure():
+            value = self.step()
+            for parameter in self.parameters():
+                parameter.grad.neg_()
+            return torch.tensor(-value)
+
+        optimiser.step(closure)
+        return next(iter(optimiser.state.values()))["func_evals"]
 
     def predict(self, x, variance=True):
         """From scratch, factorisation included."""

@@ -1,20 +1,13 @@
 """One input dimension. Each function yields a table: its header, then its rows."""
 
 import contextlib
-import os
-import subprocess
-import sys
-import tempfile
 
 import gpytorch
 import torch
 
-from benchmarks.harness import Model, duration, in_new_process, matern, median_times, ratio, series, timed
+from benchmarks import plots
+from benchmarks.harness import MILLION, Model, duration, in_new_process, matern, median_times, ratio, series, timed
 from kp_gpytorch import NoiselessLikelihood, settings
-from kp_gpytorch.backends.loop_emitter import Loop
-from kp_gpytorch.solvers import fused_likelihood
-
-MILLION = 10**6
 
 
 def training(device):
@@ -158,53 +151,28 @@ def large(device):
     )
 
 
-def _operations(program):
-    """For each point. An exponential or a logarithm is a polynomial of about 30."""
-    costs = {"leaf": 0, "exp": 30, "log": 30}
-    return sum(costs.get(step[0], 1) for _, body, _ in Loop(program, 1, (), ()).listings for step in body.instructions)
+def scaling(device):
+    from benchmarks.peers import celerite2_step, tinygp_step
+
+    names = "kp_gpytorch", "celerite2", "tinygp", "GPyTorch, Cholesky", "GPyTorch, CG"
+    yield "n, ν = 3/2", *names
+    curves = {name: [] for name in names}
+    for size in (100, 1000, 3000, 10**4, 10**5, MILLION):
+        x, y = series(size, device)
+        steps = [Model(x, y, matern(1.5)).step, celerite2_step(1.5, x, y), tinygp_step(1.5, x, y)]
+        if size <= 10**4:
+            stock = Model(x, y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5)))
+            steps += [_with_cholesky_up_to(limit, stock.step) for limit in (size, 0)]
+        times = median_times(*steps, rounds=1 if size == 10**4 else 3)
+        for name, seconds in zip(names, times):
+            curves[name].append((size, seconds))
+        yield f"{size:,}", *map(duration, times), *[""] * (len(names) - len(times))
+    plots.log_log("scaling", ("points", "seconds for the likelihood and its gradient", curves))
 
 
-def floor(device):
-    yield "n = 1e6", "step", "GPyTorch and autograd", "reading the data", "arithmetic", "step over their sum"
-    x, y = series(MILLION, device)
-    gaps, matrix = x.clone(), torch.rand(2000, 2000, device=device)
-    for nu in (0.5, 1.5, 2.5):
-        order, model, tiny = int(nu + 0.5), Model(x, y, matern(nu)), Model(x[:2], y[:2], matern(nu))
-        reads = lambda: (torch.equal(x, gaps), gaps.sum(), y.sum(), gaps.sum(), y.sum())  # noqa: E731
-        step, overhead, traffic, product = median_times(model.step, tiny.step, reads, lambda: matrix @ matrix)
-        # At the rate of a large matrix product, counting each operation as one flop.
-        operations = _operations(fused_likelihood.summary_program(order)) + _operations(
-            fused_likelihood.chunk_program(order)
-        )
-        arithmetic = operations * MILLION * product / (2 * len(matrix) ** 3)
-        yield (
-            f"ν = {int(2 * nu)}/2",
-            duration(step),
-            duration(overhead),
-            duration(traffic),
-            f"{duration(arithmetic)} ({operations} operations a point)",
-            ratio(step / (overhead + traffic + arithmetic)),
-        )
+def _with_cholesky_up_to(limit, step):
+    def run():
+        with gpytorch.settings.max_cholesky_size(limit):
+            return step()
 
-
-_FIRST_CALL = """
-import time, torch, gpytorch
-start = time.perf_counter()
-from benchmarks.harness import Model, matern, series
-torch.set_default_dtype(torch.float64)
-model = Model(*series(10**4, "cpu"), matern(2.5))
-model.step()
-trained = time.perf_counter()
-model.predict(torch.rand(10))
-print(trained - start, time.perf_counter() - trained)
-"""
-
-
-def startup(device):
-    yield "ν = 5/2, n = 1e4, on the CPU", "import and first step", "first prediction", "target"
-    with tempfile.TemporaryDirectory() as cache:
-        for name, target in (("empty cache", "15 s"), ("a later process", "1 s")):
-            output = subprocess.check_output(
-                [sys.executable, "-c", _FIRST_CALL], env={**os.environ, "NUMBA_CACHE_DIR": cache}
-            )
-            yield name, *(duration(float(seconds)) for seconds in output.split()), target
+    return run

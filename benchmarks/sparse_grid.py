@@ -18,20 +18,6 @@ def _griewank(x):
     return torch.linalg.vector_norm(x, dim=-1).square() / 4000 - waves + 1
 
 
-def _fit(model):
-    """L-BFGS on the mean and on the logarithms of the variance and the lengthscale. Returns the evaluations."""
-    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=30, tolerance_change=1e-6, line_search_fn="strong_wolfe")
-
-    def closure():
-        value = model.step()
-        for parameter in model.parameters():
-            parameter.grad.neg_()
-        return torch.tensor(-value)
-
-    optimiser.step(closure)
-    return next(iter(optimiser.state.values()))["func_evals"]
-
-
 def _run(dim, level, nu, device):
     warnings.simplefilter("ignore", PrecisionLossWarning)
     x = sparse_grid(dim, level, bounds=(-2, 2)).to(device)
@@ -53,7 +39,7 @@ def _run(dim, level, nu, device):
             "baseline": (timed(lambda: baseline.step(y, False))[0], timed(lambda: baseline.predict(y, new, False))[0]),
             "batched baseline": (batched, timed(lambda: baseline.predict(y, new, True))[0]),
         }
-    fitting, result["evaluations"] = timed(lambda: _fit(model))
+    fitting, result["evaluations"] = timed(lambda: model.fit(30))
     predicting, (mean, _) = timed(lambda: model.predict(new, False))
     return result | {"total": first + fitting + predicting, "error": (mean - _griewank(new)).square().mean().item()}
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from benchmarks import line
+from benchmarks import accuracy, full_grid, line, noisy, optimisation, overheads, real_data, sparse_grid
 
 TABLES = {
     table.__name__: table
@@ -13,8 +13,16 @@ TABLES = {
         line.threads,
         line.small,
         line.forms,
-        line.floor,
-        line.startup,
+        line.scaling,
+        overheads.floor,
+        overheads.startup,
+        accuracy.accuracy,
+        accuracy.packet_errors,
+        real_data.real_data,
+        optimisation.botorch,
+        full_grid.full_grids,
+        sparse_grid.sparse_grids,
+        noisy.noisy,
     )
 }
 

@@ -25,13 +25,11 @@ def build(kind):
 print(f"Fitting {len(years)} weekly measurements. The first run compiles for a few seconds.")
 started = time.perf_counter()
 model = fit(build(KPMaternKernel), 60)
-print(
-    f"Fitted in {time.perf_counter() - started:.1f} s, with noise of {spread * model.likelihood.noise.item() ** 0.5:.2f} ppm"
-)
+noise = spread * model.likelihood.noise.item() ** 0.5
+print(f"Fitted in {time.perf_counter() - started:.1f} s, with noise of {noise:.2f} ppm")
 for name, term in zip(("trend", "seasons"), model.covar_module.kernels):
-    print(
-        f"  {name}: lengthscale {term.base_kernel.lengthscale.item():.2f} years, amplitude {spread * term.outputscale.item() ** 0.5:.1f} ppm"
-    )
+    lengthscale, amplitude = term.base_kernel.lengthscale.item(), spread * term.outputscale.item() ** 0.5
+    print(f"  {name}: lengthscale {lengthscale:.2f} years, amplitude {amplitude:.1f} ppm")
 
 dense = build(gpytorch.kernels.MaternKernel)
 dense.load_state_dict(model.state_dict())

@@ -62,9 +62,8 @@ def co2_series():
 def stock_series():
     """Google's daily closing price, 2004 to 2008, as matplotlib ships it: days since 1970 and dollars."""
     prices = matplotlib.cbook.get_sample_data("goog.npz")["price_data"]
-    return torch.tensor(prices["date"].astype("datetime64[D]").astype(np.float64)), torch.tensor(
-        prices["adj_close"].copy()
-    )
+    days = prices["date"].astype("datetime64[D]").astype(np.float64)
+    return torch.tensor(days), torch.tensor(prices["adj_close"].copy())
 
 
 def start(description):

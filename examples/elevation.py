@@ -24,9 +24,8 @@ with gpytorch.settings.observation_nan_policy("mask"):
     fit(model, 1 if options.small else 5)
     with torch.no_grad():
         filled = metres.masked_scatter(missing, centre + spread * model(x[missing]).mean)
-print(
-    f"Root mean squared error in the holes: {(filled - metres)[missing].square().mean().sqrt():.1f} m, against a spread of {spread:.0f} m"
-)
+error = (filled - metres)[missing].square().mean().sqrt()
+print(f"Root mean squared error in the holes: {error:.1f} m, against a spread of {spread:.0f} m")
 
 figure, panels = new_figure(1, 3, (15, 4.2))
 images = {"With holes": torch.where(missing, torch.nan, metres), "Filled": filled, "Error": filled - metres}

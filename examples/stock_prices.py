@@ -20,15 +20,13 @@ for step in range(20 if options.small else 400):
     loss.backward()
     optimiser.step()
     if step % 50 == 0:
-        print(
-            f"step {step:3}: loss {loss.item():.4f}, lengthscale {model.covar_module.base_kernel.lengthscale.item():.1f} days"
-        )
+        lengthscale = model.covar_module.base_kernel.lengthscale.item()
+        print(f"step {step:3}: loss {loss.item():.4f}, lengthscale {lengthscale:.1f} days")
 
 with torch.no_grad():
     mean, variance = leave_one_out(model.likelihood(model(days)), y)
-    print(
-        f"Left out, {((y - mean).abs() < 2 * variance.sqrt()).double().mean():.1%} of the days lie within two standard deviations"
-    )
+    covered = ((y - mean).abs() < 2 * variance.sqrt()).double().mean()
+    print(f"Left out, {covered:.1%} of the days lie within two standard deviations")
     grid = torch.linspace(days[0], days[-1] + 40, 5000)
     posterior = model.eval()(grid)
     curves = posterior.mean, *model.likelihood(posterior).confidence_region(), *posterior.rsample(torch.Size([3]))

@@ -90,9 +90,7 @@ def _rsample(
     elif base_samples.shape[-len(shape) :] == shape:
         sample_shape, noise = base_samples.shape[: -len(shape)], base_samples.reshape(-1, *shape).movedim(0, -1)
     else:
-        raise RuntimeError(
-            f"base_samples must have shape (*sample_shape, {', '.join(map(str, shape))}), not {tuple(base_samples.shape)}."
-        )
+        raise RuntimeError(f"The shape of base_samples must end in {shape}, but it is {tuple(base_samples.shape)}.")
     return (multiply(noise).movedim(-1, 0) + mean).reshape(*sample_shape, *shape).contiguous()
 
 

@@ -115,7 +115,8 @@ class KPAdditiveKernel(_StructuredKernel, AdditiveKernel):
     def __init__(self, *kernels: Kernel) -> None:
         if not kernels or not all(map(is_structured, kernels)):
             raise TypeError(
-                "KPAdditiveKernel takes one or more KPMaternKernels, scaled or not. Add any other kernel with +, at stock cost."
+                "KPAdditiveKernel takes one or more KPMaternKernels, scaled or not. "
+                "Add any other kernel with +, at stock cost."
             )
         super().__init__(*kernels)
 

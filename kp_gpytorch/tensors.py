@@ -26,7 +26,7 @@ def batch_of(*matrices: Tensor) -> tuple[int, ...]:
 
 
 def take_rows(table: Tensor, index: Tensor) -> Tensor:
-    """Rows ``index`` (*batch, m) of ``table`` (*batch, n, width). The batches broadcast, and the table is not copied."""
+    """Rows ``index`` (*batch, m) of ``table`` (*batch, n, width). Batches broadcast without a copy."""
     batch = table.shape[:-2]
     if batch.numel() == 1:
         table, flat = table.reshape(table.shape[-2:]), index.reshape(-1)

@@ -18,7 +18,7 @@ _EMITTER_SOURCE = b"".join(
 
 
 class Loop:
-    """A program, specialised to its lanes, and to the inputs that are ``steady`` along a series or ``shared`` by all."""
+    """A program, specialised to its lanes and to inputs that are ``steady`` along a series or ``shared`` by all."""
 
     def __init__(self, program: Program, lanes: int, steady: tuple[bool, ...], shared: tuple[bool, ...]) -> None:
         self.program, self.lanes, self.steady, self.shared = program, lanes, steady, shared

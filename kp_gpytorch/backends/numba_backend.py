@@ -27,7 +27,7 @@ _loops_by_digest: dict[str, Loop] = {}
 
 
 class NumbaBackend:
-    # Short enough for the tape to stay in the L2 cache. Not a power of two, or the lanes would compete for the same cache sets.
+    # Short enough for the tape to stay in the L2 cache. With a power of two, the lanes would share cache sets.
     chunk_length = 250
     root_noise_floor = 0.0
 

@@ -64,7 +64,7 @@ class PacketBasis:
         return BandedOperator(self._packets.phi.arrows)
 
     def scaled_phi(self, scale: Tensor, noise: Tensor) -> BandedOperator:
-        """scale·Φ + noise·A, for ``scale`` (*batch, 1, 1) and ``noise`` (*batch, n or 1, 1) in the knots' given order."""
+        """scale·Φ + noise·A, for ``scale`` (*batch, 1, 1) and ``noise`` (*batch, n or 1, 1) in the given order."""
         return BandedOperator(self._packets.noisy_phi(scale, self._ordering.sort(noise)).arrows)
 
     def nonzero(self, x: Tensor) -> tuple[Tensor, Tensor]:

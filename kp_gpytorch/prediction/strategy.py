@@ -85,7 +85,7 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
     def _observations(
         self, test_mean: Tensor | None = None, test: KernelMatrix | None = None, cross: LinearOperator | None = None
     ) -> Observations:
-        """The training data as they are now. `ExactGP` has just run the model on them, together with the test points."""
+        """The training data as they are now. `ExactGP` has just run the model on them, with the test points."""
         covariance: Any = resolve(self.likelihood(self.train_prior_dist, self.train_inputs).lazy_covariance_matrix)
         mean = self.train_prior_dist.loc.unsqueeze(-1)
         if test is not None:
@@ -107,9 +107,8 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         if self._fantasy_noise is not None:
             extra = extra._replace(covariance=extra.covariance.replace(noise=self._fantasy_noise))
         extra = extra.without_missing()
-        return observations.rows(slice(count)).first_like(batches).without_missing(), extra if extra.residual.shape[
-            -2
-        ] else None
+        original = observations.rows(slice(count)).first_like(batches).without_missing()
+        return original, extra if extra.residual.shape[-2] else None
 
     def get_fantasy_strategy(
         self,
@@ -143,7 +142,7 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
 
 
 def _suits_low_rank(everything: Observations, count: int, batches: list[tuple[int, ...]]) -> bool:
-    """On a line, a fresh factorisation is as cheap and keeps sampling linear, unless it would be one for each member."""
+    """On a line, a fresh factorisation is as cheap and keeps sampling linear, unless each member needs one."""
     x = everything.covariance.x
     adds_batch = batch_of(compact(x), compact(everything.residual)) != np.broadcast_shapes(*batches)
     return x.shape[-2] - count <= _MAX_FANTASIES and (adds_batch or x.shape[-1] > 1)

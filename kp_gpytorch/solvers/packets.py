@@ -116,7 +116,7 @@ class Packets:
         )
 
     def at(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The 2q packets that can be nonzero at each of ``x`` (*batch, m, 1): their indices and values, (*batch, m, 2q)."""
+        """The indices and values, (*batch, m, 2q), of the packets that reach each of ``x`` (*batch, m, 1)."""
         cost = 4 * (2 * self.order + 1) ** 2 * x.shape[:-2].numel()
         indices, values = zip(*map(self._at, pieces(x, cost, -2)))
         return torch.cat(indices, -2), torch.cat(values, -2)

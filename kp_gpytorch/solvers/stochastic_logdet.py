@@ -73,7 +73,7 @@ def log_ratio(
     if quadratic is None:
         return Estimate(value, variance)
 
-    # In the Ritz basis, the derivatives in A and M are divided differences of log λ and of -λ·log λ. Both have low rank.
+    # In the Ritz basis, the derivatives in A and M are divided differences of log λ and -λ·log λ, of low rank.
     with torch.no_grad():
         left, right = nodes.unsqueeze(-1), nodes.unsqueeze(-2)
         slope = torch.where(

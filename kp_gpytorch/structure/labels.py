@@ -6,7 +6,7 @@ import numpy as np
 
 
 def relabel(keys: Any, bound: int) -> tuple[Any, Any]:
-    """The distinct ``keys`` (all below ``bound``) in order, and each key's rank among them. Linear for a small bound."""
+    """The distinct ``keys`` (all below ``bound``) in order, and each key's rank among them."""
     if bound > 8 * len(keys) + 1024:
         return np.unique(keys, return_inverse=True)
     present = np.zeros(bound, dtype=bool)

@@ -86,5 +86,5 @@ def test_the_density_of_held_out_points_is_linear(backend):
 
 def test_base_samples_of_the_wrong_shape_are_named():
     x = torch.rand(10, 1)
-    with pytest.raises(RuntimeError, match="base_samples must have shape"):
+    with pytest.raises(RuntimeError, match="shape of base_samples must end in"):
         make_model(x, x[:, 0]).forward(x).rsample(base_samples=torch.randn(3, 9))

@@ -1,0 +1,64 @@
+"""What a step cannot avoid: the hardware's floor, GPyTorch's own work, and compilation."""
+
+import os
+import subprocess
+import sys
+import tempfile
+
+import torch
+
+from benchmarks.harness import MILLION, Model, duration, matern, median_times, ratio, series
+from kp_gpytorch.backends.loop_emitter import Loop
+from kp_gpytorch.solvers import fused_likelihood
+
+
+def _operations(program):
+    """For each point. An exponential or a logarithm is a polynomial of about 30."""
+    costs = {"leaf": 0, "exp": 30, "log": 30}
+    return sum(costs.get(step[0], 1) for _, body, _ in Loop(program, 1, (), ()).listings for step in body.instructions)
+
+
+def floor(device):
+    yield "n = 1e6", "step", "GPyTorch and autograd", "reading the data", "arithmetic", "step over their sum"
+    x, y = series(MILLION, device)
+    gaps, matrix = x.clone(), torch.rand(2000, 2000, device=device)
+    for nu in (0.5, 1.5, 2.5):
+        order, model, tiny = int(nu + 0.5), Model(x, y, matern(nu)), Model(x[:2], y[:2], matern(nu))
+        reads = lambda: (torch.equal(x, gaps), gaps.sum(), y.sum(), gaps.sum(), y.sum())  # noqa: E731
+        step, overhead, traffic, product = median_times(model.step, tiny.step, reads, lambda: matrix @ matrix)
+        # At the rate of a large matrix product, counting each operation as one flop.
+        operations = _operations(fused_likelihood.summary_program(order)) + _operations(
+            fused_likelihood.chunk_program(order)
+        )
+        arithmetic = operations * MILLION * product / (2 * len(matrix) ** 3)
+        yield (
+            f"ν = {int(2 * nu)}/2",
+            duration(step),
+            duration(overhead),
+            duration(traffic),
+            f"{duration(arithmetic)} ({operations} operations a point)",
+            ratio(step / (overhead + traffic + arithmetic)),
+        )
+
+
+_FIRST_CALL = """
+import time, torch, gpytorch
+start = time.perf_counter()
+from benchmarks.harness import Model, matern, series
+torch.set_default_dtype(torch.float64)
+model = Model(*series(10**4, "cpu"), matern(2.5))
+model.step()
+trained = time.perf_counter()
+model.predict(torch.rand(10))
+print(trained - start, time.perf_counter() - trained)
+"""
+
+
+def startup(device):
+    yield "ν = 5/2, n = 1e4, on the CPU", "import and first step", "first prediction", "target"
+    with tempfile.TemporaryDirectory() as cache:
+        for name, target in (("empty cache", "15 s"), ("a later process", "1 s")):
+            output = subprocess.check_output(
+                [sys.executable, "-c", _FIRST_CALL], env={**os.environ, "NUMBA_CACHE_DIR": cache}
+            )
+            yield name, *(duration(float(seconds)) for seconds in output.split()), target

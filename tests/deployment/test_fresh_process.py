@@ -1,0 +1,89 @@
+"""What only a new interpreter can show: import order, missing extras, and the compilation cache."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import kp_gpytorch
+
+ROOT = Path(__file__).parents[2]
+
+TRAIN = """
+import torch
+from tests.support import assert_same_training, model_pair
+torch.set_default_dtype(torch.float64)
+assert_same_training(*model_pair(torch.rand(30), torch.randn(30), nu=0.5))
+"""
+
+FIT_WITH_BOTORCH = """
+import gpytorch, torch
+from tests.support import structured_only, targets
+torch.manual_seed(0)
+x = torch.rand(200, 1, dtype=torch.float64)
+y = targets(x)[:, None]
+
+def fitted_mean(kernel):
+    model = botorch.models.SingleTaskGP(x, y, covar_module=kernel)
+    botorch.fit_gpytorch_mll(gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model))
+    return model.posterior(x[:5]).mean
+
+with structured_only(200):
+    ours = fitted_mean(kp_gpytorch.KPMaternKernel())
+assert (ours - fitted_mean(gpytorch.kernels.MaternKernel())).abs().max() < 1e-6
+"""
+
+
+def run(code, cwd=ROOT, environment=None):
+    finished = subprocess.run(
+        [sys.executable, "-c", code], cwd=cwd, env=environment, capture_output=True, text=True, timeout=300
+    )
+    assert finished.returncode == 0, finished.stderr
+    return finished.stdout
+
+
+@pytest.mark.parametrize("imports", ["botorch, kp_gpytorch", "kp_gpytorch, botorch"])
+def test_either_import_order(imports):
+    run(f"import {imports}\n{FIT_WITH_BOTORCH}")
+
+
+def test_without_botorch_and_with_no_global_setting_changed():
+    output = run(f"""
+import sys, gpytorch, torch
+sys.modules["botorch"] = sys.modules["matplotlib"] = None
+
+def state():
+    flags = [flag.on() for flag in vars(gpytorch.settings.fast_computations).values() if hasattr(flag, "on")]
+    return flags, gpytorch.settings.max_cholesky_size.value(), torch.get_num_threads(), torch.is_grad_enabled()
+
+before = state()
+{TRAIN}
+assert state() == before
+try:
+    import kp_gpytorch.botorch
+except ModuleNotFoundError as error:
+    print(error)
+""")
+    assert "pip install botorch" in output
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the user's cache directory is set as on Linux")
+@pytest.mark.parametrize("has_home", [True, False])
+def test_a_read_only_install(tmp_path, has_home):
+    """Permissions do not bind root, so a file stands where each cache directory would be made."""
+    install, home = tmp_path / "site" / "kp_gpytorch", tmp_path / "home"
+    shutil.copytree(Path(kp_gpytorch.__file__).parent, install, ignore=shutil.ignore_patterns("__pycache__"))
+    for module in install.rglob("__init__.py"):
+        module.with_name("__pycache__").touch()
+    home.mkdir() if has_home else home.touch()
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    environment |= {"HOME": str(home), "XDG_CACHE_HOME": str(home / "cache"), "PYTHONPATH": str(ROOT)}
+    code = f"{TRAIN}\nimport kp_gpytorch\nprint(kp_gpytorch.__file__)"
+    assert str(install) in run(code, install.parent, environment)
+    if has_home:
+        # A later process loads everything, and compiles nothing.
+        log = run(code, install.parent, environment | {"NUMBA_DEBUG_CACHE": "1"})
+        assert "data loaded" in log and "data saved" not in log

@@ -31,11 +31,9 @@ def log_likelihood(model):
     return mll(model.train()(*model.train_inputs), model.train_targets)
 
 
-def fit(model, iterations, show=print):
+def fit(model, iterations):
     """Maximise the marginal likelihood with L-BFGS, and leave the model in eval mode."""
-    optimiser = torch.optim.LBFGS(
-        model.parameters(), max_iter=iterations, tolerance_change=1e-6, line_search_fn="strong_wolfe"
-    )
+    optimiser = torch.optim.LBFGS(model.parameters(), max_iter=iterations, line_search_fn="strong_wolfe")
     values = []
 
     def closure():
@@ -43,7 +41,7 @@ def fit(model, iterations, show=print):
         value = log_likelihood(model)
         (-value).backward()
         if len(values) % 5 == 0:
-            show(f"  evaluation {len(values):3}: log-likelihood {value.item():9.5f} a point")
+            print(f"  evaluation {len(values):3}: log-likelihood {value.item():9.5f} a point")
         values.append(value.item())
         return -value.detach()
 

@@ -79,7 +79,7 @@ class Lanes:
         return lambda left, right: instruction(self.value(left), self.value(right), flags=["contract"])
 
     def _polynomial(self, value: Any, coefficients: list[float]) -> Any:
-        formula = Listing.of([polynomial(*leaves("value", 1), coefficients)])
+        formula = Listing.of([polynomial(leaves("value", 1)[0], coefficients)])
         return formula.evaluate(lambda _: value, self.operations)[0]
 
     def _repeat(self, kind: Any, constant: float) -> Any:

@@ -49,7 +49,7 @@ def real_data(device):
             (f"{inducing} inducing points", "inducing", inducing),
             (f"{features} random features", "features", features),
         ]:
-            _model(x[~held_out], y[~held_out], kind, size, 0.1).step()
+            _model(x[~held_out], y[~held_out], kind, size, 0.1).fit(1)
             training, model = timed(lambda: _fit(x[~held_out], y[~held_out], kind, size))  # noqa: B023
             (prediction,) = median_times(lambda: model.predict(grid), rounds=2)  # noqa: B023
             mean, variance = model.predict(x[held_out])

@@ -42,5 +42,6 @@ for axes, first in zip(panels, (days[0], days[-1] - 80)):
     axes.plot(1970 + days[days >= first] / 365.25, prices[days >= first], "k.", markersize=2, label="closing price")
     axes.set(xlabel="year", ylabel="dollars")
     axes.ticklabel_format(useOffset=False)
+    axes.locator_params("x", nbins=5)
 panels[0].legend()
 save(figure, options.output, "stock_prices.png")

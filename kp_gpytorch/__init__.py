@@ -3,6 +3,7 @@
 from kp_gpytorch import distributions, settings
 from kp_gpytorch.designs import full_grid, sparse_grid
 from kp_gpytorch.diagnostics import (
+    ApproximateFallbackWarning,
     ConvergenceWarning,
     DenseFallbackWarning,
     KPWarning,
@@ -17,6 +18,7 @@ from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, 
 from kp_gpytorch.prediction.terms import term_posteriors
 
 __all__ = [
+    "ApproximateFallbackWarning",
     "ConvergenceWarning",
     "DenseFallbackWarning",
     "KPAdditiveKernel",

@@ -26,6 +26,10 @@ class DenseFallbackWarning(KPWarning):
     """A large dense matrix was formed. The answer is right, but the cost is not linear."""
 
 
+class ApproximateFallbackWarning(KPWarning):
+    """GPyTorch's own iterative methods ran on one of our operators, so the answer is only as good as they are."""
+
+
 class PacketAccuracyWarning(KPWarning):
     """Kernel packets were used, or asked for, where float64 cannot hold them accurately."""
 

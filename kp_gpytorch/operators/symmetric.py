@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import abstractmethod
 from typing import Any, Self
 
@@ -20,6 +21,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from kp_gpytorch.diagnostics import ApproximateFallbackWarning
 from kp_gpytorch.operators.base import PointOperator
 from kp_gpytorch.operators.factor import FactorOperator
 from kp_gpytorch.solvers.base import Solver
@@ -34,6 +36,14 @@ def as_noise(diagonal: DiagLinearOperator) -> Tensor:
 def select_rows(rows: Tensor | None, index: Any) -> Tensor | None:
     """Index the rows of a matrix that may be absent, or have one row for all."""
     return rows if rows is None or rows.shape[-2] == 1 else rows[..., index, :]
+
+
+def _in_stock_iteration() -> bool:
+    """A stock wrapper hides our solver and asks only for products, so nothing but the call stack tells of this."""
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name not in ("linear_cg", "lanczos_tridiag"):
+        frame = frame.f_back
+    return frame is not None
 
 
 class SymmetricOperator(PointOperator):
@@ -90,6 +100,13 @@ class SymmetricOperator(PointOperator):
         return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
+        if _in_stock_iteration():
+            self.memory.warn(
+                ApproximateFallbackWarning,
+                "GPyTorch's own conjugate gradients or Lanczos are running on this kernel, so the result is "
+                "approximate. Write a sum of scaled KPMaternKernels as KPAdditiveKernel(k1, k2), and a product as "
+                "ScaleKernel(k1 * k2). With other kernels, raise gpytorch.settings.max_cholesky_size to be exact.",
+            )
         return self.apply_to(self.solver().matmul, rhs)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel
+from kp_gpytorch import ApproximateFallbackWarning, KPAdditiveKernel, KPMaternKernel
 from tests.support import (
     Model,
     assert_close,
@@ -40,6 +40,30 @@ def test_sums_and_products(name):
     )
     assert_same_training(fast, dense, 1e-8)
     assert_same_posterior(fast, dense, 30 * torch.rand(6), 1e-7)
+
+
+@pytest.mark.parametrize("name", ["plus RBF", "stock sum of scaled"])
+@pytest.mark.parametrize("lanczos", [False, True])
+def test_stock_approximations_are_not_silent(name, lanczos):
+    x = 30 * torch.rand(900)
+    model = Model(x, targets(x), COMBINATIONS[name](KPMaternKernel), make_likelihood(0.05)).eval()
+    with gpytorch.settings.fast_pred_var(lanczos), pytest.warns(ApproximateFallbackWarning) as caught:
+        model(x[:3] + 0.1)
+    assert [warning.category for warning in caught].count(ApproximateFallbackWarning) == 1
+
+
+def test_the_cures_for_a_large_stock_sum_are_exact():
+    x, new = torch.linspace(0, 30, 900), 30 * torch.rand(3)
+    y = targets(x)
+    fast, dense = (
+        Model(x, y, COMBINATIONS["stock sum of scaled"](kind), make_likelihood(0.05))
+        for kind in (KPMaternKernel, MaternKernel)
+    )
+    assert_same_training(fast, dense)
+    with cholesky():
+        assert_same_posterior(fast, dense, new)
+    fast.train().covar_module = KPAdditiveKernel(*fast.covar_module.kernels)
+    assert_same_posterior(fast, dense, new)
 
 
 class Multitask(gpytorch.models.ExactGP):

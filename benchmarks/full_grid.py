@@ -1,5 +1,6 @@
 """The paper's full-grid experiment: sin(12πx₁) + sin(12πx₂), lengthscale 1, 1,000 random test points."""
 
+import gc
 import math
 import warnings
 
@@ -23,7 +24,8 @@ def _problem(level, device):
 
 
 def _measure(predict, new, level):
-    (seconds,) = median_times(predict, rounds=1 if level > 11 else 3, repeats=2)
+    # A GPyTorch module refers to itself, so only the garbage collector frees the last model.
+    (seconds,) = median_times(predict, rounds=1 if level > 11 else 3, tidy=gc.collect)
     return seconds, (predict() - _waves(new)).square().mean().item()
 
 

@@ -81,14 +81,17 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def median_times(*functions, rounds=5, repeats=3):
+def median_times(*functions, rounds=5, repeats=3, tidy=lambda: None):
     """Each function's median time after a warm-up. They take turns, so that all see the same machine."""
     times = [[] for _ in functions]
     for function in functions:
         function()
     for _ in range(rounds):
         for function, own in zip(functions, times):
-            own += [timed(function)[0] for _ in range(repeats)]
+            for _ in range(repeats):
+                tidy()
+                own.append(timed(function)[0])
+    tidy()
     return [statistics.median(own) for own in times]
 
 

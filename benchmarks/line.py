@@ -157,13 +157,13 @@ def scaling(device):
     names = "kp_gpytorch", "celerite2", "tinygp", "GPyTorch, Cholesky", "GPyTorch, CG"
     yield "n, ν = 3/2", *names
     curves = {name: [] for name in names}
-    for size in (100, 1000, 3000, 10**4, 10**5, MILLION):
+    for size in (100, 300, 1000, 5000, 10**4, 10**5, MILLION):
         x, y = series(size, device)
         steps = [Model(x, y, matern(1.5)).step, celerite2_step(1.5, x, y), tinygp_step(1.5, x, y)]
-        if size <= 10**4:
+        if size <= 5000:
             stock = Model(x, y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5)))
             steps += [_with_cholesky_up_to(limit, stock.step) for limit in (size, 0)]
-        times = median_times(*steps, rounds=1 if size == 10**4 else 3)
+        times = median_times(*steps, rounds=1 if size in (5000, MILLION) else 3)
         for name, seconds in zip(names, times):
             curves[name].append((size, seconds))
         yield f"{size:,}", *map(duration, times), *[""] * (len(names) - len(times))

@@ -1,6 +1,7 @@
 """Noisy grids and additive kernels, beside the best that stock GPyTorch offers for each."""
 
 import warnings
+from functools import partial
 
 import gpytorch
 import torch
@@ -25,25 +26,24 @@ def _data(case, size, device):
     return x.to(device), y.to(device), torch.rand(1000, x.shape[1], generator=generator).to(device)
 
 
-class _ProductMatern(gpytorch.kernels.Kernel):
-    """GPyTorch's Kronecker algebra, with a test covariance that is the same product kernel."""
+def _means(model, new):
+    return model.predict(new, False)[0]
 
-    def __init__(self, size):
-        super().__init__()
-        self.on_grid = GridKernel(MaternKernel(NU), [torch.linspace(0, 1, count) for count in size])
 
-    def forward(self, x1, x2, **params):
-        if x1.shape == x2.shape == self.on_grid.full_grid.shape:
-            return self.on_grid.forward(self.on_grid.full_grid, self.on_grid.full_grid)
-        base = self.on_grid.base_kernel
-        return base(x1[:, 0], x2[:, 0]).to_dense() * base(x1[:, 1], x2[:, 1]).to_dense()
+@torch.no_grad()
+def _kronecker_means(model, new):
+    """GPyTorch's solve, then the test covariance axis by axis. `GridKernel`'s own is dense, and not a product."""
+    kernel, (x,) = model.covar_module.base_kernel, model.train_inputs
+    covariance = model.likelihood(model.train()(x)).lazy_covariance_matrix.evaluate_kernel()
+    first, second = (kernel.base_kernel(column, axis).to_dense() for column, axis in zip(new.T, kernel.grid))
+    return (second @ covariance.solve(model.train_targets).view(second.shape[1], -1) * first).sum(-1)
 
 
 def _kernel(case, size, who):
     if who == "ours":
         return KPAdditiveKernel(*(matern(NU, active_dims=[j]) for j in range(10))) if case == "additive" else matern(NU)
     if who == "Kronecker":
-        return ScaleKernel(_ProductMatern(size))
+        return ScaleKernel(GridKernel(MaternKernel(NU), [torch.linspace(0, 1, count) for count in size]))
     if who == "SKI" and case != "additive":
         return ScaleKernel(
             GridInterpolationKernel(MaternKernel(NU), [min(count, 256) for count in size], 2, [(-0.1, 1.1)] * 2)
@@ -74,14 +74,14 @@ def _run(case, size, who, device):
             x, y, new = _data(case, each, device)
             model = Model(x, y, _kernel(case, each, who))
             step, value = timed(model.step)
-            prediction, mean = timed(lambda model=model, new=new: model.predict(new, False)[0])
+            prediction, mean = timed(partial(_kronecker_means if who == "Kronecker" else _means, model, new))
     result = {"n": len(x), "step": step, "prediction": prediction, "value": value, "mean": mean.tolist()}
     if who == "ours":
         operator = model.likelihood(model.forward(x)).lazy_covariance_matrix.evaluate_kernel()
         result |= {"method": operator.method, "iterations": operator.cg_iterations}
         result["standard error"] = operator.logdet_standard_error().item() / (2 * len(x))
         with settings.cg_tolerance(1e-9):
-            result["reference"] = model.predict(new, False)[0].tolist()
+            result["reference"] = _means(model, new).tolist()
     return result
 
 

@@ -58,7 +58,7 @@ def startup(device):
     yield "ν = 5/2, n = 1e4, on the CPU", "import and first step", "first prediction", "target"
     with tempfile.TemporaryDirectory() as cache:
         for name, target in (("empty cache", "15 s"), ("a later process", "1 s")):
-            output = subprocess.check_output(
-                [sys.executable, "-c", _FIRST_CALL], env={**os.environ, "NUMBA_CACHE_DIR": cache}
-            )
+            # An installed package has its bytecode, so this one is allowed to write its own.
+            environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
+            output = subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=environment)
             yield name, *(duration(float(seconds)) for seconds in output.split()), target

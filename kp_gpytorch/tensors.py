@@ -8,8 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kp_gpytorch.threads import run_tasks
+
 #: The most elements that one temporary holds when work is done in pieces.
 PIECE_ELEMENTS = 2**23
+#: Enough work for one thread, in a pass over memory.
+_LARGE_ELEMENTS = 2**18
 
 _Value = TypeVar("_Value")
 
@@ -44,6 +48,11 @@ def count_below(knots: Tensor, x: Tensor) -> Tensor:
     """How many of the sorted ``knots`` (*batch, n) lie below each ``x`` (*batch, m). The knots are not copied."""
     knots, x = knots.detach(), x.detach()
     if knots.shape[:-1].numel() == 1:
+        if x.is_cpu and min(knots.numel(), x.numel()) >= 2 * _LARGE_ELEMENTS:
+            # Bisections in random order miss the cache at most levels, which costs more than sorting them.
+            order = torch.from_numpy(x.numpy().argsort(axis=None))
+            counts = torch.searchsorted(knots.reshape(-1), x.take(order))
+            return torch.empty_like(counts).scatter_(0, order, counts).view(x.shape)
         return torch.searchsorted(knots.reshape(-1), x.contiguous())
     batch = np.broadcast_shapes(knots.shape[:-1], x.shape[:-1])
     own = [axis - knots.dim() for axis, size in enumerate(knots.shape[:-1]) if size > 1]
@@ -104,10 +113,25 @@ class _FirstSlice(torch.autograd.Function):
 def same_values(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape or first.dtype != second.dtype or first.device != second.device:
         return False
-    if first.is_cpu and first.dtype in (torch.float32, torch.float64):
-        # torch.equal is a scalar loop, which shows in a training step.
-        return np.array_equal(first.numpy(force=True), second.numpy(force=True))
-    return torch.equal(first, second)
+    if not (_suits_numpy(first) and second.is_contiguous()):
+        return torch.equal(first, second)
+    # torch.equal is a scalar loop, which shows in a training step.
+    count, verdicts = first.numel() // _LARGE_ELEMENTS, []
+    left, right = (np.array_split(tensor.numpy(force=True).ravel(), count) for tensor in (first, second))
+    run_tasks(lambda part: verdicts.append(np.array_equal(left[part], right[part])), count)
+    return all(verdicts)
+
+
+def private_copy(tensor: Tensor) -> Tensor:
+    """With no graph. numpy asks for huge pages, which makes a large copy several times cheaper."""
+    if not _suits_numpy(tensor):
+        return tensor.detach().clone()
+    return torch.from_numpy(np.empty_like(tensor.numpy(force=True))).copy_(tensor.detach())
+
+
+def _suits_numpy(tensor: Tensor) -> bool:
+    is_large = tensor.numel() >= _LARGE_ELEMENTS
+    return is_large and tensor.is_cpu and tensor.is_contiguous() and tensor.dtype in (torch.float32, torch.float64)
 
 
 def same_memory(first: Tensor, second: Tensor) -> bool:

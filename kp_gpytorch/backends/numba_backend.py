@@ -15,13 +15,15 @@ from torch import Tensor
 from kp_gpytorch.backends.lanes import INT64
 from kp_gpytorch.backends.loop_emitter import Loop, LoopEmitter
 from kp_gpytorch.backends.program import Program, series_shape
-from kp_gpytorch.backends.threads import run_tasks
+from kp_gpytorch.threads import run_tasks
 
 LANES = 8
 #: Below this many steps, vectors and threads do not repay a second compilation or their start-up.
 _PARALLEL_STEPS = 2**15
 #: Smaller tasks even out threads that run at different speeds.
 _TASKS_PER_THREAD = 4
+#: A long series with no carry is cut into this many, to fill the lanes and threads.
+_SEGMENTS = 64
 _LOOP_ARGUMENTS = 5
 _loops_by_digest: dict[str, Loop] = {}
 
@@ -39,54 +41,61 @@ class NumbaBackend:
     ) -> list[Tensor | None]:
         if any(tensor.dtype != torch.float64 or not tensor.is_cpu for tensor in inputs):
             raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
-        *batch, length = series_shape(inputs)
-        count = math.prod(batch)
-        is_large = count * length >= _PARALLEL_STEPS
-        lanes = LANES if program.sweeps[0].short or (is_large and count >= LANES // 2) else 1
-        steady = tuple(lanes > 1 and tensor.shape[-2] == 1 for tensor in inputs)
-        shared = tuple(
-            lanes > 1 and tensor.shape[-2] == tensor.shape[:-1].numel() > 1 and count > 1 for tensor in inputs
-        )
-        address = _compiled(program, lanes, steady, shared).address
-        groups, sizes = -(-count // lanes), np.array(batch, dtype=np.int64)
-        # Tasks must not add into the same memory, so each has its own copy of a result summed over the batch.
-        private = [index for index, shape in enumerate(shapes) if shape is not None and math.prod(shape[:-1]) < count]
-        tasks = min(groups, torch.get_num_threads() * (1 if private else _TASKS_PER_THREAD)) if is_large else 1
-
-        def allocate(index: int) -> Any:
-            # numpy asks for huge pages, which makes first touches several times cheaper than torch.empty.
-            shape, make = shapes[index], np.zeros if program.summing else np.empty
-            return None if shape is None else torch.from_numpy(make((*shape, program.result_widths[index])))
-
-        def describe(results: list[Any]) -> Any:
-            return np.array([_describe(tensor, len(batch)) for tensor in (*inputs, *results)], dtype=np.int64)
-
-        results = list(map(allocate, range(len(shapes))))
-        copies = [
-            [allocate(index) if index in private else result for index, result in enumerate(results)]
-            for _ in range(tasks - 1 if private else 0)
+        # numpy asks for huge pages, which makes first touches several times cheaper than torch.empty.
+        make = np.zeros if program.summing else np.empty
+        results = [
+            None if shape is None else torch.from_numpy(make((*shape, width)))
+            for shape, width in zip(shapes, program.result_widths)
         ]
-        tables = list(map(describe, [results, *copies]))
-
-        def task(index: int) -> None:
-            start, stop = (min(count, groups * edge // tasks * lanes) for edge in (index, index + 1))
-            _drive(
-                address,
-                tables[index if private else 0],
-                sizes,
-                length,
-                lanes,
-                start,
-                stop,
-                length * len(program.tape) * lanes,
-            )
-
-        if count and length:
-            run_tasks(task, tasks)
-        for own in copies:
-            for index in private:
-                results[index] += own[index]
+        *batch, length = series_shape(inputs)
+        is_pointwise = not program.summing and not any(len(sweep.carry) for sweep in program.sweeps)
+        if is_pointwise and math.prod(batch) < _SEGMENTS and length >= _PARALLEL_STEPS:
+            _launch(program, list(map(_as_segments, inputs)), list(map(_as_segments, results)))
+        else:
+            _launch(program, inputs, results)
         return results
+
+
+def _as_segments(tensor: Tensor | None) -> Any:
+    """A view of each series as a batch of them. They overlap to be of equal length, which only repeats some work."""
+    if tensor is None or (length := tensor.shape[-2]) == 1:
+        return None if tensor is None else tensor.unsqueeze(-3)
+    # Odd, so that the lanes do not share cache sets.
+    stride = (length // _SEGMENTS - 1) | 1
+    return tensor.unfold(-2, length - (_SEGMENTS - 1) * stride, stride).mT
+
+
+def _launch(program: Program, inputs: Sequence[Tensor], results: list[Any]) -> None:
+    *batch, length = series_shape(inputs)
+    count = math.prod(batch)
+    is_large = count * length >= _PARALLEL_STEPS
+    lanes = LANES if program.sweeps[0].short or (is_large and count >= LANES // 2) else 1
+    steady = tuple(lanes > 1 and tensor.shape[-2] == 1 for tensor in inputs)
+    shared = tuple(lanes > 1 and tensor.shape[-2] == tensor.shape[:-1].numel() > 1 and count > 1 for tensor in inputs)
+    address = _compiled(program, lanes, steady, shared).address
+    groups, sizes = -(-count // lanes), np.array(batch, dtype=np.int64)
+    # Tasks must not add into the same memory, so each has its own copy of a result summed over the batch.
+    private = [index for index, result in enumerate(results) if result is not None and result.shape[:-2].numel() < count]
+    tasks = min(groups, torch.get_num_threads() * (1 if private else _TASKS_PER_THREAD)) if is_large else 1
+    copies = [
+        [torch.zeros_like(result) if index in private else result for index, result in enumerate(results)]
+        for _ in range(tasks - 1 if private else 0)
+    ]
+    tables = [
+        np.array([_describe(tensor, len(batch)) for tensor in (*inputs, *own)], dtype=np.int64)
+        for own in (results, *copies)
+    ]
+    taped = length * len(program.tape) * lanes
+
+    def task(index: int) -> None:
+        start, stop = (min(count, groups * edge // tasks * lanes) for edge in (index, index + 1))
+        _drive(address, tables[index if private else 0], sizes, length, lanes, start, stop, taped)
+
+    if count and length:
+        run_tasks(task, tasks)
+    for own in copies:
+        for index in private:
+            results[index] += own[index]
 
 
 def _describe(tensor: Tensor | None, batch_rank: int) -> list[int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch import settings
-from kp_gpytorch.backends import refuse_second_derivative, scan
-from kp_gpytorch.backends.expression import Symbols
-from kp_gpytorch.backends.program import Associative
+from kp_gpytorch.backends import current_backend, refuse_second_derivative, scan
+from kp_gpytorch.backends.expression import Symbols, leaves
+from kp_gpytorch.backends.program import Associative, Program, Sweep, input_symbols, series_shape
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers import small_matrices as small
 from kp_gpytorch.solvers.markov_chain import columns_as_series, for_each_column, series_as_columns
@@ -49,27 +50,23 @@ def _combine(width: int, earlier: Symbols, later: Symbols) -> Symbols:
 _ELIMINATION_SCAN = Associative(_lift, _combine)
 
 
-def _substitute_forward(
-    transposed: bool, carry: Symbols, value: Symbols, multipliers: Symbols, pivot: Symbols
-) -> tuple[Any, ...]:
-    result = value[0] - carry[0]
-    return small.join(carry[1:], 0.0) + np.split(multipliers, 2)[int(transposed)] * result, result / pivot[0]
-
-
-def _substitute_backward(transposed: bool, carry: Symbols, value: Symbols, multipliers: Symbols) -> tuple[Any, ...]:
-    result = value[0] - np.split(multipliers, 2)[1 - transposed] @ carry
-    return small.join(result, carry[:-1]), result
-
-
-def _multiply_lower(transposed: bool, carry: Symbols, value: Symbols, arrow: Symbols) -> tuple[Any, ...]:
-    below = np.split(arrow[1:], 2)[int(transposed)]
-    return small.join(carry[1:], 0.0) + below * value[0], carry[0] + arrow[0] * value[0]
-
-
-def _multiply_upper(
-    transposed: bool, carry: Symbols, value: Symbols, arrow: Symbols, lower: Symbols
-) -> tuple[Any, ...]:
-    return small.join(value, carry[:-1]), lower[0] + np.split(arrow[1:], 2)[1 - transposed] @ carry
+@cache
+def _product_program(width: int, inverse: bool, transposed: bool) -> Program:
+    """Down the lower triangle, then up the upper one. As one program, what passes between them stays in the cache."""
+    inputs = (value,), (diagonal,), bands = input_symbols([1, 1, 2 * width])
+    lower, upper = np.split(bands, 2)[:: -1 if transposed else 1]
+    pending, later = leaves("carry", width), leaves("back", width)
+    if inverse:
+        downwards = value - pending[0]
+        halfway = downwards / diagonal
+        upwards = result = halfway - upper @ later
+    else:
+        downwards = upwards = value
+        halfway = pending[0] + diagonal * value
+        result = halfway + upper @ later
+    down = Sweep(pending, small.zeros(width), small.join(pending[1:], 0.0) + lower * downwards)
+    up = Sweep(later, small.zeros(width), small.join(upwards, later[:-1]), [small.join(result)], reverse=True)
+    return Program(inputs, [down, up], kept=[halfway])
 
 
 def stretch(rows: Tensor, size: int) -> Tensor:
@@ -135,17 +132,15 @@ class Banded:
 
     @lazy
     def _long_factors(self) -> list[Tensor]:
-        return for_each_column(*(stretch(factor.detach(), self.size) for factor in self._factors))
+        return [stretch(factor.detach(), self.size) for factor in self._factors]
 
     def product(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
         """Without autograd."""
-        model, series = (transposed, self.width), columns_as_series(rhs)
-        if inverse:
-            pivots, multipliers = self._long_factors
-            (half,) = scan(_substitute_forward, *model, series, multipliers, pivots)
-            return series_as_columns(scan(_substitute_backward, *model, half, multipliers, reverse=True)[0])
-        (lower,) = scan(_multiply_lower, *model, series, arrows := self.arrows.unsqueeze(-3))
-        return series_as_columns(scan(_multiply_upper, *model, series, arrows, lower, reverse=True)[0])
+        entries = self._long_factors if inverse else self.arrows.split([1, 2 * self.width], -1)
+        inputs = [columns_as_series(rhs), *for_each_column(*entries)]
+        program = _product_program(self.width, inverse, transposed)
+        results: list[Any] = current_backend(rhs.device).run(program, inputs, [series_shape(inputs)])
+        return series_as_columns(results[0])
 
     def bands_of(self, left: Tensor, right: Tensor) -> Tensor:
         """The entries of left·rightᵀ, added up where the stored rows repeat."""

@@ -29,7 +29,7 @@ def line_solver(
     if method == "auto" and (state_space.is_fused or ordering.unevenness is None):
         return state_space
     solver = None if ordering.has_ties else PacketSolver(*arguments)
-    error = solver.packets.algebra_error if solver else math.inf
+    error = solver.error if solver else math.inf
     if solver and (error <= AUTO_TOLERANCE or (method == "packets" and error < math.inf)):
         return solver
     if method == "packets":
@@ -71,15 +71,16 @@ class PacketSolver(LineSolver):
         return self.packets.noisy_phi(self.covariance.scales, self.noise)
 
     @lazy
+    def error(self) -> float:
+        return self.packets.algebra_error(self._noisy_phi)
+
+    @property
     def _checked_phi(self) -> Banded:
-        # A's own pivots shrink by at most its central binomial coefficient, which the estimate already counts.
-        excess = float(self._noisy_phi.growth()) / math.comb(2 * self.packets.order, self.packets.order)
-        warn_of_packet_error(self.reporter, self.packets.algebra_error * max(excess, 1.0))
+        warn_of_packet_error(self.reporter, self.error)
         return self._noisy_phi
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        warn_of_packet_error(self.reporter, self.packets.algebra_error)
-        return self.ordering.unsort(self._noisy_phi.matmul(self.packets.a.solve(self.ordering.sort(rhs))))
+        return self.ordering.unsort(self._checked_phi.matmul(self.packets.a.solve(self.ordering.sort(rhs))))
 
     def solve(self, rhs: Tensor) -> Tensor:
         return self.ordering.unsort(self.packets.a.matmul(self._checked_phi.solve(self.ordering.sort(rhs))))

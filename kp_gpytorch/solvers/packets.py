@@ -1,7 +1,7 @@
 """The kernel packet basis on sorted knots: its bands, its values anywhere, and what rounding does to it."""
 
 from itertools import pairwise
-from math import factorial, inf
+from math import comb, factorial, inf
 from typing import Any
 
 import numpy as np
@@ -140,7 +140,7 @@ class Packets:
         return indices, self._evaluate(position, *description, beyond=beyond) * (wanted == indices)  # type: ignore[misc]
 
     @lazy
-    def _errors(self) -> list[float]:
+    def _errors(self) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
             size = self._coefficients.abs().sum(-1)
             reach = self._offsets.abs().amax(-1)
@@ -154,14 +154,15 @@ class Packets:
             # A⁻¹ spreads an error over a lengthscale's worth of knots.
             crowding = (self.order / reach).clamp(1, self.size)
             algebra = torch.maximum(interpolation, 4**self.order * EPSILON * (size * crowding).max())
-            return (torch.stack([interpolation, algebra]) + self._unevenness).nan_to_num(inf, inf).tolist()
+            return interpolation + self._unevenness, algebra + self._unevenness
 
-    @property
+    @lazy
     def interpolation_error(self) -> float:
         """The estimated relative error of φ(x)ᵀΦ⁻¹y. It stays small however dense evenly spread knots are."""
-        return self._errors[0]
+        return float(self._errors[0].nan_to_num(inf, inf))
 
-    @property
-    def algebra_error(self) -> float:
-        """The estimated relative error of whatever factors A or Φ + noise·A. It grows as (2/δ)^2q."""
-        return self._errors[1]
+    def algebra_error(self, noisy_phi: Banded) -> float:
+        """The estimated relative error of whatever factors A or this Φ + noise·A. It grows as (2/δ)^2q."""
+        # A's own pivots shrink by at most its central binomial coefficient, which the estimate already counts.
+        excess = noisy_phi.growth() / comb(2 * self.order, self.order)
+        return float((self._errors[1] * excess.clamp(min=1.0)).nan_to_num(inf, inf))

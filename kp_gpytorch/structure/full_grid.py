@@ -35,7 +35,9 @@ class FullGrid:
             if period % run:
                 return None
             axis = x[:period:run, column]
-            if not (x[:, column].reshape(-1, len(axis), run) == axis[:, None]).all():
+            # Unlike numpy's comparison, torch's runs on all threads and stores nothing.
+            blocks = torch.from_numpy(x)[:, column].view(-1, len(axis), run)
+            if not torch.equal(blocks, blocks[:1, :, :1].expand_as(blocks)):
                 return None
             axes.append(axis)
             period = run

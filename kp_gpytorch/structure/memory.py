@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import Reporter, require_finite_inputs, require_float64
-from kp_gpytorch.tensors import same_values
+from kp_gpytorch.tensors import private_copy, same_values
 
 _Found = TypeVar("_Found")
 _REMEMBERED_INPUTS = 2
@@ -55,6 +55,6 @@ class Memory(Reporter):
         require_float64(x.device)
         require_finite_inputs(x)
         with reusable_tensors():
-            entry = (x.detach().clone(), {})
+            entry = (private_copy(x), {})
         self._entries = [entry, *self._entries][:_REMEMBERED_INPUTS]
         return entry

@@ -121,7 +121,8 @@ def test_the_stand_in_catches_a_tensor_on_the_wrong_device():
 @pytest.mark.parametrize(("method", "noise"), [("auto", 0.05), ("state_space", None), ("packets", 0.05)])
 def test_operations_grow_as_log_n_and_waits_do_not_grow(method, noise):
     counts, waits = [], []
-    for size in (1100, 4400, 17600):
+    # Each size is 1.5 times a power of two, so that each scan gains the same levels at each step.
+    for size in (1536, 6144, 24576):
         model, new = single(design("even", size), noise, method=method, lengthscale=2 / size), torch.rand(size // 64)
         with foreign_device() as record:
             model, new = moved(model), new.to(DEVICE)

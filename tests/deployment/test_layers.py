@@ -19,6 +19,7 @@ LAYERS = [
     "structure",
     "backends",
     "tensors",
+    "threads",
     "diagnostics",
     "settings",
 ]

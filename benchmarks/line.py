@@ -88,12 +88,20 @@ def _threads(count):
 
 
 def threads(device):
-    yield "256 series of 4,000 points", "one thread", "two threads", "speed-up", "target"
-    x, y = series(4000, device, batch=(256,))
+    yield "256 series of 4,000 points", "one thread", "two threads", "speed-up", "target", "a matrix product gains"
+    (x, y), matrix = series(4000, device, batch=(256,)), torch.rand(700, 700, device=device)
     for nu in (0.5, 1.5, 2.5):
         model = Model(x, y, matern(nu, batch_shape=torch.Size([256])))
-        one, two = median_times(*(_threads(count)(model.step) for count in (1, 2)), rounds=10)
-        yield f"ν = {int(2 * nu)}/2", duration(one), duration(two), ratio(one / two), "1.6×"
+        jobs = [_threads(count)(job) for job in (model.step, lambda: matrix @ matrix) for count in (1, 2)]
+        one, two, *products = median_times(*jobs, rounds=30, repeats=5)
+        yield (
+            f"ν = {int(2 * nu)}/2",
+            duration(one),
+            duration(two),
+            ratio(one / two),
+            "1.6×",
+            ratio(products[0] / products[1]),
+        )
 
 
 def _train_then_predict(device, sizes, predict, backend, shuffle=False):

@@ -43,6 +43,7 @@ def floor(device):
 
 _FIRST_CALL = """
 import time, torch, gpytorch
+gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel())  # GPyTorch's own lazy imports
 start = time.perf_counter()
 from benchmarks.harness import Model, matern, series
 torch.set_default_dtype(torch.float64)

@@ -18,6 +18,7 @@ TABLES = {
         overheads.startup,
         accuracy.accuracy,
         accuracy.packet_errors,
+        accuracy.cg_errors,
         real_data.real_data,
         optimisation.botorch,
         full_grid.full_grids,

@@ -31,6 +31,6 @@ figure, panels = new_figure(1, 3, (15, 4.2))
 images = {"With holes": torch.where(missing, torch.nan, metres), "Filled": filled, "Error": filled - metres}
 for axes, (title, image) in zip(panels, images.items()):
     colours = {"cmap": "RdBu", "vmin": -30, "vmax": 30} if title == "Error" else {"cmap": "viridis"}
-    figure.colorbar(axes.imshow(image.view_as(elevation), interpolation="nearest", **colours), label="metres")
+    figure.colorbar(axes.imshow(image.view_as(elevation).numpy(), interpolation="nearest", **colours), label="metres")
     axes.set(title=title, xticks=[], yticks=[])
 save(figure, options.output, "elevation.png")

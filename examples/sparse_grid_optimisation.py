@@ -5,7 +5,9 @@ from botorch import fit_gpytorch_mll
 from botorch.acquisition import LogExpectedImprovement
 from botorch.optim import optimize_acqf
 from botorch.test_functions import Hartmann
-from common import new_figure, save, scaled, start
+from common import new_figure, save, start
+from gpytorch.constraints import Interval
+from gpytorch.kernels import ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from kp_gpytorch import KPMaternKernel, NoiselessLikelihood, sparse_grid
@@ -15,7 +17,12 @@ options = start(__doc__)
 level, rounds = (2, 2) if options.small else (4, 15)
 objective = Hartmann(dim=6, negate=True)
 x = sparse_grid(6, level)
-y, kernel = objective(x).unsqueeze(-1), scaled(KPMaternKernel(nu=2.5), lengthscale=0.4)
+y = objective(x).unsqueeze(-1)
+# Without noise, a line search that strays to extreme values meets a singular matrix. Bounds prevent that.
+kernel = ScaleKernel(
+    KPMaternKernel(nu=2.5, lengthscale_constraint=Interval(0.05, 2.0, transform=None, initial_value=0.4)),
+    outputscale_constraint=Interval(0.01, 100.0, transform=None, initial_value=1.0),
+)
 regrets = [objective.optimal_value - y.max().item()]
 print(f"The design has {len(x)} points, and a regret of {regrets[0]:.3f}")
 

@@ -75,7 +75,9 @@ def _launch(program: Program, inputs: Sequence[Tensor], results: list[Any]) -> N
     address = _compiled(program, lanes, steady, shared).address
     groups, sizes = -(-count // lanes), np.array(batch, dtype=np.int64)
     # Tasks must not add into the same memory, so each has its own copy of a result summed over the batch.
-    private = [index for index, result in enumerate(results) if result is not None and result.shape[:-2].numel() < count]
+    private = [
+        index for index, result in enumerate(results) if result is not None and result.shape[:-2].numel() < count
+    ]
     tasks = min(groups, torch.get_num_threads() * (1 if private else _TASKS_PER_THREAD)) if is_large else 1
     copies = [
         [torch.zeros_like(result) if index in private else result for index, result in enumerate(results)]

@@ -3,7 +3,7 @@
 try:
     from kp_gpytorch.botorch.model import KPSingleTaskGP
 except ModuleNotFoundError as error:
-    if error.name != "botorch":
+    if (error.name or "").partition(".")[0] != "botorch":
         raise
     raise ModuleNotFoundError(
         'kp_gpytorch.botorch needs BoTorch. Install it with `pip install botorch`, or with the "botorch" extra.',

@@ -6,51 +6,25 @@ from kp_gpytorch import (
     ConvergenceWarning,
     KPAdditiveKernel,
     KPMaternKernel,
-    full_grid,
     settings,
     sparse_grid,
     term_posteriors,
 )
+from tests.noisy_cases import LARGE, LINES, MIXED, fit_both, grid, product_pair, some, sum_pair
 from tests.support import (
-    DenseMatern,
-    Model,
     assert_close,
     assert_same_posterior,
     assert_same_training,
     cholesky,
     design,
     log_likelihood,
-    make_likelihood,
     make_model,
     model_pair,
     operator_of,
-    scaled,
     structured_only,
     targets,
     value_and_gradient,
 )
-
-
-def grid(*sizes):
-    return full_grid(*(torch.rand(size) for size in sizes))
-
-
-def some(x, count):
-    return x[torch.randperm(len(x))[:count]]
-
-
-def sum_pair(x, terms, noise=0.02):
-    """``terms`` are (dimensions, nu, lengthscale)."""
-    y = targets(x)
-    kernels = [
-        total(*(scaled(kind, nu, lengthscale, 0.7, active_dims=dims) for dims, nu, lengthscale in terms))
-        for total, kind in ((KPAdditiveKernel, KPMaternKernel), (gpytorch.kernels.AdditiveKernel, DenseMatern))
-    ]
-    return [Model(x, y, kernel, make_likelihood(noise)) for kernel in kernels]
-
-
-def product_pair(x, noise=0.02):
-    return model_pair(x, targets(x), noise, nu=1.5)
 
 
 @pytest.mark.parametrize("sizes", [(40, 5), (4, 30, 3), (1, 12)])
@@ -91,18 +65,6 @@ def test_terms_on_one_input_are_exact(backend, name, noise):
     assert_same_posterior(fast, dense, torch.rand(7))
 
 
-LINES = [([axis], 1.5, 0.2 + axis / 10) for axis in range(5)]
-MIXED = [([0], 2.5, 0.5), ([1], 1.5, 0.2), ([0, 2], 1.5, 0.4)]
-LARGE = {
-    "holes": (lambda: product_pair(some(grid(75, 50), 3000)), "partial_grid"),
-    "noise by point": (lambda: product_pair(grid(60, 50), 0.01 * 10 ** torch.rand(3000)), "full_grid"),
-    "sparse grid": (lambda: product_pair(sparse_grid(4, 6)), "sparse_grid"),
-    "scattered sum": (lambda: sum_pair(torch.rand(3000, 5), LINES), "additive"),
-    "sum on a full grid": (lambda: sum_pair(grid(20, 10, 15), MIXED), "additive"),
-    "sum on a sparse grid": (lambda: sum_pair(sparse_grid(3, 7), MIXED), "additive"),
-}
-
-
 @pytest.mark.parametrize("name", LARGE)
 def test_conjugate_gradients_at_three_thousand_points(name):
     make, structure = LARGE[name]
@@ -121,6 +83,10 @@ def test_conjugate_gradients_at_three_thousand_points(name):
     with torch.no_grad():
         assert log_likelihood(fast) == value
         assert_same_posterior(fast, dense, torch.rand(5, fast.train_inputs[0].shape[1]), 1e-6)
+
+
+def test_fitted_hyperparameters_at_three_thousand_points():
+    assert fit_both(*LARGE["holes"][0]()) < 0.05
 
 
 SMALL = {

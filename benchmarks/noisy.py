@@ -6,6 +6,7 @@ from functools import partial
 import gpytorch
 import torch
 from gpytorch.kernels import AdditiveKernel, GridInterpolationKernel, GridKernel, MaternKernel, ScaleKernel
+from linear_operator.operators import MaskedLinearOperator
 
 from benchmarks.harness import NOISE, Model, duration, in_new_process, matern, ratio, timed
 from kp_gpytorch import KPAdditiveKernel, full_grid, settings
@@ -13,16 +14,18 @@ from kp_gpytorch import KPAdditiveKernel, full_grid, settings
 NU = 1.5
 
 
-def _data(case, size, device):
+def _data(case, size, device, keep_holes):
+    """Missing cells are absent rows, or NaN targets with ``keep_holes``."""
     generator = torch.Generator().manual_seed(0)
     if case == "additive":
         x = torch.rand(size, 10, generator=generator)
     else:
         # GridKernel wants the first column to change fastest.
         x = full_grid(*(torch.linspace(0, 1, count) for count in size[::-1])).flip(1)
-        if case == "holes":
-            x = x[torch.rand(len(x), generator=generator) > 0.2]
     y = torch.sin(6 * x).sum(-1) + NOISE**0.5 * torch.randn(len(x), generator=generator)
+    if case == "holes":
+        kept = torch.rand(len(x), generator=generator) > 0.2
+        x, y = (x, y.where(kept, torch.nan)) if keep_holes else (x[kept], y[kept])
     return x.to(device), y.to(device), torch.rand(1000, x.shape[1], generator=generator).to(device)
 
 
@@ -33,17 +36,21 @@ def _means(model, new):
 @torch.no_grad()
 def _kronecker_means(model, new):
     """GPyTorch's solve, then the test covariance axis by axis. `GridKernel`'s own is dense, and not a product."""
-    kernel, (x,) = model.covar_module.base_kernel, model.train_inputs
+    kernel, (x,), y = model.covar_module, model.train_inputs, model.train_targets
     covariance = model.likelihood(model.train()(x)).lazy_covariance_matrix.evaluate_kernel()
+    kept, weights = ~y.isnan(), torch.zeros_like(y)
+    with gpytorch.settings.cg_tolerance(gpytorch.settings.eval_cg_tolerance.value()):
+        weights[kept] = (covariance if kept.all() else MaskedLinearOperator(covariance, kept, kept)).solve(y[kept])
     first, second = (kernel.base_kernel(column, axis).to_dense() for column, axis in zip(new.T, kernel.grid))
-    return (second @ covariance.solve(model.train_targets).view(second.shape[1], -1) * first).sum(-1)
+    return (second @ weights.view(second.shape[1], -1) * first).sum(-1)
 
 
 def _kernel(case, size, who):
     if who == "ours":
         return KPAdditiveKernel(*(matern(NU, active_dims=[j]) for j in range(10))) if case == "additive" else matern(NU)
     if who == "Kronecker":
-        return ScaleKernel(GridKernel(MaternKernel(NU), [torch.linspace(0, 1, count) for count in size]))
+        # With the scale outside, GPyTorch would lose its exact eigendecomposition and run CG.
+        return GridKernel(ScaleKernel(MaternKernel(NU)), [torch.linspace(0, 1, count) for count in size])
     if who == "SKI" and case != "additive":
         return ScaleKernel(
             GridInterpolationKernel(MaternKernel(NU), [min(count, 256) for count in size], 2, [(-0.1, 1.1)] * 2)
@@ -51,7 +58,7 @@ def _kernel(case, size, who):
     if who == "SKI":
         return AdditiveKernel(
             *(
-                ScaleKernel(GridInterpolationKernel(MaternKernel(NU), 512, 1, [(-0.1, 1.1)], active_dims=[j]))
+                ScaleKernel(GridInterpolationKernel(MaternKernel(NU), 256, 1, [(-0.1, 1.1)], active_dims=[j]))
                 for j in range(10)
             )
         )
@@ -63,19 +70,21 @@ def _run(case, size, who, device):
     """A training step and the means at 1,000 points, after a warm-up on a small problem."""
     if who != "ours":
         warnings.simplefilter("ignore")
+    # Ours must be large enough to load the same compiled loops.
+    warm_up = {"additive": 9000}.get(case, (300, 120)) if who == "ours" else {"additive": 100}.get(case, (10, 10))
+    is_masked = case == "holes" and who == "Kronecker"
     with (
         gpytorch.settings.max_cholesky_size(10**5 if who == "Cholesky" else 800),
         gpytorch.settings.use_toeplitz(who == "SKI"),
+        gpytorch.settings.observation_nan_policy("mask" if is_masked else "ignore"),
     ):
-        for each in (
-            {"additive": 9000}.get(case, (300, 120)) if who == "ours" else {"additive": 100}.get(case, (10, 10)),
-            size,
-        ):
-            x, y, new = _data(case, each, device)
+        for each in (warm_up, size):
+            x, y, new = _data(case, each, device, is_masked)
             model = Model(x, y, _kernel(case, each, who))
             step, value = timed(model.step)
             prediction, mean = timed(partial(_kronecker_means if who == "Kronecker" else _means, model, new))
-    result = {"n": len(x), "step": step, "prediction": prediction, "value": value, "mean": mean.tolist()}
+    value *= len(y) / int(y.isfinite().sum())
+    result = {"step": step, "prediction": prediction, "value": value, "mean": mean.tolist()}
     if who == "ours":
         operator = model.likelihood(model.forward(x)).lazy_covariance_matrix.evaluate_kernel()
         result |= {"method": operator.method, "iterations": operator.cg_iterations}
@@ -87,8 +96,8 @@ def _run(case, size, who, device):
 
 CASES = [
     ("1,000 × 1,000 grid", "grid", (1000, 1000), ["Kronecker"]),
-    ("the same, 20% missing", "holes", (1000, 1000), ["SKI"]),
-    ("100 × 100 grid, 20% missing", "holes", (100, 100), ["SKI", "Cholesky"]),
+    ("the same, 20% missing", "holes", (1000, 1000), ["Kronecker"]),
+    ("100 × 100 grid, 20% missing", "holes", (100, 100), ["Kronecker", "SKI", "Cholesky"]),
     ("100,000 × 50 grid", "grid", (100_000, 50), []),
     ("4,000 × 50 grid", "grid", (4000, 50), ["Kronecker"]),
     ("additive, d = 10, n = 1e5", "additive", 10**5, ["SKI"]),

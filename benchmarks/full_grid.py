@@ -25,7 +25,7 @@ def _problem(level, device):
 
 def _measure(predict, new, level):
     # A GPyTorch module refers to itself, so only the garbage collector frees the last model.
-    (seconds,) = median_times(predict, rounds=1 if level > 11 else 3, tidy=gc.collect)
+    (seconds,) = median_times(predict, rounds=1 if level > 11 else 5, tidy=gc.collect if level > 10 else None)
     return seconds, (predict() - _waves(new)).square().mean().item()
 
 

@@ -81,7 +81,7 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def median_times(*functions, rounds=5, repeats=3, tidy=lambda: None):
+def median_times(*functions, rounds=5, repeats=3, tidy=None):
     """Each function's median time after a warm-up. They take turns, so that all see the same machine."""
     times = [[] for _ in functions]
     for function in functions:
@@ -89,9 +89,11 @@ def median_times(*functions, rounds=5, repeats=3, tidy=lambda: None):
     for _ in range(rounds):
         for function, own in zip(functions, times):
             for _ in range(repeats):
-                tidy()
+                if tidy:
+                    tidy()
                 own.append(timed(function)[0])
-    tidy()
+    if tidy:
+        tidy()
     return [statistics.median(own) for own in times]
 
 

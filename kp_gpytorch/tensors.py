@@ -1,6 +1,7 @@
 """Indexing and broadcasting helpers."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -113,7 +114,8 @@ class _FirstSlice(torch.autograd.Function):
 def same_values(first: Tensor, second: Tensor) -> bool:
     if first.shape != second.shape or first.dtype != second.dtype or first.device != second.device:
         return False
-    if not (_suits_numpy(first) and second.is_contiguous()):
+    suits_numpy = first.is_cpu and first.dtype in (torch.float32, torch.float64) and first.numel() >= _LARGE_ELEMENTS
+    if not (suits_numpy and first.is_contiguous() and second.is_contiguous()):
         return torch.equal(first, second)
     # torch.equal is a scalar loop, which shows in a training step.
     count, verdicts = first.numel() // _LARGE_ELEMENTS, []
@@ -122,16 +124,15 @@ def same_values(first: Tensor, second: Tensor) -> bool:
     return all(verdicts)
 
 
+def new_empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """numpy asks for huge pages, which makes the first touch of a large tensor several times cheaper."""
+    if not like.is_cpu or math.prod(shape) < _LARGE_ELEMENTS:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8)).view(like.dtype).view(shape)
+
+
 def private_copy(tensor: Tensor) -> Tensor:
-    """With no graph. numpy asks for huge pages, which makes a large copy several times cheaper."""
-    if not _suits_numpy(tensor):
-        return tensor.detach().clone()
-    return torch.from_numpy(np.empty_like(tensor.numpy(force=True))).copy_(tensor.detach())
-
-
-def _suits_numpy(tensor: Tensor) -> bool:
-    is_large = tensor.numel() >= _LARGE_ELEMENTS
-    return is_large and tensor.is_cpu and tensor.is_contiguous() and tensor.dtype in (torch.float32, torch.float64)
+    return new_empty(tensor, tensor.shape).copy_(tensor.detach())
 
 
 def same_memory(first: Tensor, second: Tensor) -> bool:

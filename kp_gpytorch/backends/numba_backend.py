@@ -41,7 +41,7 @@ class NumbaBackend:
     ) -> list[Tensor | None]:
         if any(tensor.dtype != torch.float64 or not tensor.is_cpu for tensor in inputs):
             raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
-        # numpy asks for huge pages, which makes first touches several times cheaper than torch.empty.
+        # As in `new_empty`, numpy gives huge pages. Its zeros also cost nothing until they are touched.
         make = np.zeros if program.summing else np.empty
         results = [
             None if shape is None else torch.from_numpy(make((*shape, width)))

@@ -16,7 +16,7 @@ from kp_gpytorch.backends.program import Associative, Program, Sweep, input_symb
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers import small_matrices as small
 from kp_gpytorch.solvers.markov_chain import columns_as_series, for_each_column, series_as_columns
-from kp_gpytorch.tensors import lazy
+from kp_gpytorch.tensors import lazy, new_empty
 
 #: A matrix of repeating rows is first factorised at this size, in case its factors settle.
 _SETTLING_ROWS = 1025
@@ -73,8 +73,10 @@ def stretch(rows: Tensor, size: int) -> Tensor:
     """Repeat the middle one of an odd number of rows until there are ``size``."""
     if rows.shape[-2] == size:
         return rows
-    head, middle, tail = rows.split([half := rows.shape[-2] // 2, 1, half], -2)
-    return torch.cat([head, middle.expand(*rows.shape[:-2], size - 2 * half, -1), tail], -2)
+    # Column by column, the repetition is a plain fill.
+    head, middle, tail = rows.mT.split([half := rows.shape[-2] // 2, 1, half], -1)
+    out = None if rows.requires_grad else new_empty(rows, (*middle.shape[:-1], size))
+    return torch.cat([head, middle.expand(*middle.shape[:-1], size - 2 * half), tail], -1, out=out).mT
 
 
 def arrows_from_columns(columns: Tensor) -> Tensor:
@@ -134,9 +136,13 @@ class Banded:
     def _long_factors(self) -> list[Tensor]:
         return [stretch(factor.detach(), self.size) for factor in self._factors]
 
+    @lazy
+    def _long_bands(self) -> list[Tensor]:
+        return list(stretch(self._stored.detach(), self.size).split([1, 2 * self.width], -1))
+
     def product(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
         """Without autograd."""
-        entries = self._long_factors if inverse else self.arrows.split([1, 2 * self.width], -1)
+        entries = self._long_factors if inverse else self._long_bands
         inputs = [columns_as_series(rhs), *for_each_column(*entries)]
         program = _product_program(self.width, inverse, transposed)
         results: list[Any] = current_backend(rhs.device).run(program, inputs, [series_shape(inputs)])
@@ -148,11 +154,14 @@ class Banded:
         offsets = range(1, self.width + 1)
         for row, column in [(0, 0), *((offset, 0) for offset in offsets), *((0, offset) for offset in offsets)]:
             count = max(0, self.size - row - column)
-            band = left[..., row : row + count, :] * right[..., column : column + count, :]
+            pair = left[..., row : row + count, :], right[..., column : column + count, :]
             if self._stored.shape[-2] < self.size:
-                head, middle, tail = band.tensor_split([half, self.size - half], -2)
-                band = torch.cat([head, middle.sum(-2, keepdim=True), tail], -2)
-            entries.append(torch.nn.functional.pad(band.sum(-1), (0, self.size - count)))
+                head, middle, tail = zip(*(side.tensor_split([half, self.size - half], -2) for side in pair))
+                total = torch.einsum("...ik,...ik->...", *middle).unsqueeze(-1)
+                band = torch.cat([torch.linalg.vecdot(*head), total, torch.linalg.vecdot(*tail)], -1)
+            else:
+                band = torch.linalg.vecdot(*pair)
+            entries.append(torch.nn.functional.pad(band, (0, self.size - count)))
         return torch.stack(entries, -1)
 
     def log_abs_det(self) -> Tensor:

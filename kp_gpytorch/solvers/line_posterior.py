@@ -14,7 +14,18 @@ from kp_gpytorch.solvers.markov_steps import LinkDynamics
 from kp_gpytorch.solvers.matern import MaternDynamics
 from kp_gpytorch.solvers.small_matrices import triangle_size
 from kp_gpytorch.structure.ordering import FAR, Ordering, Permutation
-from kp_gpytorch.tensors import concatenate_columns, concatenate_rows, count_below, lazy, pieces, take_rows
+from kp_gpytorch.tensors import (
+    concatenate_columns,
+    concatenate_rows,
+    count_below,
+    lazy,
+    pieces,
+    private_copy,
+    same_values,
+    take_rows,
+)
+
+_MANY_POINTS = 1024
 
 
 def pad_rows(rows: Tensor, before: float = 0.0, after: float = 0.0) -> Tensor:
@@ -44,12 +55,19 @@ class LinePosterior(Posterior):
             steps.knot_link, self._dynamics, filtered, self._gaps.roll(-1, -2), *self._parameters
         )
         self._intervals = concatenate_columns(knots[..., :-1, :], knots[..., 1:, :], filtered[..., :-1, :])
+        self._located: tuple[Tensor, Tensor] | None = None
         self._least_variance, self._reporter = variances.detach().amin(-2), reporter
         if reporter and (covariance.variance / self._least_variance).max() < 1e15:
             self._reporter = None
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        index = count_below(self._knots, x[..., 0]) - 1
+        """The mean and the variance ask for the same points in turn, so the search for many is remembered."""
+        known = self._located
+        if known and same_values(known[0], x):
+            index = known[1]
+        else:
+            index = count_below(self._knots, x[..., 0]) - 1
+            self._located = (private_copy(x), index) if x.is_cpu and x.numel() > _MANY_POINTS else None
         return index, take_rows(self._intervals, index)
 
     def fit(self, residual: Tensor) -> Function:
@@ -139,7 +157,7 @@ class _LinkTree:
     def link(self, start: Tensor, stop: Tensor) -> Tensor:
         """Links ``start`` to ``stop`` - 1, chained, for (*batch, m) runs. An empty run gives the identity."""
         depth = len(self._heights)
-        if start.numel() > 1024:
+        if start.numel() > _MANY_POINTS:
             # Many points have few knots between them, so the upper levels are idle.
             depth = max(1, int((stop - start).max()).bit_length())
         cost = 2 * depth * self._nodes.shape[-1] * start.shape[:-1].numel()

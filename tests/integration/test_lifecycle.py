@@ -268,3 +268,10 @@ def test_slices_of_a_large_posterior():
         (1, picks),
     ]:
         assert_close(ours[index].to_dense(), theirs[index], 1e-10)
+
+
+def test_many_test_points_changed_in_place_are_located_again():
+    x, new = design("random", 60), torch.rand(1100)
+    fast, dense = model_pair(x, targets(x))
+    assert_same_posterior(fast, dense, new)
+    assert_same_posterior(fast, dense, new.mul_(0.5))

@@ -29,7 +29,7 @@ def main():
         table, _ = in_new_process(markdown, name, arguments.device)
         if arguments.device == "cpu" and not arguments.print_only:
             marked = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            PAGE.write_text(marked.sub(f"\n{table}\n\n", PAGE.read_text()))
+            PAGE.write_text(marked.sub(f"\n{table}\n\n", PAGE.read_text(), count=1))
 
 
 if __name__ == "__main__":

@@ -54,7 +54,7 @@ def co2_series():
     from statsmodels.datasets import co2
 
     series = co2.load_pandas().data["co2"].dropna()
-    return torch.tensor(series.index.year + (series.index.dayofyear - 1) / 365.25), torch.tensor(series.to_numpy())
+    return torch.tensor(series.index.year + (series.index.day_of_year - 1) / 365.25), torch.tensor(series.to_numpy())
 
 
 def stock_series():

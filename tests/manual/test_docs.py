@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import kp_gpytorch
+from benchmarks.tables import TABLES
 
 ROOT = Path(__file__).parents[2]
 PAGES = {
@@ -32,6 +33,13 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)$", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_benchmark_table_is_filled_in():
+    tables = re.findall(
+        r"^<!-- (?!end)(\w+) -->\n(.*?)<!-- end -->", PAGES["docs/benchmarks.md"], re.DOTALL | re.MULTILINE
+    )
+    assert {name for name, table in tables if "|---" in table} == set(TABLES)
 
 
 def test_every_public_name_and_warning_is_documented():

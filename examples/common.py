@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 
 class Model(gpytorch.models.ExactGP):
-    def __init__(self, x, y, kernel, mean=None):
+    def __init__(self, x, y, kernel):
         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
-        self.mean_module, self.covar_module = mean or gpytorch.means.ConstantMean(), kernel
+        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))

@@ -58,8 +58,11 @@ class NumbaBackend:
 
 def _as_segments(tensor: Tensor | None) -> Any:
     """A view of each series as a batch of them. They overlap to be of equal length, which only repeats some work."""
-    if tensor is None or (length := tensor.shape[-2]) == 1:
-        return None if tensor is None else tensor.unsqueeze(-3)
+    if tensor is None:
+        return None
+    length = tensor.shape[-2]
+    if length == 1:
+        return tensor.unsqueeze(-3)
     # Odd, so that the lanes do not share cache sets.
     stride = (length // _SEGMENTS - 1) | 1
     return tensor.unfold(-2, length - (_SEGMENTS - 1) * stride, stride).mT

@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.harness import MILLION, Model, duration, matern, median_times, ratio, series
 from kp_gpytorch.backends.loop_emitter import Loop
-from kp_gpytorch.solvers import fused_likelihood
+from kp_gpytorch.solvers.line import fused_likelihood
 
 
 def _operations(program):

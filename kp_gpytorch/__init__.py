@@ -1,6 +1,6 @@
 """Exact Gaussian process regression with half-integer Matérn kernels in linear time, for GPyTorch."""
 
-from kp_gpytorch import distributions, settings
+from kp_gpytorch import hooks, settings
 from kp_gpytorch.designs import full_grid, sparse_grid
 from kp_gpytorch.diagnostics import (
     ApproximateFallbackWarning,
@@ -10,12 +10,14 @@ from kp_gpytorch.diagnostics import (
     PacketAccuracyWarning,
     PrecisionLossWarning,
 )
-from kp_gpytorch.kernels import KPAdditiveKernel, KPMaternKernel
+from kp_gpytorch.kernels import KPAdditiveKernel, KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel
 from kp_gpytorch.likelihoods import NoiselessLikelihood
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
 from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, leave_one_out
+from kp_gpytorch.prediction.slopes import derivative_posterior
 from kp_gpytorch.prediction.terms import term_posteriors
+from kp_gpytorch.variational import KPVariationalStrategy
 
 __all__ = [
     "ApproximateFallbackWarning",
@@ -25,11 +27,15 @@ __all__ = [
     "KPLeaveOneOutPseudoLikelihood",
     "KPLinearOperator",
     "KPMaternKernel",
+    "KPMaternKernelGrad",
+    "KPOscillatorKernel",
+    "KPVariationalStrategy",
     "KPWarning",
     "NoiselessLikelihood",
     "PacketAccuracyWarning",
     "PacketBasis",
     "PrecisionLossWarning",
+    "derivative_posterior",
     "full_grid",
     "leave_one_out",
     "settings",
@@ -37,4 +43,4 @@ __all__ = [
     "term_posteriors",
 ]
 
-distributions.install()
+hooks.install()

@@ -1,12 +1,29 @@
 """Designs on which the product kernel is exact in linear time. Each is a float64 tensor of shape (n, d)."""
 
 import itertools
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from kp_gpytorch.diagnostics import memory_bytes
+
+#: Counting stops here: no machine holds so many points.
+_COUNTLESS = 1e30
+
+
+def _require_room(points: float, dim: int, bytes_for_each: int, device: torch.device, bound: str = "") -> None:
+    needed, available = points * bytes_for_each, memory_bytes(device)
+    if needed > available:
+        count = f"{round(points):,}" if points < 2**53 else f"{points:.3g}"
+        raise MemoryError(
+            f"This design has {bound}{count} points in {dim} dimensions. They would need {needed / 1e9:,.0f} GB, and the "
+            f"device has {available / 1e9:.0f} GB. Take a lower level, fewer dimensions or shorter axes."
+        )
 
 
 def full_grid(*axes: Tensor | Sequence[float]) -> Tensor:
@@ -24,6 +41,8 @@ def full_grid(*axes: Tensor | Sequence[float]) -> Tensor:
         if axis.dim() != 1 or not len(axis) or not axis.isfinite().all() or len(axis.unique()) < len(axis):
             raise ValueError(f"Axis {index} must be a non-empty vector of finite, distinct points.")
     shape = [len(axis) for axis in points]
+    size = max(axis.element_size() for axis in points)
+    _require_room(min(math.prod(shape), _COUNTLESS), len(shape), size * len(shape), points[0].device)
     return torch.stack(
         [axis.view(-1, *[1] * (len(shape) - 1 - index)).expand(shape) for index, axis in enumerate(points)], -1
     ).flatten(0, -2)
@@ -48,10 +67,12 @@ def sparse_grid(
     """
     if not isinstance(dim, int) or dim < 1:
         raise ValueError(f"dim must be a positive integer, not {dim!r}.")
-    levels = _levels_within(dim, level, weights) if isinstance(level, int | np.integer) else _closure(dim, level)
     choices = points if not isinstance(points, str) and _is_choice(points[0]) else [points] * dim
     if len(choices) != dim:
         raise ValueError(f"points has {len(choices)} entries for {dim} axes. Give one for each, or one for all.")
+    levels = (
+        _levels_within(choices, level, weights) if isinstance(level, int | np.integer) else _closure(choices, level)
+    )
     new = [_new_points(choice, int(top) + 1) for choice, top in zip(choices, levels.max(0))]
     widths = np.stack([np.array(list(map(len, parts)))[column] for parts, column in zip(new, levels.T)], 1)
     sizes = widths.prod(1)
@@ -86,11 +107,44 @@ def _checked_bounds(dim: int, bounds: Any) -> tuple[Any, Any]:
     return np.broadcast_to(ends[0], dim), np.broadcast_to(ends[1], dim)
 
 
-def _levels_within(dim: int, level: int, weights: Sequence[float] | None) -> Any:
+def _require_room_for_sparse(points: float, dim: int, is_exact: bool = True) -> None:
+    """Beside the design, building it takes a few integers for each point."""
+    bound = "" if is_exact and points < _COUNTLESS else "at least "
+    _require_room(min(points, _COUNTLESS), dim, 8 * (dim + 6), torch.device("cpu"), bound)
+
+
+def _size_at(choice: Any, level: int) -> float:
+    """The points on an axis at that level, counted from 1, without making them."""
+    if not level:
+        return 0
+    if not isinstance(choice, str):
+        return len(np.unique(np.asarray(choice[min(level, len(choice)) - 1])))
+    level = min(level, 101)
+    return 2.0**level - 1 if choice == "dyadic" or level == 1 else 2.0 ** (level - 1) + 1
+
+
+def _count_within(choices: Sequence[Any], level: int, costs: Any) -> None:
+    """Axis by axis, the points for each amount of the level that is spent. The axes to come only add to them."""
+    counts: dict[float, float] = {0.0: 1.0}
+    for done, (choice, cost) in enumerate(zip(choices, costs), 1):
+        grown: dict[float, float] = defaultdict(float)
+        for step in range(min(int((level - 1) / cost + 1e-9), 101) + 1):
+            added = _size_at(choice, step + 1) - _size_at(choice, step)
+            for spent, count in counts.items():
+                if spent + cost * step <= level - 1 + 1e-9:
+                    grown[round(spent + cost * step, 11)] += count * added
+        counts, total = grown, sum(grown.values())
+        if done == len(choices) or len(counts) > 2000 or total > _COUNTLESS:
+            _require_room_for_sparse(total, len(choices), done == len(choices))
+
+
+def _levels_within(choices: Sequence[Any], level: int, weights: Sequence[float] | None) -> Any:
     """Multi-indices counted from zero, (blocks, dim)."""
+    dim = len(choices)
     costs = np.ones(dim) if weights is None else np.asarray(weights, dtype=np.float64)
     if level < 1 or costs.shape != (dim,) or not (costs > 0).all():
         raise ValueError(f"level must be at least 1, and weights must be {dim} positive numbers.")
+    _count_within(choices, level, costs)
     levels, spent = np.zeros((1, 0), dtype=np.int64), np.zeros(1)
     for cost in costs:
         steps = np.arange(int((level - 1) / cost + 1e-9) + 1)
@@ -99,13 +153,18 @@ def _levels_within(dim: int, level: int, weights: Sequence[float] | None) -> Any
     return levels[np.argsort(spent, kind="stable")]
 
 
-def _closure(dim: int, indices: Iterable[Sequence[int]]) -> Any:
-    tops = np.array(list(indices))
+def _closure(choices: Sequence[Any], indices: Iterable[Sequence[int]]) -> Any:
+    tops, dim = np.array(list(indices)), len(choices)
     if tops.ndim != 2 or tops.shape[1] != dim or tops.dtype.kind != "i" or tops.min() < 1:
         raise ValueError(f"level must be an integer, or a list of multi-indices of {dim} integers from 1 up.")
-    return np.array(
-        sorted({below for top in tops for below in np.ndindex(*top)}, key=lambda index: (sum(index), index))
+    _require_room_for_sparse(max(math.prod(map(_size_at, choices, top)) for top in tops.tolist()), dim, len(tops) == 1)
+    levels = sorted({below for top in tops for below in np.ndindex(*top)}, key=lambda index: (sum(index), index))
+    widths = (
+        (_size_at(choice, step + 1) - _size_at(choice, step) for choice, step in zip(choices, index))
+        for index in levels
     )
+    _require_room_for_sparse(sum(map(math.prod, widths)), dim)
+    return np.array(levels)
 
 
 def _new_points(choice: Any, count: int) -> list[Any]:

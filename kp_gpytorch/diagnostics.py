@@ -5,17 +5,26 @@ import os
 import warnings
 
 import torch
+from linear_operator.utils.errors import NanError
 from torch import Tensor
+
+from kp_gpytorch.transforms import inspect_values
 
 EPSILON = torch.finfo(torch.float64).eps
 
 #: A dense matrix counts as large if it has more entries than a square one of this size.
 LARGE_DENSE_SIZE = 2000
+#: GPyTorch's default limit for Cholesky. Above it, a model that has no linear-time form is told so.
+CHOLESKY_SIZE = 800
 
 SINGULAR_REPEATS = (
     "The inputs hold repeats with zero noise, so the covariance is singular. "
     "Drop or average the repeats, or use a GaussianLikelihood."
 )
+
+
+class ParameterError(ValueError, NanError):
+    """A hyperparameter is out of range. BoTorch's optimisers take a `NanError` as a step that went too far."""
 
 
 class KPWarning(UserWarning):
@@ -55,12 +64,14 @@ class Reporter:
             warnings.warn(message, category, stacklevel=3)
             self._given.add(category)
 
-    def going_dense(self, shape: tuple[int, ...], device: torch.device, reason: str, copies: int = 1) -> None:
-        """Refuse ``copies`` dense matrices that cannot fit in memory, and warn of a large one."""
+    def going_dense(
+        self, shape: tuple[int, ...], device: torch.device, reason: str, copies: int = 1, large: int = LARGE_DENSE_SIZE
+    ) -> None:
+        """Refuse ``copies`` dense matrices that cannot fit in memory, and warn of a ``large`` one."""
         rows, columns = shape[-2:]
-        if rows * columns <= LARGE_DENSE_SIZE**2:
+        if rows * columns <= large**2:
             return
-        needed, available = 8 * copies * math.prod(shape), _memory_bytes(device)
+        needed, available = 8 * copies * math.prod(shape), memory_bytes(device)
         if needed > available:
             raise MemoryError(
                 f"A dense {rows} x {columns} matrix would need about {needed / 1e9:.0f} GB, and the device has "
@@ -71,7 +82,7 @@ class Reporter:
         )
 
 
-def _memory_bytes(device: torch.device) -> float:
+def memory_bytes(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     if hasattr(os, "sysconf"):
@@ -79,23 +90,26 @@ def _memory_bytes(device: torch.device) -> float:
     return math.inf
 
 
+def _is_finite(values: Tensor) -> bool:
+    # The sum is a quick test, and the second one rules out a mere overflow of the sum.
+    return math.isfinite(values.sum()) or bool(values.isfinite().all())
+
+
 def require_finite_inputs(x: Tensor) -> None:
-    x = x.detach()
-    # The sum is a quick test, and the count rules out a mere overflow of the sum.
-    if not math.isfinite(x.sum()) and (count := int((~x.isfinite()).sum())):
+    if not inspect_values(_is_finite, x):
+        count = inspect_values(lambda values: int((~values.isfinite()).sum()), x)
         raise ValueError(f"The inputs hold {count} NaN or infinite values. Drop or impute those rows.")
 
 
 def require_finite_targets(y: Tensor) -> None:
-    if math.isfinite(y.detach().sum()):
+    if inspect_values(_is_finite, y):
         return
-    if y.isnan().any():
+    if inspect_values(lambda values: bool(values.isnan().any()), y):
         raise ValueError(
             "The targets or the mean hold NaN. To treat NaN targets as missing, train and predict under "
             '`with gpytorch.settings.observation_nan_policy("mask"):`.'
         )
-    if y.isinf().any():
-        raise ValueError("The targets or the mean hold infinite values. Drop those rows.")
+    raise ValueError("The targets or the mean hold infinite values. Drop those rows.")
 
 
 def require_float64(device: torch.device) -> None:

@@ -2,59 +2,68 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from functools import reduce
-from operator import mul
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from gpytorch import settings as gpytorch_settings
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
-from linear_operator import to_linear_operator
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from kp_gpytorch.diagnostics import require_finite_inputs
-from kp_gpytorch.operators.kernel import kernel_matrix
-from kp_gpytorch.prediction.strategy import prediction_strategy
-from kp_gpytorch.solvers.matern import order_of
+from kp_gpytorch.covariance.matern import Matern, order_of
+from kp_gpytorch.covariance.oscillator import Oscillator
+from kp_gpytorch.reading.tree import Inputs, Reading, require_ard, rule
 from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.transforms import uncompiled
 
 METHODS = ("auto", "packets", "state_space")
 
 
-def is_structured(kernel: Any) -> bool:
-    """Whether a kernel is built from KPMaternKernels alone, by sums, products and scaling."""
-    if isinstance(kernel, ScaleKernel):
-        return is_structured(kernel.base_kernel)
-    if isinstance(kernel, AdditiveKernel | ProductKernel):
-        return all(map(is_structured, kernel.kernels))
-    return isinstance(kernel, KPMaternKernel)
+class _ProcessKernel(Kernel):
+    """A kernel that is a Gauss-Markov process along each column that it reads."""
+
+    method = "auto"
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._memory = Memory()
+
+    def _read(self, inputs: Inputs) -> Reading:
+        raise NotImplementedError
+
+    def _parameters_by_column(self, parameters: Tensor) -> Tensor:
+        """For ``last_dim_is_batch``: from (*batch, 1, slots) to (*batch, columns or 1, 1, slots of one column)."""
+        return parameters.unsqueeze(-3)
+
+    @uncompiled
+    def forward(
+        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
+    ) -> Tensor | LinearOperator:
+        reading = self._read(Inputs(tuple(range(x1.shape[-1])), x1.shape[-1]))
+        if last_dim_is_batch:
+            if len({replace(factor, columns=(), slots=range(0)) for factor in reading.covariance.factors}) > 1:
+                raise ValueError("last_dim_is_batch needs one nu for all columns. Give a number.")
+            parameters = self._parameters_by_column(reading.covariance.parameters)
+            reading = Reading.of(reading.covariance.factors[:1], parameters, Inputs((0,), 1))
+            left = x1.mT.unsqueeze(-1)
+            x1, x2 = left, left if x2 is x1 else x2.mT.unsqueeze(-1)
+        matrix = reading.matrix(x1, x2, self.method, self._memory)
+        return matrix._diagonal() if diag else matrix
 
 
-class _StructuredKernel(Kernel):
-    """Predicts with our strategy, and keeps doing so in sums and products with others of its kind."""
-
-    def prediction_strategy(
-        self, train_inputs: Any, train_prior_dist: Any, train_labels: Tensor, likelihood: Any
-    ) -> Any:
-        return prediction_strategy(train_inputs, train_prior_dist, train_labels, likelihood)
-
-    def __add__(self, other: Kernel) -> AdditiveKernel:
-        total = super().__add__(other)
-        return KPAdditiveKernel(*total.kernels) if is_structured(other) else total
-
-    def __mul__(self, other: Kernel) -> ProductKernel:
-        product = super().__mul__(other)
-        return KPProductKernel(*product.kernels) if is_structured(other) else product
-
-
-class KPMaternKernel(_StructuredKernel):
+class KPMaternKernel(_ProcessKernel):
     """A Matérn kernel whose Gaussian process is exact in O(n) time. It replaces `gpytorch.kernels.MaternKernel`.
 
     **With d > 1 inputs this is the product of d one-dimensional Matérn kernels, not GPyTorch's radial kernel.**
     The cost is then linear on full and sparse grids, and that of dense Cholesky on scattered points.
 
-    Inputs are (n,) or (*batch, n, d), in any order. It computes in float64 and returns the inputs' dtype.
+    Inputs are (n,) or (*batch, n, d), in any order. It computes in float64, and returns the dtype that
+    `MaternKernel` would.
 
     :param nu: the smoothness: 0.5, 1.5, 2.5, 3.5 or 4.5, or one of those for each input dimension.
     :param method: "packets" for the paper's banded algebra, "state_space" for the factored form, or "auto" for the
@@ -69,13 +78,12 @@ class KPMaternKernel(_StructuredKernel):
         super().__init__(**kwargs)
         self.nu = tuple(nu) if isinstance(nu, Sequence) and not isinstance(nu, str) else nu
         self.method = method
-        self._memory = Memory()
         self._orders(len(self.nu) if isinstance(self.nu, tuple) else 1)
 
     def _orders(self, dimensions: int) -> tuple[int, ...]:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {METHODS}, not {self.method!r}.")
-        if not isinstance(self.nu, tuple):
+        if not isinstance(self.nu, tuple | list):
             return (order_of(self.nu),) * dimensions
         if len(self.nu) != dimensions:
             raise ValueError(
@@ -83,47 +91,123 @@ class KPMaternKernel(_StructuredKernel):
             )
         return tuple(map(order_of, self.nu))
 
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **kwargs: Any) -> Any:
-        # Not within GPyTorch's evaluate_kernel, where an error would erase active_dims. The operators check there.
-        if gpytorch_settings.lazily_evaluate_kernels.on() and self.active_dims is None:
-            for x in (x1,) if x2 is None else (x1, x2):
-                require_finite_inputs(x)
-        return super().__call__(x1, x2, *args, **kwargs)
+    def _read(self, inputs: Inputs) -> Reading:
+        require_ard(self, inputs)
+        lengthscale, factors = self.lengthscale, []
+        for place, (column, order) in enumerate(zip(inputs.columns, self._orders(len(inputs.columns)))):
+            slot = place % lengthscale.shape[-1]
+            factors.append(Matern((column,), range(slot, slot + 1), order))
+        return Reading.of(factors, lengthscale, inputs)
 
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor | LinearOperator:
-        lengthscale = self.lengthscale
-        # Integer times would lose digits in float32.
-        left, right = (x if x.is_floating_point() else x.double() for x in (x1, x2))
-        if last_dim_is_batch:
-            left, right, lengthscale = (matrix.mT.unsqueeze(-1) for matrix in (left, right, lengthscale))
-        terms = (self._orders(left.shape[-1]),)
-        matrix = kernel_matrix(
-            left, right, lengthscale=lengthscale, scales=None, terms=terms, preference=self.method, memory=self._memory
-        )
-        return matrix._diagonal() if diag else matrix
+    def _parameters_by_column(self, parameters: Tensor) -> Tensor:
+        return parameters.mT.unsqueeze(-1)
 
 
-class KPAdditiveKernel(_StructuredKernel, AdditiveKernel):
-    """A sum of `KPMaternKernel`s, or products of them, each scaled or not and on its own ``active_dims``.
+class KPMaternKernelGrad(KPMaternKernel):
+    """A Matérn kernel for values and slopes on a line, exact in O(n) time. It replaces `Matern52KernelGrad`.
 
-    Terms that all read one input are exact, in O(n). Otherwise, with noise, conjugate gradients run on a
-    linear-time product: 1-D terms may have scattered inputs, and each larger term needs a grid in its dimensions.
+    n inputs give 2n rows: each point's value, then its slope. Use it with ``MultitaskGaussianLikelihood(2)``.
+
+    :param nu: the smoothness, from 1.5 up.
+    :param kwargs: as for `KPMaternKernel`.
     """
 
-    def __init__(self, *kernels: Kernel) -> None:
-        if not kernels or not all(map(is_structured, kernels)):
-            raise TypeError(
-                "KPAdditiveKernel takes one or more KPMaternKernels, scaled or not. "
-                "Add any other kernel with +, at stock cost."
-            )
-        super().__init__(*kernels)
+    def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
+        super().__init__(nu, **kwargs)
+        self._read(Inputs((0,), 1))
+
+    def _read(self, inputs: Inputs) -> Reading:
+        if len(inputs.columns) != 1 or self.ard_num_dims not in (None, 1):
+            raise ValueError("KPMaternKernelGrad takes one input column. Choose it with active_dims.")
+        if self._orders(1) == (1,):
+            raise ValueError("A Matérn process with nu=0.5 has no slope. Take nu=1.5 or more.")
+        return super()._read(inputs)._replace(slope=inputs.columns[0])
+
+    def num_outputs_per_input(self, x1: Tensor, x2: Tensor) -> int:
+        return 2
 
 
-class KPProductKernel(_StructuredKernel, ProductKernel):
-    """What ``*`` gives. Unlike `ProductKernel`, it leaves the covariance of test and training points lazy."""
+class KPOscillatorKernel(_ProcessKernel):
+    """A damped harmonic oscillator driven by white noise, of unit variance: celerite2's and tinygp's SHO.
 
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
-        factors = [kernel(x1, x2, diag=diag, **params) for kernel in self.kernels]
-        return reduce(mul, factors if diag else [to_linear_operator(factor).evaluate_kernel() for factor in factors])
+    Inputs are (n,) or (*batch, n, 1), in any order. It is exact in O(n) time, with two states.
+
+    The parameters are ``period_length``, the undamped period, and ``quality``, both of shape (*batch, 1, 1). Above a
+    quality of 1/2 it rings, and at 1/2 it is Matérn-3/2 with a lengthscale of √3·period_length/2π.
+
+    :param kwargs: ``batch_shape`` and ``active_dims``.
+    """
+
+    def __init__(
+        self,
+        period_length_prior: Prior | None = None,
+        period_length_constraint: Interval | None = None,
+        quality_prior: Prior | None = None,
+        quality_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        for name, prior, constraint in (
+            ("period_length", period_length_prior, period_length_constraint),
+            ("quality", quality_prior, quality_constraint),
+        ):
+            self.register_parameter(f"raw_{name}", torch.nn.Parameter(torch.zeros(*self.batch_shape, 1, 1)))
+            self.register_constraint(f"raw_{name}", Positive() if constraint is None else constraint)
+            if prior is not None:
+                if not isinstance(prior, Prior):
+                    raise TypeError(f"{name}_prior must be a gpytorch.priors.Prior, not a {type(prior).__name__}.")
+                self.register_prior(
+                    f"{name}_prior",
+                    prior,
+                    partial(KPOscillatorKernel._get, name=name),
+                    partial(KPOscillatorKernel._set, name=name),
+                )
+
+    @property
+    def is_stationary(self) -> bool:
+        return True
+
+    @property
+    def period_length(self) -> Tensor:
+        return self._get(name="period_length")
+
+    @period_length.setter
+    def period_length(self, value: Tensor | float) -> None:
+        self._set(value, name="period_length")
+
+    @property
+    def quality(self) -> Tensor:
+        return self._get(name="quality")
+
+    @quality.setter
+    def quality(self, value: Tensor | float) -> None:
+        self._set(value, name="quality")
+
+    def _get(self, *, name: str) -> Tensor:
+        return getattr(self, f"raw_{name}_constraint").transform(getattr(self, f"raw_{name}"))
+
+    def _set(self, value: Tensor | float, *, name: str) -> None:
+        raw, constraint = getattr(self, f"raw_{name}"), getattr(self, f"raw_{name}_constraint")
+        values = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+        if not ((values > 0) & (values < math.inf)).all() or not constraint.check(values):
+            raise ValueError(f"{name} must be positive, finite and within {constraint}, not {value}.")
+        self.initialize(**{f"raw_{name}": constraint.inverse_transform(values)})
+
+    def _read(self, inputs: Inputs) -> Reading:
+        if len(inputs.columns) != 1:
+            raise ValueError("KPOscillatorKernel takes one input column. Choose it with active_dims.")
+        parameters = torch.cat([self.period_length, self.quality], -1)
+        return Reading.of([Oscillator(inputs.columns, range(2))], parameters, inputs)
+
+
+@rule(KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel)
+def _process(kernel: _ProcessKernel, inputs: Inputs) -> Reading:
+    return kernel._read(inputs)
+
+
+class KPAdditiveKernel(AdditiveKernel):
+    """The same as `gpytorch.kernels.AdditiveKernel`, or ``+``."""
+
+
+class KPProductKernel(ProductKernel):
+    """Format 1 pickled products under this name."""

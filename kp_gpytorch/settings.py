@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Generic, TypeVar
 
-__all__ = ["backend", "cg_tolerance", "force_cg", "max_cg_iterations", "num_probes"]
+__all__ = ["backend", "cg_tolerance", "force_cg", "max_cg_iterations", "num_probes", "progress"]
 
 _Value = TypeVar("_Value")
 
@@ -49,7 +49,10 @@ num_probes: _Setting[int | None] = _Setting(
 #: Run conjugate gradients on noisy grids and sums even where an exact solver exists.
 force_cg = _Setting("force_cg", False, lambda flag: isinstance(flag, bool), "True or False")
 
+#: Show a bar for long solves, on a terminal or in a notebook.
+progress = _Setting("progress", True, lambda flag: isinstance(flag, bool), "True or False")
+
 
 def current() -> tuple[object, ...]:
-    """Every setting's value, for caches that depend on them."""
+    """The settings that results depend on, for caches."""
     return tuple(setting.value() for setting in (backend, cg_tolerance, max_cg_iterations, num_probes, force_cg))

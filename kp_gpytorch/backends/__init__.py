@@ -4,6 +4,6 @@ A solver writes the arithmetic for one point as a Python function of symbolic sc
 trace it into a `Program`, which either backend runs: numba as a compiled loop, torch as batched operations.
 """
 
-from kp_gpytorch.backends.dispatch import current_backend, pointwise, refuse_second_derivative, scan
+from kp_gpytorch.backends.dispatch import current_backend, pointwise, scan
 
-__all__ = ["current_backend", "pointwise", "refuse_second_derivative", "scan"]
+__all__ = ["current_backend", "pointwise", "scan"]

@@ -9,8 +9,11 @@ from torch import Tensor
 
 from kp_gpytorch import settings
 from kp_gpytorch.backends.expression import Symbols
+from kp_gpytorch.backends.gradients import refuse_second_derivative, require_plain
 from kp_gpytorch.backends.program import Associative, Backend, Program, series_shape, trace
 from kp_gpytorch.backends.torch_backend import TorchBackend
+from kp_gpytorch.interrupts import interrupts_deferred
+from kp_gpytorch.transforms import is_vectorised, under_transform
 
 
 @cache
@@ -18,7 +21,8 @@ def _backend_named(name: str) -> Backend:
     if name == "torch":
         return TorchBackend()
     # Importing numba takes time that a CUDA user need not spend.
-    from kp_gpytorch.backends.numba_backend import NumbaBackend
+    with interrupts_deferred():
+        from kp_gpytorch.backends.numba_backend import NumbaBackend
 
     return NumbaBackend()
 
@@ -49,13 +53,19 @@ def scan(
     start = (0.0,) * initial if isinstance(initial, int) else initial
     program = trace(step, model, tuple(tensor.shape[-1] for tensor in inputs), start, reverse, associative)
     count = outputs or len(program.result_widths)
+    if under_transform() and not start:
+        return _run_forward(_backend_named("torch"), program, count, inputs)
+    require_plain()
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
         return _Run.apply(program, count, *inputs)
     return _run_forward(current_backend(inputs[0].device), program, count, inputs)
 
 
 def pointwise(formula: Callable[..., Sequence[Symbols]], model: Hashable, *inputs: Tensor) -> tuple[Tensor, ...]:
-    """Evaluate ``formula(model, *inputs) -> outputs`` on the last axis of broadcast (..., length, width) tensors."""
+    """Evaluate ``formula(model, *inputs) -> outputs`` on the last axis of broadcast (..., length, width) tensors.
+
+    Unlike a scan, it has derivatives of every order, and works under `torch.func`.
+    """
     return scan(formula, model, 0, *inputs)
 
 
@@ -74,30 +84,16 @@ class _Run(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(seed is None for seed in given):
+            return (None,) * len(ctx.needs_input_grad)
         inputs, widths = ctx.saved_tensors, ctx.program.result_widths
         padded = [*given, *[None] * (len(widths) - len(given))]
         seeds = [inputs[0].new_zeros(1, width) if seed is None else seed for seed, width in zip(padded, widths)]
         shapes = [tensor.shape[:-1] if needed else None for tensor, needed in zip(inputs, ctx.needs_input_grad[2:])]
+        adjoint = ctx.program.adjoint
+        if not adjoint.kept and (torch.is_grad_enabled() or under_transform() or any(map(is_vectorised, seeds))):
+            return None, None, *_backend_named("torch").run(adjoint, [*inputs, *seeds], shapes)
+        require_plain(*seeds)
         with torch.no_grad():
-            results = ctx.backend.run(ctx.program.adjoint, [*inputs, *seeds], shapes)
+            results = ctx.backend.run(adjoint, [*inputs, *seeds], shapes)
         return None, None, *refuse_second_derivative(results, [*inputs, *seeds])
-
-
-def refuse_second_derivative(gradients: Sequence[Tensor | None], sources: Sequence[Tensor]) -> list[Tensor | None]:
-    """Tie gradients to their sources, so that differentiating them raises and does not give a wrong zero."""
-    if not torch.is_grad_enabled():
-        return list(gradients)
-    return [None if gradient is None else _FirstOrderOnly.apply(gradient, *sources) for gradient in gradients]
-
-
-class _FirstOrderOnly(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> None:
-        raise NotImplementedError(
-            "kp_gpytorch gives first derivatives only. For second derivatives, take finite differences of the "
-            "gradient, or load the state_dict into a model with gpytorch's MaternKernel."
-        )

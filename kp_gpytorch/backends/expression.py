@@ -74,6 +74,15 @@ def sqrt(value: Any) -> Any:
     return Expr("sqrt", value) if isinstance(value, Expr) else value**0.5
 
 
+def nearest(value: Expr) -> Expr:
+    """The nearest integer, whose derivative is zero."""
+    return Expr("nearest", value)
+
+
+def clip(value: Any, least: float, most: float) -> Any:
+    return if_less(value, least, least, if_less(most, value, most, value))
+
+
 def if_less(left: Any, right: Any, then: Any, otherwise: Any) -> Any:
     """``then if left < right else otherwise``. Both sides are evaluated, so both must stay finite."""
     if not isinstance(left, Expr) and not isinstance(right, Expr):

@@ -29,7 +29,7 @@ class Lanes:
         self.add, self.sub, self.mul, self.div = map(
             self._binary, (builder.fadd, builder.fsub, builder.fmul, builder.fdiv)
         )
-        names = ("add", "sub", "mul", "div", "exp", "log", "sqrt", "if_less")
+        names = ("add", "sub", "mul", "div", "exp", "log", "sqrt", "nearest", "if_less")
         self.operations = {name: getattr(self, name) for name in names}
 
     def value(self, value: Any) -> Any:
@@ -51,7 +51,13 @@ class Lanes:
         return self.builder.select(condition, self.value(then), self.value(otherwise))
 
     def sqrt(self, value: Any) -> Any:
-        name = "llvm.sqrt.f64" if self.count == 1 else f"llvm.sqrt.v{self.count}f64"
+        return self._intrinsic("sqrt", value)
+
+    def nearest(self, value: Any) -> Any:
+        return self._intrinsic("rint", value)
+
+    def _intrinsic(self, operation: str, value: Any) -> Any:
+        name = f"llvm.{operation}.f64" if self.count == 1 else f"llvm.{operation}.v{self.count}f64"
         function = cgutils.get_or_insert_function(self.builder.module, ir.FunctionType(self.type, [self.type]), name)
         return self.builder.call(function, [value])
 

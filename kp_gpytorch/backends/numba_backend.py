@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -9,13 +10,15 @@ import numba
 import numpy as np
 import torch
 from llvmlite import ir
+from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 from torch import Tensor
 
 from kp_gpytorch.backends.lanes import INT64
 from kp_gpytorch.backends.loop_emitter import Loop, LoopEmitter
 from kp_gpytorch.backends.program import Program, series_shape
-from kp_gpytorch.threads import run_tasks
+from kp_gpytorch.backends.threads import run_tasks
+from kp_gpytorch.interrupts import interrupts_deferred
 
 LANES = 8
 #: Below this many steps, vectors and threads do not repay a second compilation or their start-up.
@@ -29,9 +32,12 @@ _loops_by_digest: dict[str, Loop] = {}
 
 
 class NumbaBackend:
-    # Short enough for the tape to stay in the L2 cache. With a power of two, the lanes would share cache sets.
-    chunk_length = 250
     root_noise_floor = 0.0
+
+    def chunk_length(self, states: int) -> int:
+        # With few states the tape stays in the L2 cache. With more, joining the chunks is what costs. With a power
+        # of two, the lanes would share cache sets.
+        return 250 if states <= 4 else 1000
 
     def is_saturated(self, series: int, length: int) -> bool:
         return length <= (5000 if series >= 2 * LANES else 2000)
@@ -39,21 +45,38 @@ class NumbaBackend:
     def run(
         self, program: Program, inputs: Sequence[Tensor], shapes: Sequence[tuple[int, ...] | torch.Size | None]
     ) -> list[Tensor | None]:
-        if any(tensor.dtype != torch.float64 or not tensor.is_cpu for tensor in inputs):
-            raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
         # As in `new_empty`, numpy gives huge pages. Its zeros also cost nothing until they are touched.
         make = np.zeros if program.summing else np.empty
         results = [
             None if shape is None else torch.from_numpy(make((*shape, width)))
             for shape, width in zip(shapes, program.result_widths)
         ]
+        self.run_into(program, inputs, results)
+        return results
+
+    def run_into(self, program: Program, inputs: Sequence[Tensor], results: Sequence[Tensor | None]) -> None:
+        inputs = list(map(_plain_memory, inputs))
         *batch, length = series_shape(inputs)
         is_pointwise = not program.summing and not any(len(sweep.carry) for sweep in program.sweeps)
         if is_pointwise and math.prod(batch) < _SEGMENTS and length >= _PARALLEL_STEPS:
             _launch(program, list(map(_as_segments, inputs)), list(map(_as_segments, results)))
         else:
-            _launch(program, inputs, results)
-        return results
+            _launch(program, inputs, list(results))
+
+
+def _plain_memory(tensor: Tensor) -> Tensor:
+    """The loops read by address, so every input passes here: its memory must exist, and hold its true values."""
+    if tensor.dtype != torch.float64 or not tensor.is_cpu:
+        raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
+    if tensor._is_zerotensor():
+        return torch.zeros(tensor.shape, dtype=tensor.dtype)
+    tensor = (tensor if tensor.layout == torch.strided else tensor.to_dense()).resolve_neg()
+    if torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python) or (tensor.numel() and not tensor.data_ptr()):
+        raise TypeError(
+            f"The compiled loops need plain memory, which this {type(tensor).__name__} lacks. "
+            'Pass ordinary tensors, or use settings.backend("torch").'
+        )
+    return tensor
 
 
 def _as_segments(tensor: Tensor | None) -> Any:
@@ -111,13 +134,15 @@ def _describe(tensor: Tensor | None, batch_rank: int) -> list[int]:
     return [tensor.data_ptr(), *[0] * (batch_rank + 2 - len(strides)), *strides]
 
 
-def _cached_if_possible(decorator: Callable[..., Any], function: Callable[..., Any], *args: Any, **options: Any) -> Any:
-    try:
-        return decorator(*args, cache=True, **options)(function)
-    except RuntimeError as error:
-        if "cannot cache" not in str(error):
-            raise
-        return decorator(*args, **options)(function)
+def _compile(decorator: Callable[..., Any], function: Callable[..., None], signature: Any, **options: bool) -> Any:
+    """Through numba's cache if that works. It may be unwritable, or hold a file that a killed job cut short."""
+    with interrupts_deferred():
+        with suppress(Exception):
+            return decorator(signature, cache=True, **options)(function)
+        with suppress(Exception):
+            FunctionCache(function).flush()
+            return decorator(signature, cache=True, **options)(function)
+        return decorator(signature, **options)(function)
 
 
 @intrinsic(prefer_literal=True)
@@ -141,7 +166,7 @@ def _compiled(program: Program, lanes: int, steady: tuple[bool, ...], shared: tu
 
     # numba names cache files after the function. One name each keeps concurrent processes from mixing them up.
     loop.__name__ = loop.__qualname__ = f"loop_{digest}"
-    return _cached_if_possible(numba.cfunc, loop, numba.void(*[numba.int64] * _LOOP_ARGUMENTS))
+    return _compile(numba.cfunc, loop, numba.void(*[numba.int64] * _LOOP_ARGUMENTS))
 
 
 @intrinsic
@@ -177,4 +202,9 @@ def _drive_series(
         _call(loop, (strides + 8 * addresses, strides, length, active, np.int64(tape.ctypes.data)))
 
 
-_drive = _cached_if_possible(numba.njit, _drive_series, nogil=True)
+_drive = _compile(
+    numba.njit,
+    _drive_series,
+    numba.void(numba.int64, numba.int64[:, ::1], numba.int64[::1], *[numba.int64] * 5),
+    nogil=True,
+)

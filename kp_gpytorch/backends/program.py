@@ -114,10 +114,11 @@ def series_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:
 
 
 class Backend(Protocol):
-    #: How many points a sweep marked `short` should cover.
-    chunk_length: int
     #: The noise, as a share of the variance, that a covariance root needs to stay stable on near-repeats.
     root_noise_floor: float
+
+    def chunk_length(self, states: int) -> int:
+        """How many points a sweep marked `short` should cover."""
 
     def is_saturated(self, series: int, length: int) -> bool:
         """Whether this many series of this length keep the hardware busy without being cut into chunks."""
@@ -126,3 +127,6 @@ class Backend(Protocol):
         self, program: Program, inputs: Sequence[Tensor], shapes: Sequence[tuple[int, ...] | torch.Size | None]
     ) -> list[Tensor | None]:
         """Run on float64 tensors. ``shapes`` gives each result's (*batch, length), or None to skip it."""
+
+    def run_into(self, program: Program, inputs: Sequence[Tensor], results: Sequence[Tensor | None]) -> None:
+        """The same, into tensors that are there."""

@@ -32,15 +32,18 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "exp": torch.exp,
     "log": torch.log,
     "sqrt": torch.sqrt,
+    "nearest": torch.round,
     "if_less": _if_less,
 }
 
 
 class TorchBackend:
-    chunk_length = 8
     # A scan computes each step by its own route, so steps disagree where only rounding decides. This much noise
     # settles them, and is below the rounding of the covariance's own diagonal.
     root_noise_floor = 1e-16
+
+    def chunk_length(self, states: int) -> int:
+        return 8 if states <= 4 else 32
 
     def is_saturated(self, series: int, length: int) -> bool:
         return False
@@ -55,6 +58,12 @@ class TorchBackend:
                 break
             results += runner.sweep(sweep, shapes[len(results) : len(results) + len(sweep.outputs) + len(sweep.totals)])
         return results + [None] * (len(shapes) - len(results))
+
+    def run_into(self, program: Program, inputs: Sequence[Tensor], results: Sequence[Tensor | None]) -> None:
+        shapes = [None if result is None else result.shape[:-1] for result in results]
+        for result, values in zip(results, self.run(program, inputs, shapes)):
+            if result is not None and values is not None:
+                result.copy_(values)
 
 
 @cache
@@ -84,7 +93,7 @@ def _evaluate(listing: Listing, values: Values) -> list[Any]:
     return listing.evaluate(lambda name: values[name[0]][name[1]], _OPERATIONS)
 
 
-def _prefixes(elements: list[Tensor], combine: Callable[..., list[Tensor]], keep: int, axis: int) -> list[Tensor]:
+def prefixes(elements: list[Tensor], combine: Callable[..., list[Tensor]], keep: int, axis: int) -> list[Tensor]:
     """The first ``keep`` parts of every inclusive prefix, by combining neighbours and recursing on half the length."""
 
     def every_other(parts: list[Tensor], start: int, stop: int | None, step: int = 2) -> list[Tensor]:
@@ -94,7 +103,7 @@ def _prefixes(elements: list[Tensor], combine: Callable[..., list[Tensor]], keep
     if length == 1:
         return elements[:keep]
     pairs = combine(every_other(elements, 0, -1), every_other(elements, 1, None), len(elements))
-    odd = _prefixes(pairs, combine, keep, axis)
+    odd = prefixes(pairs, combine, keep, axis)
     del pairs
     even = combine(every_other(odd, 0, (length - 1) // 2, 1), every_other(elements, 2, None), keep)
     results = []
@@ -133,7 +142,9 @@ class _Runner:
         totals = _listing(self.program, sweep, "totals", tuple(shape is not None for shape in total_shapes))
         return [
             *self._assemble(entries, sweep.outputs, output_shapes, self.shape),
-            *self._assemble(_evaluate(totals, {name: last}), sweep.totals, total_shapes, (*self.shape[:-1], 1)),
+            *self._assemble(
+                _evaluate(totals, {**self.values, name: last}), sweep.totals, total_shapes, (*self.shape[:-1], 1)
+            ),
         ]
 
     def _evaluate(self, sweep: Sweep, part: str, values: Values) -> list[Any]:
@@ -181,7 +192,7 @@ class _Runner:
             entries = _evaluate(listing(keep), {"earlier": earlier, "later": later})
             return [self._expand(entry, later[0].shape) for entry in entries]
 
-        return _prefixes(elements, combine, len(sweep.carry), -1)
+        return prefixes(elements, combine, len(sweep.carry), -1)
 
     def _affine(self, sweep: Sweep, name: str, initial: list[Tensor]) -> list[Tensor]:
         size = len(initial)
@@ -192,7 +203,7 @@ class _Runner:
         shape = np.broadcast_shapes(matrices.shape[:-2], *{part.shape for part in offsets if isinstance(part, Tensor)})
         columns = self._in_sweep_order(sweep, [self._expand(part, shape) for part in offsets]).unsqueeze(-1)
         columns[..., :1, :, :] += matrices[..., :1, :, :] @ torch.stack(initial, -1).unsqueeze(-1)
-        return list(_prefixes([columns, matrices], _compose_affine, 1, -3)[0].squeeze(-1).unbind(-1))
+        return list(prefixes([columns, matrices], _compose_affine, 1, -3)[0].squeeze(-1).unbind(-1))
 
     def _expand(self, entry: Any, shape: Sequence[int]) -> Tensor:
         tensor = entry if isinstance(entry, Tensor) else self.zero + entry

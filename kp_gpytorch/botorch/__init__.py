@@ -1,6 +1,7 @@
-"""The BoTorch model. Stock BoTorch models work too, with ``covar_module=KPMaternKernel()``."""
+"""`KPSingleTaskGP`. Importing this also gives stock models with our kernels sample paths and O(n) leave-one-out."""
 
 try:
+    from kp_gpytorch.botorch import hooks
     from kp_gpytorch.botorch.model import KPSingleTaskGP
 except ModuleNotFoundError as error:
     if (error.name or "").partition(".")[0] != "botorch":
@@ -11,3 +12,5 @@ except ModuleNotFoundError as error:
     ) from error
 
 __all__ = ["KPSingleTaskGP"]
+
+hooks.install()

@@ -6,14 +6,18 @@ from typing import Any
 import torch
 from botorch.models import SingleTaskGP
 from botorch.utils.types import DEFAULT
-from gpytorch import Module
 from gpytorch.constraints import GreaterThan
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
+from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.kernels import KPMaternKernel
-from kp_gpytorch.prediction.strategy import KPPredictionStrategy
-from kp_gpytorch.tensors import batch_of
+from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.prediction.handover import TestPrior, prior_at
+from kp_gpytorch.prediction.observations import Observations
+from kp_gpytorch.prediction.strategy import Handover, KPPredictionStrategy
+from kp_gpytorch.reading.stock import settings_of
+from kp_gpytorch.transforms import uncompiled, under_transform
 
 
 def _default_kernel(dimensions: int, batch_shape: torch.Size) -> KPMaternKernel:
@@ -61,17 +65,19 @@ class KPSingleTaskGP(SingleTaskGP):
                 "likelihood.noise_covar.raw_noise": -2,
             }
 
-    def _fingerprint(self) -> list[Any]:
+    def _fingerprint(self) -> list[object]:
         """Parameters by value, as GPyTorch's setters leave their versions alone. Data by version, which is O(1)."""
         fixed_noise = vars(getattr(self.likelihood, "noise_covar", self.likelihood)).get("noise")
         data = [
             tensor for tensor in (*(self.train_inputs or ()), self.train_targets, fixed_noise) if tensor is not None
         ]
         versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
-        return [versions, torch.cat([parameter.detach().flatten() for parameter in self.parameters()]).tolist()]
+        values = torch.cat([parameter.detach().flatten() for parameter in self.parameters()]).tolist()
+        return [versions, values, *map(settings_of, (self.covar_module, self.mean_module, self.likelihood))]
 
+    @uncompiled
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if not self.training:
+        if not self.training and not under_transform():
             strategy, fingerprint = self.prediction_strategy, self._fingerprint()
             # A fantasy model arrives with a new strategy that is already right.
             if strategy is not None and vars(strategy).get("fingerprint", fingerprint) != fingerprint:
@@ -82,20 +88,23 @@ class KPSingleTaskGP(SingleTaskGP):
             return result
         return super().__call__(*args, **kwargs)
 
+    @uncompiled
     def _get_test_prior_mean_and_covariances(
         self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
     ) -> tuple[Any, ...]:
-        if not isinstance(self.prediction_strategy, KPPredictionStrategy):
-            return super()._get_test_prior_mean_and_covariances(
-                train_inputs=train_inputs, test_inputs=test_inputs, **kwargs
-            )
-        (x,) = test_inputs
-        prior = Module.__call__(self, x.expand(*batch_of(x, *train_inputs), -1, -1), **kwargs)
-        return (
-            prior.loc,
-            prior.lazy_covariance_matrix.evaluate_kernel(),
-            None,
-            prior.batch_shape,
-            prior.event_shape,
-            type(prior),
+        strategy = self.prediction_strategy
+        if isinstance(strategy, KPPredictionStrategy) and type(self).forward is SingleTaskGP.forward:
+            (x,) = test_inputs
+            prior = prior_at(self, [x.expand(*batch_of(x, *train_inputs), -1, -1)], **kwargs)
+            test, train = prior.lazy_covariance_matrix, strategy.marginal
+            if isinstance(test, PriorOperator) and isinstance(train, PriorOperator) and test.terms == train.terms:
+                cross = test.cross(test.x, train.x)
+
+                def observe() -> Observations:
+                    return strategy.observe(self._get_train_prior_distribution(strategy.train_inputs, **kwargs))
+
+                vars(cross)["handover"] = Handover(test, observe, is_unchanged=not train.x.requires_grad)
+                return TestPrior(prior.loc, test, cross, prior.batch_shape, prior.event_shape, type(prior))
+        return super()._get_test_prior_mean_and_covariances(
+            train_inputs=train_inputs, test_inputs=test_inputs, **kwargs
         )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial, singledispatch
 from typing import Any, Self
 
 import torch
@@ -12,14 +13,24 @@ from linear_operator.utils.broadcasting import _matmul_broadcast_shape
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from kp_gpytorch.backends.gradients import deferred, rerouted
+from kp_gpytorch.broadcasting import batch_of
+from kp_gpytorch.solvers.problem import PLAIN
 from kp_gpytorch.structure.memory import Memory
-from kp_gpytorch.tensors import batch_of
+from kp_gpytorch.transforms import uncompiled, under_transform
 
 EVERYTHING = slice(None)
+Index = slice | Tensor
 
 
-def is_everything(index: Any) -> bool:
+def is_everything(index: Index | int) -> bool:
     return isinstance(index, slice) and index == EVERYTHING
+
+
+@singledispatch
+def as_ours(operator: object) -> PointOperator | None:
+    """The same matrix as one of our operators, or None. `kp_gpytorch.reading` registers a rule for each wrapper."""
+    return operator if isinstance(operator, PointOperator) else None
 
 
 class PointOperator(LinearOperator):
@@ -30,6 +41,10 @@ class PointOperator(LinearOperator):
     """
 
     memory: Memory
+    #: The kernel's ``method`` argument, or `PLAIN`.
+    preference: str
+    #: Arguments that the results do not change with, but have a gradient in. It is computed only if asked for.
+    deferred_arguments: tuple[str, ...] = ()
 
     def __init__(self, x: Tensor, **arguments: Any) -> None:
         super().__init__(x, **arguments)
@@ -42,6 +57,32 @@ class PointOperator(LinearOperator):
 
     def evaluate_kernel(self) -> Self:
         return self
+
+    def _set_requires_grad(self, val: bool) -> None:
+        # A Kronecker product sets the flag that an operator already has, which must not spread it to the points.
+        if val != self.requires_grad:
+            super()._set_requires_grad(val)
+
+    def undeferred(self) -> Self:
+        """For values alone."""
+        return self.replace(**dict.fromkeys(self.deferred_arguments)) if self.deferred_arguments else self
+
+    @uncompiled
+    def compute(self, function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> Sequence[Tensor]:
+        """``function(operator, *tensors)``, which calls on a solver, with derivatives of every kind and order."""
+        if under_transform():
+            return function(self.replace(preference=PLAIN), *tensors)
+        arguments = {"x": self.x, **self._kwargs, **{str(place): tensor for place, tensor in enumerate(tensors)}}
+        late = [name for name in self.deferred_arguments if arguments[name] is not None]
+        values = function(self.undeferred(), *tensors)
+        if not torch.is_grad_enabled():
+            return values
+        tracked = [name for name, value in arguments.items() if isinstance(value, Tensor) and value.requires_grad]
+        for route, is_late in ((rerouted, False), (deferred, True)):
+            names = [name for name in tracked if (name in late) == is_late]
+            again = partial(_compute_again, type(self), arguments, function, names, () if is_late else late)
+            values = route(values, [arguments[name] for name in names], again)
+        return values
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._batch, self.x.shape[-2], self.x.shape[-2]))
@@ -66,7 +107,7 @@ class PointOperator(LinearOperator):
     def _unsqueeze_batch(self, dim: int) -> Self:
         return self._map_batch(lambda tensor: tensor.unsqueeze(dim))
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+    def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index | int) -> LinearOperator:
         operator = (
             self if all(map(is_everything, batch_indices)) else self._map_batch(lambda tensor: tensor[batch_indices])
         )
@@ -74,7 +115,7 @@ class PointOperator(LinearOperator):
             operator if is_everything(row_index) and is_everything(col_index) else operator._block(row_index, col_index)
         )
 
-    def _block(self, rows: Any, columns: Any) -> LinearOperator:
+    def _block(self, rows: Index, columns: Index) -> LinearOperator:
         return LinearOperator._getitem(self, rows, columns, *[EVERYTHING] * len(self._batch))
 
     def apply_to(self, function: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
@@ -91,13 +132,14 @@ class PointOperator(LinearOperator):
     def _dense(self) -> Tensor:
         """In float64."""
 
+    @uncompiled
     def dense(self) -> Tensor:
         """In float64, with a warning if it is large."""
         self.memory.going_dense(
             self.shape,
             self.device,
             "An operation with no linear-time form asked for it: to_dense(), a Cholesky factor, or a combination with "
-            "a foreign kernel. For a sum of scaled KPMaternKernels, use KPAdditiveKernel.",
+            "a dense matrix or with a kernel that has its own forward.",
             copies=3,
         )
         return self._dense()
@@ -105,3 +147,23 @@ class PointOperator(LinearOperator):
     @cached
     def to_dense(self) -> Tensor:
         return self.dense().to(self.dtype).expand(self.shape).contiguous()
+
+    @property
+    def tensor(self) -> Tensor:
+        """As on the dense operator that a stock kernel gives."""
+        return self.to_dense()
+
+
+def _compute_again(
+    kind: type[PointOperator],
+    arguments: dict[str, Any],
+    function: Callable[..., Sequence[Tensor]],
+    names: Sequence[str],
+    unneeded: Sequence[str],
+    inputs: Sequence[Tensor],
+    plain: bool,
+    keeps_graph: bool,
+) -> Sequence[Tensor]:
+    arguments = {**arguments, **dict(zip(names, inputs)), **dict.fromkeys(() if keeps_graph else unneeded)}
+    tensors = [arguments.pop(name) for name in list(arguments) if name.isdigit()]
+    return function(kind(**{**arguments, "preference": PLAIN if plain else arguments["preference"]}), *tensors)

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from kp_gpytorch.covariance.matern import order_of
 from kp_gpytorch.diagnostics import require_finite_inputs
 from kp_gpytorch.operators.banded import BandedOperator
-from kp_gpytorch.solvers.matern import order_of
-from kp_gpytorch.solvers.packets import Packets
+from kp_gpytorch.solvers.packets.basis import Packets
 from kp_gpytorch.structure.ordering import Ordering
 
 

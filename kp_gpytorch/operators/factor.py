@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -23,6 +22,10 @@ class FactorOperator(LinearOperator):
     def _size(self) -> torch.Size:
         return self._covariance.shape
 
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._covariance.dtype
+
     def _expand_batch(self, batch_shape: torch.Size) -> FactorOperator:
         return FactorOperator(self._covariance._expand_batch(batch_shape), self._inverse, self._transposed)
 
@@ -30,8 +33,7 @@ class FactorOperator(LinearOperator):
         return FactorOperator(self._covariance, self._inverse, not self._transposed)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        factor = partial(self._covariance.solver().factor, inverse=self._inverse, transposed=self._transposed)
-        return self._covariance.apply_to(factor, rhs)
+        return self._covariance.root_product(rhs, self._inverse, self._transposed)
 
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         return self._matmul(other) if isinstance(other, Tensor) else super().matmul(other)

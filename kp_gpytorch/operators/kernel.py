@@ -2,189 +2,187 @@
 
 from __future__ import annotations
 
-from functools import cache
-from itertools import product
-from typing import Any
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, Self
 
 import torch
-from linear_operator.operators import DenseLinearOperator, LinearOperator
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from kp_gpytorch.diagnostics import require_finite_inputs, require_float64
+from kp_gpytorch.backends.storage import same_values
+from kp_gpytorch.broadcasting import concatenate_columns, member
+from kp_gpytorch.covariance.matern import Matern
+from kp_gpytorch.covariance.terms import Covariance, Terms, ranges
+from kp_gpytorch.diagnostics import CHOLESKY_SIZE
 from kp_gpytorch.operators.banded import BandedOperator
-from kp_gpytorch.operators.base import PointOperator
+from kp_gpytorch.operators.base import Index, as_ours
 from kp_gpytorch.operators.basis import PacketBasis
+from kp_gpytorch.operators.described import DescribedOperator
+from kp_gpytorch.operators.formed import FormedOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.solvers.base import Solver
-from kp_gpytorch.solvers.covariance import Covariance, Terms
 from kp_gpytorch.solvers.dense import add_noise
-from kp_gpytorch.solvers.line import LineSolver
-from kp_gpytorch.solvers.selection import choose_solver
-from kp_gpytorch.structure.ordering import Ordering
-from kp_gpytorch.tensors import compact, concatenate_columns, same_points
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.selection import choose_cross_product, choose_solver
+from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.transforms import is_tracked, uncompiled
+
+#: The preference of a matrix that holds none of our kernels, and is only a part of one that does.
+FOREIGN = ""
 
 
-@cache
-def _rate_numerators(terms: Terms, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(
-            [(2 * order - 1) ** 0.5 for term in terms for order in term], dtype=torch.float64, device=device
-        )
-
-
-def covariance_function(terms: Terms, lengthscale: Tensor, scales: Tensor | None) -> Covariance:
-    require_float64(lengthscale.device)
-    rates = _rate_numerators(terms, lengthscale.device) / compact(lengthscale)
-    return Covariance(
-        terms,
-        rates,
-        rates.new_ones(1, len(terms)) if scales is None else compact(scales).double(),
-        lengthscale.shape[-1] == 1,
+def kernel_matrix(left: Tensor, right: Tensor, covariance: Covariance, preference: str, memory: Memory) -> KernelMatrix:
+    """Two sets of points are one if they are the same tensor, or equal constants."""
+    described = {**DescribedOperator.arguments_for(covariance), "preference": preference, "memory": memory}
+    if left is not right and (is_tracked(left) or is_tracked(right) or not same_values(left, right)):
+        return CrossOperator(left, right=right, **described)
+    factors = covariance.factors
+    is_lone = len(covariance.terms) == len(factors) == 1 and isinstance(factors[0], Matern)
+    return (KPLinearOperator if is_lone and left.shape[-1] == covariance.width else PriorOperator)(
+        left, noise=None, **described
     )
 
 
-class KernelMatrix(PointOperator):
-    """See `Covariance` for the columns of ``x``. ``lengthscale`` is (*batch, 1, factors or 1)."""
-
-    lengthscale: Tensor
-    scales: Tensor | None
+class KernelMatrix(DescribedOperator):
     noise: Tensor | None = None
-    terms: Terms
-    #: The kernel's ``method`` argument.
-    preference: str
 
     @property
     def points(self) -> tuple[Tensor, Tensor]:
         """Those of the rows, and those of the columns."""
         return self.x, self.x
 
-    def covariance(self) -> Covariance:
-        return covariance_function(self.terms, self.lengthscale, self.scales)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "lengthscale" not in state:
+            self.__dict__.update(state)
+            return
+        # Format 1 had one column for each factor, or one for all, and the same for the lengthscales.
+        x, lengthscale, numbers = state["x"], state["lengthscale"], iter(range(sum(map(len, state["terms"]))))
 
-    def _checked_points(self) -> list[Tensor]:
-        for points in self.points:
-            require_finite_inputs(points)
-        return [compact(points).double() for points in self.points]
+        def factor(order: int, number: int) -> Matern:
+            slot = number % lengthscale.shape[-1]
+            return Matern((number % x.shape[-1],), range(slot, slot + 1), order)
+
+        terms: Terms = tuple(tuple(factor(order, next(numbers)) for order in term) for term in state["terms"])
+        scales = lengthscale.new_ones(1, len(terms)) if state["scales"] is None else state["scales"]
+        kept = {name: state[name] for name in ("right", "noise", "preference", "memory") if name in state}
+        DescribedOperator.__init__(
+            self, x, parameters=lengthscale, scales=scales, terms=terms, width=x.shape[-1], **kept
+        )
+
+    def _checked(self) -> tuple[Covariance, Tensor, Tensor]:
+        covariance = self.narrowed()[0]
+        covariance.check_parameters(*ranges(covariance.parameters))
+        left = self.checked_points(self.x)
+        return covariance, left, left if self.points[1] is self.x else self.checked_points(self.points[1])
 
     def _dense(self) -> Tensor:
-        left, right = self._checked_points()
-        return self.covariance().between(left, right)
+        covariance, left, right = self._checked()
+        return covariance.between(left, right)
 
+    @uncompiled
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         rows, columns, *members = torch.broadcast_tensors(row_index, col_index, *batch_indices)
 
-        def pick(matrix: Tensor, index: Tensor) -> Tensor:
-            return matrix.expand(*self._batch, -1, -1)[
-                (*members, index if matrix.shape[-2] > 1 else 0 * index)
-            ].unsqueeze(-2)
+        def pick(matrix: Tensor, index: Tensor = rows) -> Tensor:
+            at = index if matrix.shape[-2] > 1 else 0 * index
+            return matrix.expand(*self._batch, -1, -1)[(*members, at)].unsqueeze(-2)
 
-        covariance, (left, right) = self.covariance(), self._checked_points()
-        entries = Covariance(self.terms, pick(covariance.rates, rows), pick(covariance.scales, rows)).paired(
-            pick(left, rows), pick(right, columns)
-        )
+        covariance, left, right = self._checked()
+        entries = covariance.map(pick).paired(pick(left), pick(right, columns))
         if self.noise is not None:
             is_diagonal = rows % self.shape[-1] == columns % self.shape[-1]
-            entries = entries + pick(self.noise, rows)[..., 0] * is_diagonal.unsqueeze(-1)
+            entries = entries + pick(self.noise)[..., 0] * is_diagonal.unsqueeze(-1)
         return entries.squeeze(-1).to(self.dtype)
 
-    def _cross_block(self, rows: Any, columns: Any) -> LinearOperator:
-        left, right = self.points
-        return kernel_matrix(left[..., rows, :], right[..., columns, :], **self.parameters())
+    def cross(self, left: Tensor, right: Tensor) -> CrossOperator:
+        """The same kernel between other points."""
+        return CrossOperator(left, right=right, **self.description())
 
-    def parameters(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("lengthscale", "scales", "terms", "preference", "memory")}
+    def with_parts(self, points: Sequence[Tensor], covariance: Covariance, noise: Tensor | None) -> KernelMatrix:
+        result = kernel_matrix(points[0], points[1], covariance, self.preference, self.memory)
+        return result if noise is None else result.replace(noise=noise)
 
-    def _mul_constant(self, other: Tensor) -> LinearOperator:
+    def _mul_constant(self, other: Tensor) -> Self:
         factor = other[..., None, None]
-        scales = (
-            factor.expand(*other.shape, 1, len(self.terms)) if self.scales is None else self.scales.double() * factor
-        )
-        return (
-            self.replace(scales=scales)
-            if self.noise is None
-            else self.replace(scales=scales, noise=self.noise * factor)
-        )
+        noise = {} if self.noise is None else {"noise": self.noise * factor}
+        return self.replace(scales=self.scales.double() * factor, **noise)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         if isinstance(other, DenseLinearOperator) and other.matrix_shape == (1, 1):
             return self._mul_constant(other.tensor[..., 0, 0])
-        other = other.evaluate_kernel()
-        if not self._combines_with(other):
-            # The base class would multiply low-rank approximations.
-            return DenseLinearOperator(self.to_dense() * other.to_dense())
-        pairs = product(self._split(), other._split())
-        return _sum_of([_Term.product(first, second) for first, second in pairs], self, other)
+        if (product := self.times(as_ours(other))) is not None:
+            return product
+        # The base class would multiply low-rank approximations.
+        matrix = self.to_dense() * other.to_dense()
+        if isinstance(self, PriorOperator) and self.shape[-1] > CHOLESKY_SIZE:
+            return FormedOperator.of(matrix, self.memory)
+        return DenseLinearOperator(matrix)
 
-    def __add__(self, other: Any) -> LinearOperator:
-        return (
-            _sum_of([*self._split(), *other._split()], self, other)
-            if self._combines_with(other)
-            else super().__add__(other)
-        )
+    def __add__(self, other: LinearOperator | Tensor | float) -> LinearOperator:
+        total = None if isinstance(other, DiagLinearOperator) else self.plus(as_ours(other))
+        return super().__add__(other) if total is None else total
 
-    def _combines_with(self, other: Any) -> bool:
-        return (
-            isinstance(other, KernelMatrix)
-            and self.noise is None
-            and other.noise is None
-            and self.matrix_shape == other.matrix_shape
-        )
+    def plus(self, other: object) -> KernelMatrix | None:
+        return self._combined(other, is_sum=True)
 
-    def _split(self) -> list[_Term]:
-        widths = list(map(len, self.terms))
+    def times(self, other: object) -> KernelMatrix | None:
+        return self._combined(other, is_sum=False)
 
-        def by_term(matrix: Tensor) -> tuple[Tensor, ...]:
-            return (
-                (matrix,) * len(widths)
-                if matrix.shape[-1] == 1 == max(widths)
-                else matrix.expand(*matrix.shape[:-1], sum(widths)).split(widths, -1)
-            )
+    def _combined(self, other: object, is_sum: bool) -> KernelMatrix | None:
+        """The two read the same columns only if they were given the same tensor."""
+        if not isinstance(other, KernelMatrix) or self.matrix_shape != other.matrix_shape:
+            return None
+        is_square = isinstance(self, PriorOperator) and isinstance(other, PriorOperator)
+        noises = [each for each in (self, other) if each.noise is not None]
+        is_shared = all(ours is theirs for ours, theirs in zip(self.points, other.points)) and self.width == other.width
+        if (noises and not is_square) or ((self.has_slopes or other.has_slopes) and not (is_shared and is_sum)):
+            return None
+        points = self.points
+        if not is_shared:
+            left = concatenate_columns(self._wide(0), other._wide(0))
+            points = left, left if is_square else concatenate_columns(self._wide(1), other._wide(1))
+        combine = Covariance.plus if is_sum else Covariance.times
+        covariance = combine(self.covariance(), other.covariance(), 0 if is_shared else self.width)
+        lead = other if self.preference == FOREIGN else self
+        if lead.preference == "auto" and other.preference != FOREIGN:
+            lead = lead.replace(preference=other.preference)
+        noise = None
+        if noises and is_sum:
+            noise = reduce(torch.add, [each.noise for each in noises if each.noise is not None])
+        elif noises:
+            noise = (self._diagonal() * other._diagonal() - self._signal() * other._signal()).unsqueeze(-1)
+        return lead.with_parts(points, covariance, noise)
 
-        scales = self.lengthscale.new_ones(1, len(widths)) if self.scales is None else self.scales
-        return list(map(_Term, self.terms, *map(by_term, (*self.points, self.lengthscale)), scales.split(1, -1)))
+    def _signal(self) -> Tensor:
+        return self.replace(noise=None)._diagonal()
 
+    def _wide(self, side: int) -> Tensor:
+        """Integer times would lose digits beside a float32 column."""
+        x = self.points[side]
+        return x.double() if self.covariance().times_read and not x.is_floating_point() else x
 
-class _Term:
-    def __init__(
-        self, orders: tuple[int, ...], left: Tensor, right: Tensor, lengthscale: Tensor, scale: Tensor
-    ) -> None:
-        self.orders, self.columns, self.scale = orders, (left, right, lengthscale), scale
+    def members(self, dim: int) -> list[KernelMatrix]:
+        """The slices along a batch axis. Where they have the same points, they are given the same tensor."""
+        axis = dim - len(self._batch)
 
-    @staticmethod
-    def product(first: _Term, second: _Term) -> _Term:
-        left, right, lengthscale = map(concatenate_columns, first.columns, second.columns)
-        return _Term(first.orders + second.orders, left, right, lengthscale, first.scale.double() * second.scale)
+        def slices(matrix: Tensor) -> list[Tensor]:
+            if matrix.dim() < 2 - axis or matrix.shape[axis - 2] == 1:
+                return [matrix if matrix.dim() < 2 - axis else matrix.squeeze(axis - 2)] * self._batch[dim]
+            return [member(matrix, axis, index).squeeze(axis - 2) for index in range(self._batch[dim])]
 
+        sliced = {name: slices(matrix) for name, matrix in {"x": self.x, **self._differentiable_kwargs}.items()}
+        return [self.replace(**dict(zip(sliced, own))) for own in zip(*sliced.values())]
 
-def _sum_of(terms: list[_Term], first: KernelMatrix, second: KernelMatrix) -> KernelMatrix:
-    def side(index: int) -> Tensor:
-        parts = [term.columns[index] for term in terms]
-        is_shared = all(part.shape[-1] == 1 and same_points(part, parts[0]) for part in parts)
-        return parts[0] if is_shared or len(parts) == 1 else concatenate_columns(*parts)
+    def _sum_batch(self, dim: int) -> LinearOperator:
+        return reduce(lambda total, part: total + part, self.members(dim))
 
-    left = side(0)
-    is_square = isinstance(first, SymmetricOperator) and isinstance(second, SymmetricOperator)
-    return kernel_matrix(
-        left,
-        left if is_square else side(1),
-        lengthscale=concatenate_columns(*(term.columns[2] for term in terms)),
-        scales=concatenate_columns(*(term.scale for term in terms)),
-        terms=tuple(term.orders for term in terms),
-        preference=second.preference if first.preference == "auto" else first.preference,
-        memory=first.memory,
-    )
-
-
-def kernel_matrix(left: Tensor, right: Tensor, **parameters: Any) -> KernelMatrix:
-    if not same_points(left, right):
-        return CrossOperator(left, right=right, **parameters)
-    terms = parameters["terms"]
-    kind = KPAdditiveOperator if len(terms) > 1 else KPProductOperator if len(terms[0]) > 1 else KPLinearOperator
-    return kind(left, noise=None, **parameters)
+    def _prod_batch(self, dim: int) -> LinearOperator:
+        return reduce(lambda total, part: total * part, self.members(dim))
 
 
 class CrossOperator(KernelMatrix):
-    """K(x, right). With 1-D terms a product costs O(n + m log n), and with product terms O(nm)."""
+    """K(x, right). A product costs O(n + m log n) with terms on lines, and otherwise O(nm)."""
 
     right: Tensor
 
@@ -198,37 +196,35 @@ class CrossOperator(KernelMatrix):
     def _transpose_nonbatch(self) -> CrossOperator:
         return self.replace(x=self.right, right=self.x)
 
-    def _block(self, rows: Any, columns: Any) -> LinearOperator:
-        return self._cross_block(rows, columns)
+    def _block(self, rows: Index, columns: Index) -> LinearOperator:
+        return self.cross(self.x[..., rows, :], self.right[..., columns, :])
 
+    @uncompiled
     def _diagonal(self) -> Tensor:
-        left, right = self._checked_points()
-        return self.covariance().paired(left, right).to(self.dtype).expand(self.shape[:-1]).contiguous()
+        covariance, left, right = self._checked()
+        return covariance.paired(left, right).to(self.dtype).expand(self.shape[:-1]).contiguous()
+
+    def _product(self, rhs: Tensor) -> list[Tensor]:
+        covariance, left, right = self._checked()
+        # These points are not training data, so the kernel does not remember them.
+        product = choose_cross_product(
+            Problem.of(right, covariance, rhs.new_zeros(1, 1), self.preference, Memory()), rhs
+        )
+        return [product(left) if product else self.dense() @ rhs]
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        covariance = self.covariance()
-        if len(covariance.orders) > len(self.terms):
-            return self.apply_to(self.dense().matmul, rhs)
-        left, right = self._checked_points()
-
-        def term_product(term: int, columns: Tensor) -> Tensor:
-            ordering = Ordering(covariance.columns(right, term))
-            line = LineSolver(ordering, covariance.term(term), columns.new_zeros(1, 1), 0.0, self.memory)
-            return line.cross_matmul(columns)(covariance.columns(left, term))
-
-        return self.apply_to(
-            lambda columns: sum(
-                (term_product(term, columns) for term in range(1, len(self.terms))), term_product(0, columns)
-            ),
-            rhs,
-        )
+        return self.apply_to(lambda columns: self.compute(CrossOperator._product, columns)[0], rhs)
 
 
 class PriorOperator(KernelMatrix, SymmetricOperator):
-    """K(x, x) + noise."""
+    """K(x, x) + noise. What the inputs form is looked for when it is first used: see `structure` and `method`."""
+
+    def problem(self) -> Problem:
+        covariance, prepare = self.narrowed()
+        return Problem.of(prepare(self.x), covariance, self.noise_column(), self.preference, self.memory)
 
     def solver(self) -> Solver:
-        return choose_solver(compact(self.x), self.covariance(), self.noise_column(), self.preference, self.memory)
+        return choose_solver(self.problem())
 
     @property
     def structure(self) -> str:
@@ -237,16 +233,35 @@ class PriorOperator(KernelMatrix, SymmetricOperator):
         return self.solver().structure
 
     def prior_variance(self) -> Tensor:
-        return self.covariance().variance
+        covariance, x, _ = self._checked()
+        return covariance.variance_at(x)
 
+    @uncompiled
     def _diagonal(self) -> Tensor:
         return (self.prior_variance() + self.noise_column()[..., 0]).to(self.dtype).expand(self.shape[:-1]).contiguous()
 
     def _dense(self) -> Tensor:
         return super()._dense() if self.noise is None else add_noise(super()._dense(), self.noise_column())
 
-    def _off_diagonal_block(self, rows: Any, columns: Any) -> LinearOperator:
-        return self._cross_block(rows, columns) if self.noise is None else super()._off_diagonal_block(rows, columns)
+    @uncompiled
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if min(ranges(self.scales, self.noise_column())[0]) >= 0:
+            return super()._matmul(rhs)
+        # The solvers take covariances, so a negative multiple or a difference is split in two.
+        added = self.scales.where(self.scales >= 0, 0.0)
+        first, second = (self.replace(scales=scales, noise=None) for scales in (added, added - self.scales))
+        return first._matmul(rhs) - second._matmul(rhs) + self.apply_to(self.noise_column().mul, rhs)
+
+    def _off_diagonal_block(self, rows: Index, columns: Index) -> LinearOperator:
+        if self.noise is not None:
+            numbers = torch.arange(self.shape[-1], device=self.device)
+            if torch.zeros_like(numbers).index_fill(0, numbers[rows], 1)[columns].any():
+                return super()._off_diagonal_block(rows, columns)
+        return self.cross(self.x[..., rows, :], self.x[..., columns, :])
+
+
+#: Format 1 pickled these names.
+KPProductOperator = KPAdditiveOperator = PriorOperator
 
 
 class KPLinearOperator(PriorOperator):
@@ -259,7 +274,8 @@ class KPLinearOperator(PriorOperator):
     @property
     def basis(self) -> PacketBasis:
         """The packets φ_j on the sorted inputs, which must be distinct."""
-        return PacketBasis(self.x, self.terms[0][0] - 0.5, self.lengthscale[..., 0, 0])
+        covariance = self.covariance()
+        return PacketBasis(covariance.columns(self.x, 0), covariance.orders[0] - 0.5, self.parameters[..., 0, 0])
 
     @property
     def a(self) -> BandedOperator:
@@ -269,15 +285,4 @@ class KPLinearOperator(PriorOperator):
     @property
     def phi(self) -> BandedOperator:
         """This matrix times A, in sorted order and float64: outputscale·Φ(X), plus noise·A if there is noise."""
-        return self.basis.scaled_phi(self.covariance().scales, self.noise_column())
-
-
-class KPProductOperator(PriorOperator):
-    """The matrix of a product of 1-D Matérn kernels. On a grid it is a Kronecker or a sparse-grid operator.
-
-    The grid is looked for when the matrix is first used. See `structure` and `method`.
-    """
-
-
-class KPAdditiveOperator(PriorOperator):
-    """The matrix of a sum of products of 1-D Matérn kernels. See `structure` and `method`."""
+        return self.basis.scaled_phi(self.narrowed()[0].scales, self.noise_column())

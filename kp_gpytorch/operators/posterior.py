@@ -2,100 +2,219 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from kp_gpytorch.operators.base import is_everything
+from kp_gpytorch.backends.storage import same_memory
+from kp_gpytorch.broadcasting import compact, concatenate_columns, concatenate_rows
+from kp_gpytorch.covariance.features import OneTask
+from kp_gpytorch.covariance.terms import Covariance, is_noise
+from kp_gpytorch.operators.base import Index, is_everything
+from kp_gpytorch.operators.described import DescribedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
-from kp_gpytorch.solvers.base import Posterior, Solver
-from kp_gpytorch.solvers.covariance import Terms
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
-from kp_gpytorch.solvers.schur import ConditionedPosterior
-from kp_gpytorch.tensors import compact, same_memory
+from kp_gpytorch.solvers.grids.schur import ConditionedPosterior
+from kp_gpytorch.solvers.problem import PLAIN, Seen
+from kp_gpytorch.solvers.selection import choose_posterior
+from kp_gpytorch.transforms import uncompiled
 
 #: Up to this many points, slices come from the dense matrix, as stock GPyTorch's do.
 _FEW_POINTS = 64
 
 
 class Factorisation:
-    """The posterior that belongs to some training tensors, kept so that operators need not compute it again."""
+    """The posteriors that belong to some constant training tensors, kept so that each is computed once."""
 
-    def __init__(self, train: PriorOperator | None = None, posterior: Posterior | None = None) -> None:
-        self._train, self._posterior = train, posterior
-        self._in_inference_mode = torch.is_inference_mode_enabled()
+    def __init__(self, train: PriorOperator | None = None) -> None:
+        self._train, self._in_inference_mode = train, torch.is_inference_mode_enabled()
+        self._solver: Solver | None = None
+        self._posteriors: dict[Visible, Posterior] = {}
+        self._means: dict[Visible, tuple[Tensor, Function]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Factorisation, ()
 
-    def find(self, train: PriorOperator) -> Posterior | None:
+    def serves(self, train: PriorOperator) -> bool:
         # A posterior fills its tables lazily, so it must not cross into another autograd mode.
         if self._train is None or train.requires_grad or self._in_inference_mode != torch.is_inference_mode_enabled():
-            return None
+            return False
+        if (train.preference, train.terms) != (self._train.preference, self._train.terms):
+            return False
         pairs = zip(self._train.representation(), train.representation())
-        return (
-            self._posterior
-            if all(ours is theirs or same_memory(compact(ours), compact(theirs)) for ours, theirs in pairs)
-            else None
-        )
+        return all(ours is theirs or same_memory(compact(ours), compact(theirs)) for ours, theirs in pairs)
+
+    def posterior(self, train: PriorOperator, visible: Visible) -> Posterior:
+        if visible not in self._posteriors:
+            self._solver = self._solver or train.solver()
+            self._posteriors[visible] = self._solver.posterior(visible)
+        return self._posteriors[visible]
+
+    def mean(self, train: PriorOperator, visible: Visible, residual: Tensor) -> Function:
+        known = self._means.get(visible)
+        if known is None or known[0] is not residual or residual.requires_grad:
+            known = self._means[visible] = residual, self.posterior(train, visible).fit(compact(residual)[..., 0])
+        return known[1]
 
 
-class PosteriorOperator(SymmetricOperator):
+class PosteriorOperator(DescribedOperator, SymmetricOperator):
     """The covariance at ``x`` given observations at ``train_x``, and then at a few points ``extra_x``.
 
     Its arguments are all that it depends on, so it stays differentiable when linear_operator rebuilds it.
     The diagonal never forms the matrix. On a line, neither do products, solves and roots.
+
+    By default GPyTorch differentiates a prediction through the new points' covariances, and holds the training
+    covariance fixed. The ``seen`` arguments are the training points and the parameters with their graphs. Unless
+    ``holds_kernel``, the covariance follows the parameters through the training covariance too, as GPyTorch's does.
     """
+
+    deferred_arguments = ("seen_x", "seen_parameters", "seen_scales")
 
     train_x: Tensor
     train_noise: Tensor | None
-    lengthscale: Tensor
-    scales: Tensor | None
     extra_x: Tensor | None
     extra_noise: Tensor | None
-    terms: Terms
-    term: int | None
-    preference: str
+    seen_x: Tensor | None
+    seen_parameters: Tensor | None
+    seen_scales: Tensor | None
+    holds_kernel: bool
+    visible: Visible
     factorisation: Factorisation
 
     def _train(self) -> PriorOperator:
-        shared = {name: getattr(self, name) for name in ("lengthscale", "scales", "terms", "preference", "memory")}
-        return PriorOperator(self.train_x, noise=self.train_noise, **shared)
+        return PriorOperator(self.train_x, noise=self.train_noise, **self.description())
+
+    def _all_observed(self) -> PriorOperator:
+        """With the extra points as further training rows."""
+        train = self._train()
+        if self.extra_x is None or self.extra_noise is None:
+            return train
+        parts = (train.noise_column(), self.train_x), (self.extra_noise, self.extra_x)
+        noise = concatenate_rows(*(own.expand(*own.shape[:-2], x.shape[-2], 1) for own, x in parts))
+        return train.replace(x=concatenate_rows(self.train_x, self.extra_x), noise=noise)
+
+    def _seen_posterior(self, parameters: Tensor, scales: Tensor) -> Posterior:
+        train = self._all_observed()
+        live = train.replace(parameters=parameters, scales=scales)
+        if not self.holds_kernel and self.seen_x is None:
+            return live.solver().posterior(self.visible)
+        covariance, prepare = live.narrowed()
+        seen = Seen(prepare(train.x if self.seen_x is None else self.seen_x), covariance)
+        return choose_posterior((train if self.holds_kernel else live).problem(), self.visible, seen)
+
+    def _factorised(self, train: PriorOperator) -> Factorisation:
+        return self.factorisation if self.factorisation.serves(train) else Factorisation()
+
+    def _conditioned(self, base: Posterior) -> ConditionedPosterior | None:
+        if self.extra_x is None or self.extra_noise is None:
+            return None
+        return ConditionedPosterior(base, self.checked_points(self.extra_x), compact(self.extra_noise).double())
 
     def _posterior(self) -> Posterior:
+        if self.seen_parameters is not None and self.seen_scales is not None:
+            return self._seen_posterior(self.seen_parameters, self.seen_scales)
         train = self._train()
-        posterior = self.factorisation.find(train) or train.solver().posterior(self.term)
-        if self.extra_x is None or self.extra_noise is None:
-            return posterior
-        return ConditionedPosterior(posterior, compact(self.extra_x).double(), compact(self.extra_noise).double())
+        base = self._factorised(train).posterior(train, self.visible)
+        return self._conditioned(base) or base
 
-    def _points(self) -> Tensor:
-        return compact(self.x).double()
+    def mean(self, *residuals: Tensor) -> Tensor:
+        """(*batch, m) in float64, given the residuals (*batch, rows, 1) of the training points and of any extra ones."""
+        return self.replace(holds_kernel=True).compute(PosteriorOperator._mean, *residuals)[0]
+
+    def _mean(self, *residuals: Tensor) -> list[Tensor]:
+        train, points = self._train(), self.checked_points(self.x)
+        if self.seen_parameters is not None:
+            return [self._posterior().fit(compact(concatenate_rows(*residuals))[..., 0])(points)]
+        factorised = self._factorised(train)
+        mean = factorised.mean(train, self.visible, residuals[0])
+        if conditioned := self._conditioned(factorised.posterior(train, self.visible)):
+            mean = conditioned.update(mean, residuals[1][..., 0])
+        return [mean(points)]
 
     def prior_variance(self) -> Tensor:
-        return self.x.new_ones(1) if self.scales is None else self.scales.sum(-1)
+        covariance = self.narrowed()[0]
+        return (covariance.only(self.visible) if self.visible else covariance).variance_at(self.checked_points(self.x))
 
     def solver(self) -> Solver:
-        return self._posterior().joint(self._points(), self.noise_column()) or DenseSolver(self.dense)
+        points, noise = self.checked_points(self.x), self.noise_column()
+        joint = self._posterior().joint(points, noise)
+        if joint is None and self.visible and not self.fits_cholesky() and self._train().structure == "line":
+            # The square-root filter has a chain for the sum alone. Blocks have one for any of its terms.
+            joint = self.replace(preference=PLAIN)._posterior().joint(points, noise)
+        return joint or DenseSolver(lambda: self._formed()[0])
 
-    def _variance(self) -> Tensor:
-        variance = self._posterior().variance(self._points())
-        return variance if self.noise is None else variance + self.noise_column()[..., 0]
+    def _variance(self) -> list[Tensor]:
+        variance = self._posterior().variance(self.checked_points(self.x))
+        return [variance if self.noise is None else variance + self.noise_column()[..., 0]]
 
     def _diagonal(self) -> Tensor:
-        return self._variance().to(self.dtype).expand(self.shape[:-1]).contiguous()
+        return self.compute(PosteriorOperator._variance)[0].to(self.dtype).expand(self.shape[:-1]).contiguous()
+
+    def _formed(self) -> list[Tensor]:
+        if self.shape[-1] == 1:
+            return [self._variance()[0].unsqueeze(-1)]
+        self.memory.going_dense(
+            self.shape, self.device, "Here the joint posterior is dense. Take fewer points.", copies=3
+        )
+        points = self.checked_points(self.x)
+        matrix = self._posterior().covariance(points, points)
+        return [matrix if self.noise is None else add_noise(matrix, self.noise_column())]
 
     def _dense(self) -> Tensor:
-        if self.shape[-1] == 1:
-            return self._variance().unsqueeze(-1)
-        points = self._points()
-        matrix = self._posterior().covariance(points, points)
-        return matrix if self.noise is None else add_noise(matrix, self.noise_column())
+        return self.compute(PosteriorOperator._formed)[0]
 
-    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+    @uncompiled
+    def root_product(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
+        samples = super().root_product(rhs, inverse, transposed)
+        if self.seen_parameters is None or inverse or transposed or rhs.dim() == 1:
+            return samples
+
+        def redrawn(operator: PosteriorOperator) -> Sequence[Tensor]:
+            """Zero, with the gradient of the samples in what is seen."""
+            if operator.seen_parameters is None:
+                return [torch.zeros_like(drawn)]
+            result = operator.solver().redrawn(drawn)
+            return [result - result.detach()]
+
+        drawn = samples.detach().double()
+        fixed = self.replace(x=self.x.detach(), noise=None if self.noise is None else self.noise.detach())
+        return samples + fixed.compute(redrawn)[0].to(samples.dtype)
+
+    def plus(self, noise: object) -> PosteriorOperator | None:
+        """With noise that is correlated between the outputs of one point: a term that only new points have."""
+        if not isinstance(noise, PriorOperator) or not all(map(is_noise, noise.terms)):
+            return None
+        if self.has_slopes or self.extra_x is not None:
+            return None
+        only_new = Covariance.of([OneTask((noise.width,), range(0), 1)], noise.parameters[..., :0], noise.width + 1)
+        term, count = noise.covariance().times(only_new), self.train_x.shape[-2]
+        # Each training row is an observation of its own there, of task 0.
+        numbers = -1 - torch.arange(count, dtype=torch.float64, device=self.device).unsqueeze(-1)
+        columns = torch.nn.functional.pad(numbers, (0, noise.width))
+        changes = {
+            "x": concatenate_columns(self.x, noise.x, noise.x.new_ones(1, 1)),
+            "train_x": concatenate_columns(self.train_x, columns),
+            "visible": (
+                *(self.visible or range(len(self.terms))),
+                *range(len(self.terms), len(self.terms) + len(term.terms)),
+            ),
+            **self.arguments_for(self.covariance().plus(term, self.width)),
+        }
+        if self.seen_parameters is not None and self.seen_scales is not None:
+            seen = replace(self.covariance(), parameters=self.seen_parameters, scales=self.seen_scales).plus(
+                term, self.width
+            )
+            seen_x = None if self.seen_x is None else concatenate_columns(self.seen_x, columns)
+            changes |= {"seen_x": seen_x, "seen_parameters": seen.parameters, "seen_scales": seen.scales}
+            changes |= self.arguments_for(self.covariance().plus(term.map(torch.detach), self.width))
+        return self.replace(**changes)
+
+    def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index | int) -> LinearOperator:
         indices = (*batch_indices, row_index, col_index)
         if self.shape[-1] <= _FEW_POINTS and not all(map(is_everything, indices)):
             return DenseLinearOperator(self.to_dense()[indices])

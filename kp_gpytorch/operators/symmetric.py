@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import inspect
 from abc import abstractmethod
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -21,11 +22,12 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from linear_operator.utils.memoize import cached
 from torch import Tensor
 
+from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.diagnostics import ApproximateFallbackWarning
-from kp_gpytorch.operators.base import PointOperator
+from kp_gpytorch.operators.base import Index, PointOperator
 from kp_gpytorch.operators.factor import FactorOperator
 from kp_gpytorch.solvers.base import Solver
-from kp_gpytorch.tensors import compact
+from kp_gpytorch.transforms import inspect_values, uncompiled
 
 
 def as_noise(diagonal: DiagLinearOperator) -> Tensor:
@@ -33,17 +35,9 @@ def as_noise(diagonal: DiagLinearOperator) -> Tensor:
     return values.unsqueeze(-1)
 
 
-def select_rows(rows: Tensor | None, index: Any) -> Tensor | None:
+def select_rows(rows: Tensor | None, index: Index) -> Tensor | None:
     """Index the rows of a matrix that may be absent, or have one row for all."""
     return rows if rows is None or rows.shape[-2] == 1 else rows[..., index, :]
-
-
-def _in_stock_iteration() -> bool:
-    """A stock wrapper hides our solver and asks only for products, so nothing but the call stack tells of this."""
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code.co_name not in ("linear_cg", "lanczos_tridiag"):
-        frame = frame.f_back
-    return frame is not None
 
 
 class SymmetricOperator(PointOperator):
@@ -56,7 +50,7 @@ class SymmetricOperator(PointOperator):
     @property
     def method(self) -> str:
         """The algorithm that `solve` and `logdet` use. Only "cg" gives estimates; the rest are exact."""
-        return self.solver().method
+        return self.undeferred().solver().method
 
     def noise_column(self) -> Tensor:
         if self.noise is None:
@@ -66,20 +60,20 @@ class SymmetricOperator(PointOperator):
     def _transpose_nonbatch(self) -> Self:
         return self
 
-    def _block(self, rows: Any, columns: Any) -> LinearOperator:
+    def _block(self, rows: Index, columns: Index) -> LinearOperator:
         both_tensors = isinstance(rows, Tensor) and isinstance(columns, Tensor)
         if both_tensors or not (isinstance(rows, slice) and isinstance(columns, slice) and rows == columns):
             return self._off_diagonal_block(rows, columns)
         return self.principal_block(rows)
 
-    def _off_diagonal_block(self, rows: Any, columns: Any) -> LinearOperator:
+    def _off_diagonal_block(self, rows: Index, columns: Index) -> LinearOperator:
         return super()._block(rows, columns)
 
-    def principal_block(self, rows: Any) -> Self:
+    def principal_block(self, rows: Index) -> Self:
         """The covariance of some distinct rows, given as a slice, indices or a mask."""
         return self.replace(x=self.x[..., rows, :], noise=select_rows(self.noise, rows))
 
-    def _with_noise(self, noise: Tensor) -> Self:
+    def with_noise(self, noise: Tensor) -> Self:
         return self.replace(noise=noise if self.noise is None else self.noise + noise)
 
     def add_diagonal(self, diag: Tensor) -> Self:
@@ -87,7 +81,7 @@ class SymmetricOperator(PointOperator):
             raise RuntimeError(
                 f"add_diagonal for LinearOperator of size {self.shape} received invalid diagonal of size {diag.shape}."
             )
-        return self._with_noise(torch.atleast_1d(diag).unsqueeze(-1))
+        return self.with_noise(torch.atleast_1d(diag).unsqueeze(-1))
 
     def __add__(self, other: Any) -> LinearOperator:
         if isinstance(other, DiagLinearOperator):
@@ -95,22 +89,35 @@ class SymmetricOperator(PointOperator):
                 raise ValueError(
                     f"The noise has {other.shape[-1]} entries for {self.shape[-1]} points. Give one for each point."
                 )
-            return self._with_noise(as_noise(other))
+            return self.with_noise(as_noise(other))
         # The base class would form dense roots to add a low-rank term.
         return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
 
+    def _by_solver(self, method: str, rhs: Tensor) -> Tensor:
+        def apply(columns: Tensor) -> Tensor:
+            return self.compute(lambda operator, own: [getattr(operator.solver(), method)(own)], columns)[0]
+
+        return self.apply_to(apply, rhs)
+
     def _matmul(self, rhs: Tensor) -> Tensor:
-        if _in_stock_iteration():
+        return self._by_solver("matmul", rhs)
+
+    @uncompiled
+    def root_product(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
+        """The solver's `factor`. Each solver has a root of its own, so no other one can stand in for its gradients."""
+        solver = self.undeferred().solver()
+        return self.apply_to(partial(solver.factor, inverse=inverse, transposed=transposed), rhs)
+
+    def sqrt_inv_matmul(self, rhs: Tensor, lhs: Tensor | None = None) -> Tensor | tuple[Tensor, Tensor]:
+        if not self.fits_cholesky():
             self.memory.warn(
                 ApproximateFallbackWarning,
-                "GPyTorch's own conjugate gradients or Lanczos are running on this kernel, so the result is "
-                "approximate. Write a sum of scaled KPMaternKernels as KPAdditiveKernel(k1, k2), and a product as "
-                "ScaleKernel(k1 * k2). With other kernels, raise gpytorch.settings.max_cholesky_size to be exact.",
+                "sqrt_inv_matmul runs GPyTorch's own iterations. root_inv_decomposition gives an exact root.",
             )
-        return self.apply_to(self.solver().matmul, rhs)
+        return super().sqrt_inv_matmul(rhs, lhs)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        solved = self.apply_to(self.solver().solve, right_tensor)
+        solved = self._by_solver("solve", right_tensor)
         return solved if left_tensor is None else left_tensor @ solved
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
@@ -122,28 +129,38 @@ class SymmetricOperator(PointOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor, Tensor]:
-        solver, unused = self.solver(), self.x.new_empty(0)
+        unused = self.x.new_empty(0, dtype=self.dtype)
         if inv_quad_rhs is None:
-            return unused, solver.logdet().to(self.dtype).expand(self._batch) if logdet else unused
+            if not logdet:
+                return unused, unused
+            return unused, self.compute(lambda operator: [operator.solver().logdet()])[0].to(self.dtype).expand(
+                self._batch
+            )
         columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
         *batch, _, count = _matmul_broadcast_shape(self.shape, columns.shape)
-        quadratic, determinant = (
-            solver.inv_quad_logdet(columns.double()) if logdet else (solver.inv_quad(columns.double()), None)
-        )
+
+        def both(operator: Self, own: Tensor) -> Sequence[Tensor]:
+            return operator.solver().inv_quad_logdet(own) if logdet else [operator.solver().inv_quad(own)]
+
+        quadratic, *determinant = self.compute(both, columns.double())
         quadratic = quadratic.expand(*batch, count)
         quadratic = (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(
             torch.promote_types(self.dtype, columns.dtype)
         )
-        if determinant is None:
+        if not determinant:
             return quadratic, unused
         # A batch of right-hand sides repeats the same determinant.
-        copies = determinant.expand(batch)
+        copies = determinant[0].expand(batch)
         return quadratic, (copies.sum_to_size(self._batch) * (self.batch_shape.numel() / copies.numel())).to(self.dtype)
 
     def logdet_standard_error(self) -> Tensor:
         """The standard error of `logdet`, of shape (*batch,). It is zero unless the method is "cg"."""
         with torch.no_grad():
-            return torch.as_tensor(self.solver().logdet_standard_error()).to(self.x).expand(self._batch)
+            return (
+                torch.as_tensor(self.undeferred().solver().logdet_standard_error())
+                .to(self.device, self.dtype)
+                .expand(self._batch)
+            )
 
     @property
     def cg_iterations(self) -> int:
@@ -154,9 +171,9 @@ class SymmetricOperator(PointOperator):
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
         """Dense, but in float64. If it is singular, the jitter starts far below linear_operator's, and warns."""
         dense = self.dense()
-        if dense.shape[-1] == 1:
+        if dense.shape[-1] <= 1:
             return TriangularLinearOperator(dense.clamp(min=1e-300).sqrt().to(self.dtype).expand(self.shape))
-        jitter = 1e-13 * float(self.prior_variance().detach().max())
+        jitter = 1e-13 * inspect_values(lambda values: float(values.max()), self.prior_variance())
         lower = psd_safe_cholesky(dense, upper=upper, jitter=jitter, max_tries=8)
         return TriangularLinearOperator(lower.to(self.dtype).expand(self.shape).contiguous(), upper=upper)
 
@@ -166,8 +183,12 @@ class SymmetricOperator(PointOperator):
     def prefers_cholesky(self) -> bool:
         return False
 
+    @uncompiled
+    def has_root(self) -> bool:
+        return self.undeferred().solver().has_root
+
     def _has_structured_root(self, method: str | None) -> bool:
-        return method is None and not self.prefers_cholesky() and self.solver().has_root
+        return method is None and not self.prefers_cholesky() and self.has_root()
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if self._has_structured_root(method):
@@ -175,7 +196,7 @@ class SymmetricOperator(PointOperator):
         return super().root_decomposition(method=method or "cholesky")
 
     def root_inv_decomposition(
-        self, initial_vectors: Any = None, test_vectors: Any = None, method: str | None = None
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
     ) -> LinearOperator:
         if self._has_structured_root(method):
             return RootLinearOperator(FactorOperator(self, inverse=True, transposed=True))
@@ -184,7 +205,9 @@ class SymmetricOperator(PointOperator):
     def _root_decomposition(self) -> LinearOperator:
         return self.root_decomposition().root
 
-    def _root_inv_decomposition(self, initial_vectors: Any = None, test_vectors: Any = None) -> LinearOperator:
+    def _root_inv_decomposition(
+        self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None
+    ) -> LinearOperator:
         return self.root_inv_decomposition().root
 
     def diagonalization(self, method: str | None = None) -> tuple[Tensor, LinearOperator]:

@@ -9,41 +9,55 @@ from gpytorch.mlls import LeaveOneOutPseudoLikelihood
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import require_finite_targets
-from kp_gpytorch.operators.resolve import resolve
-from kp_gpytorch.prediction.observations import observed_rows
+from kp_gpytorch.operators.formed import FormedOperator
+from kp_gpytorch.operators.symmetric import SymmetricOperator
+from kp_gpytorch.prediction.observations import Observations
+from kp_gpytorch.reading import exactly, memory_in
 from kp_gpytorch.solvers.dense import DenseSolver
+from kp_gpytorch.transforms import uncompiled
 
 
-def _errors_and_variances(marginal: MultivariateNormal, targets: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    operator = resolve(marginal.lazy_covariance_matrix)
-    if operator is None:
-        raise TypeError(
-            "This kernel is not built only from KPMaternKernels. Use gpytorch's LeaveOneOutPseudoLikelihood."
-        )
-    residual = targets.double() - marginal.loc
-    if mask is not None:
-        operator, residual = operator.principal_block(mask), residual[..., mask]
-    require_finite_targets(residual)
+def _errors_and_variances(operator: SymmetricOperator, residual: Tensor) -> list[Tensor]:
     solver = operator.solver()
     precisions = solver.inverse_diagonal()
     if precisions is None:
         solver = DenseSolver(operator.dense)
         precisions = solver.inverse_diagonal()
-    errors = solver.solve(residual.unsqueeze(-1)).squeeze(-1) / precisions
-    return errors, precisions.reciprocal().expand_as(errors)
+    errors = solver.solve(residual).squeeze(-1) / precisions
+    return [errors, precisions.reciprocal().expand_as(errors)]
+
+
+@uncompiled
+def _left_out(marginal: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Flat errors and variances, and which targets are observed. The others get 0 and 1."""
+    covariance = marginal.lazy_covariance_matrix
+    memory = memory_in(covariance)
+    if memory is None:
+        raise TypeError("This model holds none of our kernels. Use gpytorch's LeaveOneOutPseudoLikelihood.")
+    operator: Any = exactly(covariance)
+    operator = FormedOperator.of(covariance.to_dense(), memory) if operator is None else operator
+    everything = Observations.of(operator, targets.flatten(-len(marginal.event_shape)), marginal.loc)
+    (operator, residual), missing = everything.without_missing(), everything.missing()
+    require_finite_targets(residual)
+    errors, variances = operator.compute(_errors_and_variances, residual)
+    if missing is None:
+        return errors, variances, torch.ones(errors.shape[-1], dtype=torch.bool, device=errors.device)
+    observed = ~missing.squeeze(-1)
+    if observed.dim() == 1:
+        places = (observed.cumsum(0) - 1).clamp(min=0)
+        errors, variances = errors[..., places], variances[..., places]
+    return errors.where(observed, 0.0), variances.where(observed, 1.0), observed
 
 
 def leave_one_out(marginal: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and the variance of each target given all the others, both (*batch, n). O(n), and differentiable.
+    """The mean and the variance of each target given all the others, both shaped like the targets. O(n).
 
     ``marginal`` is ``likelihood(model(train_x))`` in train mode, so the variances include the noise. Targets that
-    the NaN policy masks get NaN. Beyond lines and noiseless full grids, the cost is that of a dense inverse.
+    the NaN policy leaves out get NaN. It is differentiable. Where the solver is iterative or a noisy or sparse grid's,
+    the cost is that of a dense inverse.
     """
-    mask = observed_rows(targets)
-    errors, variances = _errors_and_variances(marginal, targets, mask)
-    if mask is not None:
-        blank = errors.new_full((*errors.shape[:-1], len(mask)), math.nan)
-        errors, variances = blank.masked_scatter(mask, errors), blank.masked_scatter(mask, variances)
+    *results, observed = _left_out(marginal, targets)
+    errors, variances = (each.where(observed, math.nan).unflatten(-1, marginal.event_shape) for each in results)
     return (targets - errors).to(targets.dtype), variances.to(targets.dtype)
 
 
@@ -51,8 +65,6 @@ class KPLeaveOneOutPseudoLikelihood(LeaveOneOutPseudoLikelihood):
     """GPyTorch's `LeaveOneOutPseudoLikelihood`, with the same arguments and value, at the cost of `leave_one_out`."""
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
-        errors, variances = _errors_and_variances(
-            self.likelihood(function_dist, *params), target, observed_rows(target)
-        )
-        total = -0.5 * (torch.log(2 * math.pi * variances) + errors.square() / variances).sum(-1)
-        return self._add_other_terms(total.to(target.dtype), params) / errors.shape[-1]
+        errors, variances, observed = _left_out(self.likelihood(function_dist, *params), target)
+        total = -0.5 * ((torch.log(2 * math.pi * variances) + errors.square() / variances) * observed).sum(-1)
+        return self._add_other_terms(total.to(target.dtype), params) / observed.sum(-1)

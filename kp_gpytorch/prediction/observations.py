@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from gpytorch import settings as gpytorch_settings
-from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from kp_gpytorch.diagnostics import require_finite_targets
+from kp_gpytorch.backends.storage import private_copy, same_values
+from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.operators.kernel import PriorOperator
-from kp_gpytorch.operators.posterior import Factorisation, PosteriorOperator
-from kp_gpytorch.solvers.schur import ConditionedPosterior
-from kp_gpytorch.tensors import compact, same_values
+from kp_gpytorch.operators.symmetric import SymmetricOperator
+from kp_gpytorch.transforms import under_transform
+
+#: In a batch whose members miss different targets, those rows stay, with this noise.
+MISSING_NOISE = 1e60
+_Operator = TypeVar("_Operator", bound=SymmetricOperator)
 
 
 def first_like(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -24,18 +27,9 @@ def first_like(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
     return tensor
 
 
-def observed_rows(targets: Tensor) -> Tensor | None:
-    """The mask of the (*batch, n) targets that GPyTorch's NaN policy keeps, or None for all."""
-    policy = gpytorch_settings.observation_nan_policy.value()
-    if policy == "ignore":
-        return None
-    missing = targets.isnan().reshape(-1, targets.shape[-1])
-    if policy == "fill" and (missing != missing[0]).any():
-        raise NotImplementedError(
-            'observation_nan_policy("fill") needs the same targets missing across the batch here. '
-            'Use "mask", or one model for each member.'
-        )
-    return ~missing.any(0)
+def hide_rows(covariance: _Operator, missing: Tensor) -> _Operator:
+    """Give the ``missing`` rows, (*batch, n, 1), so much noise that they count for nothing."""
+    return covariance.with_noise(missing.double() * MISSING_NOISE)
 
 
 class Observations(NamedTuple):
@@ -44,12 +38,29 @@ class Observations(NamedTuple):
     #: The targets minus the prior mean: (*batch, n, 1), float64.
     residual: Tensor
 
+    @staticmethod
+    def of(covariance: PriorOperator, targets: Tensor, mean: Tensor) -> Observations:
+        return Observations(covariance, (targets.double() - mean).unsqueeze(-1))
+
     def rows(self, index: slice | Tensor) -> Observations:
         return Observations(self.covariance.principal_block(index), self.residual[..., index, :])
 
+    def missing(self) -> Tensor | None:
+        """The rows, (*batch, n, 1), that GPyTorch's NaN policy leaves out. "mask" drops a row from all members."""
+        policy = gpytorch_settings.observation_nan_policy.value()
+        if policy == "ignore":
+            return None
+        missing = self.residual.isnan()
+        by_member = missing.flatten(0, -3) if missing.dim() > 2 else missing.unsqueeze(0)
+        return by_member.any(0) if policy == "mask" or (by_member == by_member[0]).all() else missing
+
     def without_missing(self) -> Observations:
-        mask = observed_rows(self.residual[..., 0])
-        return self if mask is None else self.rows(mask)
+        missing = self.missing()
+        if missing is None:
+            return self
+        if missing.dim() == 2:
+            return self.rows(~missing[:, 0])
+        return Observations(hide_rows(self.covariance, missing), self.residual.where(~missing, 0.0))
 
     def batches(self) -> list[tuple[int, ...]]:
         return [tensor.shape[:-2] for tensor in (self.covariance.x, self.covariance.noise_column(), self.residual)]
@@ -63,49 +74,19 @@ class Observations(NamedTuple):
 
     def frozen(self) -> Observations:
         """A copy with no graph, which no change in place can reach."""
+        if under_transform():
+            return Observations(self.covariance.detach(), self.residual.detach())
         tensors = {
             name: compact(tensor.detach()).clone() for name, tensor in self.covariance._differentiable_kwargs.items()
         }
-        x = self.covariance.memory.snapshot(compact(self.covariance.x.detach()))
+        x = private_copy(compact(self.covariance.x.detach()))
         return Observations(self.covariance.replace(x=x, **tensors), self.residual.detach())
 
     def equals(self, other: Observations) -> bool:
         ours, theirs = ((*each.covariance.representation(), each.residual) for each in (self, other))
-        return len(ours) == len(theirs) and all(
-            same_values(compact(a.detach()), compact(b.detach())) for a, b in zip(ours, theirs)
+        kinds = {(each.covariance.terms, each.covariance.preference) for each in (self, other)}
+        return (
+            len(kinds) == 1
+            and len(ours) == len(theirs)
+            and all(same_values(compact(a.detach()), compact(b.detach())) for a, b in zip(ours, theirs))
         )
-
-
-class Fit:
-    """The posterior given some observations: O(n) to build on a line, then O(log n) for each new point."""
-
-    def __init__(self, observations: Observations, term: int | None = None) -> None:
-        require_finite_targets(observations.residual)
-        self.observations, self._term = observations, term
-        self._posterior = observations.covariance.solver().posterior(term)
-        self._mean = self._posterior.fit(compact(observations.residual)[..., 0])
-        self._factorisation = Factorisation(observations.covariance, self._posterior)
-
-    def predict(self, x: Tensor, extra: Observations | None = None) -> tuple[Tensor, LinearOperator]:
-        """The mean (*batch, m) in float64 and the lazy covariance, given a few ``extra`` observations too."""
-        train, mean = self.observations.covariance, self._mean
-        extra_x = extra_noise = None
-        if extra is not None:
-            require_finite_targets(extra.residual)
-            extra_x, extra_noise = extra.covariance.x, extra.covariance.noise_column()
-            conditioned = ConditionedPosterior(self._posterior, compact(extra_x).double(), extra_noise)
-            mean = conditioned.update(mean, extra.residual[..., 0])
-        covariance = PosteriorOperator(
-            x,
-            noise=None,
-            train_x=train.x,
-            train_noise=train.noise,
-            extra_x=extra_x,
-            extra_noise=extra_noise,
-            term=self._term,
-            factorisation=self._factorisation,
-            **train.parameters(),
-        )
-        if gpytorch_settings.skip_posterior_variances.on():
-            covariance = ZeroLinearOperator(*covariance.shape, dtype=x.dtype, device=x.device)
-        return mean(compact(x).double()), covariance

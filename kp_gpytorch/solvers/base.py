@@ -4,19 +4,39 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning, Reporter
-from kp_gpytorch.tensors import pieces
 
 #: A function from points (*batch, m, d) to values (*batch, m).
 Function = Callable[[Tensor], Tensor]
+#: A linear map that acts on the columns of an (n, k) matrix.
+ColumnMap = Callable[[Tensor], Tensor]
+#: The terms of a sum that a posterior is of, or None for all.
+Visible = tuple[int, ...] | None
 
 #: The estimated error above which an ill-conditioned result warns.
 PRECISION_LIMIT = 1e-8
+
+_Value = TypeVar("_Value")
+
+
+def lazy(method: Callable[[Any], _Value]) -> cached_property[_Value]:
+    """A `cached_property` that keeps its graph, even if it is first read inside `no_grad`."""
+    return cached_property(torch.enable_grad()(method))
+
+
+class Estimate(NamedTuple):
+    value: Tensor
+    variance: Tensor | float = 0.0
+
+    def plus(self, other: Estimate) -> Estimate:
+        return Estimate(self.value + other.value, self.variance + other.variance)
 
 
 class Multiplier(ABC):
@@ -26,7 +46,7 @@ class Multiplier(ABC):
     def matmul(self, rhs: Tensor) -> Tensor:
         """K·rhs, for rhs of shape (*batch, n, k)."""
 
-    def expansion(self, weights: Tensor) -> Function:
+    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
         """The function x ↦ Σ_i weights_i·k(x, x_i), for weights of shape (n,). Noise plays no part."""
         raise NotImplementedError
 
@@ -63,12 +83,25 @@ class Solver(Multiplier):
         """R·rhs for a square R with RRᵀ = K, or the same with R's inverse or transpose."""
         raise NotImplementedError
 
+    def redrawn(self, samples: Tensor) -> Tensor:
+        """R·ε for the fixed ε that gives these samples, so that they have the root's gradient."""
+        return self.factor(self.factor(samples, inverse=True).detach())
+
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        """x ↦ K(x, rows)·rhs, (*batch, m, k). The solvers for lines have it."""
+        raise NotImplementedError
+
+    def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance at the rows' own points ``x``, given observations (*batch, n). No autograd."""
+        posterior = self.posterior()
+        return posterior.fit(residual)(x), posterior.variance(x)
+
     def inverse_diagonal(self) -> Tensor | None:
         """The diagonal of K⁻¹, (*batch, n), where a method needs no dense inverse."""
         return None
 
-    def posterior(self, term: int | None = None) -> Posterior:
-        """The process, or one term of its sum, given observations at the rows."""
+    def posterior(self, visible: Visible = None) -> Posterior:
+        """The process, or some terms of its sum, given observations at the rows."""
         raise NotImplementedError
 
 

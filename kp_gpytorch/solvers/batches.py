@@ -6,13 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kp_gpytorch.solvers.base import Function, Posterior, Solver
-
-
-def member(tensor: Tensor, axis: int, index: int, event_rank: int = 2) -> Tensor:
-    """One slice along a batch axis, which stays as an axis of size 1. A broadcast tensor is left as it is."""
-    dim = axis - event_rank
-    return tensor if tensor.dim() < -dim or tensor.shape[dim] == 1 else tensor.narrow(dim, index, 1)
+from kp_gpytorch.broadcasting import batch_of, member
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
 
 
 def _join(results: Sequence[Tensor], axis: int, event_rank: int) -> Tensor:
@@ -35,6 +30,20 @@ def fit_each(fit: Callable[[Tensor], Function], residual: Tensor) -> Function:
     return lambda x: _each(means, 1 - residual.dim(), 1, x)
 
 
+def each_member(build: Callable[..., Solver | None], *matrices: Tensor) -> Solver | None:
+    """Stack what ``build`` gives for the slices along the first batch axis, unless it fails for one."""
+    batch = batch_of(*matrices)
+    slices = [[member(each, -len(batch), index) for each in matrices] for index in range(batch[0])]
+    return _stacked(
+        [build(*(each[0] if each.dim() == 2 + len(batch) else each for each in own)) for own in slices], -len(batch)
+    )
+
+
+def _stacked(members: Sequence[Solver | None], axis: int) -> Solver | None:
+    built = [solver for solver in members if solver is not None]
+    return StackedSolver(built, axis) if len(built) == len(members) else None
+
+
 class StackedSolver(Solver):
     def __init__(self, members: Sequence[Solver], axis: int) -> None:
         self._members, self._axis = members, axis
@@ -52,6 +61,18 @@ class StackedSolver(Solver):
 
     def inv_quad(self, rhs: Tensor) -> Tensor:
         return self._call("inv_quad", 1, rhs)
+
+    def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        residual, axis = target if mean is None else target - mean, self._axis
+        pairs = [solver.inv_quad_logdet(member(residual, axis, index)) for index, solver in enumerate(self._members)]
+        return _join([pair[0] for pair in pairs], axis, 1), _join([pair[1] for pair in pairs], axis, 0)
+
+    def redrawn(self, samples: Tensor) -> Tensor:
+        return self._call("redrawn", 2, samples)
+
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        parts = [solver.cross_matmul(member(rhs, self._axis, index)) for index, solver in enumerate(self._members)]
+        return lambda x: _each(parts, self._axis, 2, x)
 
     def logdet(self) -> Tensor:
         return self._call("logdet", 0)
@@ -73,8 +94,8 @@ class StackedSolver(Solver):
         parts: list[Any] = [solver.inverse_diagonal() for solver in self._members]
         return None if any(part is None for part in parts) else _join(parts, self._axis, 1)
 
-    def posterior(self, term: int | None = None) -> Posterior:
-        return _StackedPosterior([solver.posterior(term) for solver in self._members], self._axis)
+    def posterior(self, visible: Visible = None) -> Posterior:
+        return _StackedPosterior([solver.posterior(visible) for solver in self._members], self._axis)
 
 
 class _StackedPosterior(Posterior):
@@ -90,3 +111,9 @@ class _StackedPosterior(Posterior):
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         return _each([posterior.covariance for posterior in self._members], self._axis, 2, left, right)
+
+    def joint(self, x: Tensor, noise: Tensor) -> Solver | None:
+        axis, numbered = self._axis, enumerate(self._members)
+        return _stacked(
+            [each.joint(member(x, axis, index), member(noise, axis, index)) for index, each in numbered], axis
+        )

@@ -1,14 +1,19 @@
 """Dense Cholesky, for inputs with no structure. It adds no jitter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Solver, by_columns
-from kp_gpytorch.solvers.covariance import Covariance
-from kp_gpytorch.tensors import lazy, pieces
+from kp_gpytorch.backends.storage import pieces
+from kp_gpytorch.covariance.features import floored_cholesky
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.progress import with_progress
+from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Solver, Visible, by_columns, lazy
+from kp_gpytorch.solvers.batches import fit_each
+from kp_gpytorch.transforms import inspect_values
 
 
 def add_noise(matrix: Tensor, noise: Tensor) -> Tensor:
@@ -31,10 +36,11 @@ class DenseSolver(Solver):
     @lazy
     def _lower(self) -> Tensor:
         lower, failures = torch.linalg.cholesky_ex(self._matrix)
-        if failures.any():
+        if inspect_values(lambda codes: bool(codes.any()), failures):
             raise NotPSDError(
                 "The covariance is singular in float64: some inputs are repeats, or nearly so for this lengthscale, "
-                "and there is too little noise. Drop or average the repeats, or use a GaussianLikelihood."
+                "or an outputscale is negative, and there is too little noise. "
+                "Drop or average the repeats, or use a GaussianLikelihood."
             )
         return lower
 
@@ -57,6 +63,10 @@ class DenseSolver(Solver):
 
     def logdet(self) -> Tensor:
         return 2 * self._lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+    def redrawn(self, samples: Tensor) -> Tensor:
+        lower = floored_cholesky(self._matrix)
+        return lower @ torch.linalg.solve_triangular(lower.detach(), samples, upper=False)
 
     def inverse_diagonal(self) -> Tensor:
         return torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1)
@@ -82,35 +92,58 @@ class ScatteredSolver(DenseSolver):
         super().__init__(build, multiplier)
         self._x, self._covariance = x, covariance
 
-    def posterior(self, term: int | None = None) -> Posterior:
-        return SolvePosterior(self, self._x, self._covariance, term)
+    def posterior(self, visible: Visible = None) -> Posterior:
+        return SolvePosterior(self, self._x, self._covariance, visible)
 
 
 class SolvePosterior(Posterior):
-    """The textbook formulas, on any solver. A variance costs one solve, and they are done in bounded pieces."""
+    """The textbook formulas, on any solver. A variance costs one solve, and they are done in bounded pieces.
 
-    def __init__(self, solver: Solver, x: Tensor, covariance: Covariance, term: int | None) -> None:
-        self._solver, self._x, self._covariance, self._term = solver, x, covariance, term
+    With a ``reporter``, the covariances of new and training points are being kept for autograd, and large ones warn.
+    """
+
+    def __init__(
+        self, solver: Solver, x: Tensor, covariance: Covariance, visible: Visible, reporter: Reporter | None = None
+    ) -> None:
+        self._solver, self._x, self._visible, self._reporter = solver, x, visible, reporter
+        self._covariance = covariance if visible is None else covariance.only(visible)
 
     def _cross(self, x: Tensor) -> Tensor:
-        return self._covariance.between(self._x, x, self._term)
+        return self._covariance.between(self._x, x)
 
-    def _pieces(self, x: Tensor) -> tuple[Tensor, ...]:
-        return pieces(x, self._x.shape[-2] * x.shape[:-2].numel(), -2)
+    def _pieces(self, x: Tensor) -> Iterable[Tensor]:
+        if self._reporter:
+            reason = (
+                "A prediction is being differentiated in the hyperparameters. To differentiate in the test points "
+                "alone, use torch.autograd.grad, or call model.requires_grad_(False)."
+            )
+            self._reporter.going_dense((x.shape[:-1].numel(), self._x.shape[-2]), x.device, reason, copies=8)
+        return with_progress(pieces(x, self._x.shape[-2] * x.shape[:-2].numel(), -2), "Predicting")
 
     def fit(self, residual: Tensor) -> Function:
         weights = self._solver.solve(residual.unsqueeze(-1))
         return lambda x: torch.cat([(self._cross(piece) * weights).sum(-2) for piece in self._pieces(x)], -1)
 
+    def _explained(self, x: Tensor) -> Tensor:
+        return self._solver.inv_quad(self._cross(x))
+
     def variance(self, x: Tensor) -> Tensor:
-        prior = (self._covariance if self._term is None else self._covariance.term(self._term)).variance
-        return (prior - torch.cat([self._solver.inv_quad(self._cross(piece)) for piece in self._pieces(x)], -1)).clamp(
-            min=0
-        )
+        explained = torch.cat(list(map(self._explained, self._pieces(x))), -1)
+        return (self._covariance.variance_at(x) - explained).clamp(min=0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         columns = []
         for part in self._pieces(right):
             solved = self._solver.solve(self._cross(part))
             columns.append(torch.cat([self._cross(piece).mT @ solved for piece in self._pieces(left)], -2))
-        return self._covariance.between(left, right, self._term) - torch.cat(columns, -1)
+        return self._covariance.between(left, right) - torch.cat(columns, -1)
+
+
+class ExpansionPosterior(SolvePosterior):
+    """The mean goes through the solver's `expansion`, with no dense cross-covariance."""
+
+    def fit(self, residual: Tensor) -> Function:
+        def fit_one(values: Tensor) -> Function:
+            return self._solver.expansion(self._solver.solve(values.unsqueeze(-1))[:, 0], self._visible)
+
+        return fit_each(fit_one, residual)

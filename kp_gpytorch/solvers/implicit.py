@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kp_gpytorch.backends import refuse_second_derivative
+from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.solvers.base import Solver, by_columns
 
 
@@ -16,10 +16,13 @@ class _WithGradientOf(torch.autograd.Function):
     def forward(ctx: Any, value: Tensor, surrogate: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.pull_back = pull_back
         ctx.save_for_backward(surrogate)
+        ctx.set_materialize_grads(False)
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
+        if seed is None:
+            return None, None, None
         with torch.no_grad():
             gradient = ctx.pull_back(seed)
         return None, *refuse_second_derivative([gradient], [seed, *ctx.saved_tensors]), None

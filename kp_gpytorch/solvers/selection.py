@@ -1,271 +1,183 @@
-"""Which solver runs for which inputs. All of that policy is here."""
+"""Which solver runs. This is the table in docs/solvers.md, from the top down."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import torch
-from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from kp_gpytorch import settings
-from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, SINGULAR_REPEATS, DenseFallbackWarning
-from kp_gpytorch.solvers.base import Multiplier, Solver
-from kp_gpytorch.solvers.batches import StackedSolver, member
-from kp_gpytorch.solvers.covariance import Covariance
-from kp_gpytorch.solvers.dense import ScatteredSolver
-from kp_gpytorch.solvers.hierarchical import HierarchicalSolver
-from kp_gpytorch.solvers.iterative import IterativeSolver
-from kp_gpytorch.solvers.kronecker import KroneckerSolver
-from kp_gpytorch.solvers.line import LineSolver
-from kp_gpytorch.solvers.missing_cells import ObservedBlock
-from kp_gpytorch.solvers.noisy_grid import SHORT_AXIS, NoisyGridSolver, has_one_long_axis
-from kp_gpytorch.solvers.nystrom import DenseFeatures, Features, LocalFeatures, NystromPreconditioner, evenly_chosen
-from kp_gpytorch.solvers.packet_solver import line_solver
-from kp_gpytorch.solvers.schur import SchurSolver, WithExtraPoints
-from kp_gpytorch.solvers.stochastic_logdet import Preconditioner
-from kp_gpytorch.solvers.sums import RowsOfGrid, SumOfTerms
-from kp_gpytorch.structure.detection import Design, Placement
+from kp_gpytorch.covariance.factors import Process
+from kp_gpytorch.diagnostics import CHOLESKY_SIZE, LARGE_DENSE_SIZE, memory_bytes
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
+from kp_gpytorch.solvers.batches import StackedSolver
+from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
+from kp_gpytorch.solvers.dense import SolvePosterior
+from kp_gpytorch.solvers.fallback import dense_solver
+from kp_gpytorch.solvers.grids.assembly import noiseless_grid, noisy_grid
+from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS
+from kp_gpytorch.solvers.iterative.assembly import sum_of_terms, with_nystrom, with_whole_grid
+from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, FusedSolver
+from kp_gpytorch.solvers.line.solver import LineSolver
+from kp_gpytorch.solvers.packets.solver import line_solver
+from kp_gpytorch.solvers.problem import MAX_STATES, Problem, Seen
+from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.full_grid import FullGrid
-from kp_gpytorch.structure.memory import Memory, reusable_tensors
-from kp_gpytorch.structure.ordering import Ordering, Permutation
-from kp_gpytorch.structure.sparse_grid import SparseGrid
-from kp_gpytorch.tensors import batch_of
 
-#: Terms on one input are stacked up to this many states. The cost is cubic in their number.
-MAX_STACKED_STATES = 10
-#: Limits on a Nyström preconditioner: its dense elements, its rank, and the rank of a 1-D term.
-_MAX_FEATURE_ELEMENTS, _MAX_RANK, _MAX_LINE_RANK = 2**26, 1536, 256
+#: The most states for the fused filter, and the fewest points that repay compiling it for a model with features.
+MAX_FUSED_STATES, MIN_FUSED_POINTS = 12, 1000
+#: The most states for the square-root filter: with noise, and with too little for the other solvers.
+MAX_FACTORED_STATES, MAX_NOISELESS_STATES = 6, 10
+#: Below this noise, as a share of the prior variance, a sum of Matérn terms takes the square-root filter.
+LOW_NOISE_RATIO = 1e-6
+#: Where conjugate gradients could run, the most states for blocks: on two input columns, and on more.
+MAX_PLANE_STATES, MAX_SOLID_STATES = 1024, 256
+#: The bytes that blocks need for each point and state.
+_BLOCK_BYTES = 32
 
 
-def choose_solver(x: Tensor, covariance: Covariance, noise: Tensor, method: str, memory: Memory) -> Solver:
-    """For inputs (*batch, n, d) of any floating dtype, and float64 noise (*batch, n or 1, 1)."""
-    noise_ratio, is_noisy = _check_parameters(covariance, noise)
-    forced = settings.force_cg.value() and is_noisy and len(covariance.terms) > 1
-    is_line = x.shape[-1] == 1 and len(covariance.orders) == len(covariance.terms)
-    if is_line and sum(covariance.orders) <= MAX_STACKED_STATES and not forced:
-        ordering = memory.lookup(x, "ordering", Ordering)
-        return line_solver(
-            ordering.following(x.double()) if x.requires_grad else ordering,
-            covariance,
-            noise,
-            noise_ratio,
-            method,
-            memory,
+def choose_solver(problem: Problem) -> Solver:
+    problem.require_valid_noise()
+    if problem.is_ordinary and len(problem.times) == 1 and not _forces_cg(problem):
+        solver = _compiled(problem, problem.times[0])
+        if solver is not None:
+            return solver
+    return _uncompiled(problem)
+
+
+def choose_posterior(problem: Problem, visible: Visible, seen: Seen) -> Posterior:
+    """For new points whose covariance with the training points has other gradients than the problem's own."""
+    first = problem.first()
+    is_stable = problem.is_plain or problem.noise_ratio >= MIN_NOISE_RATIO or not problem.is_matern
+    if is_stable and problem.size > CHOLESKY_SIZE and _best_time(first, MAX_STATES // 3) is not None:
+        return _by_member(replace(problem, seen=seen), _series).posterior(visible)
+    return SolvePosterior(choose_solver(problem), seen.x.double(), seen.covariance, visible, problem.memory)
+
+
+def choose_cross_product(problem: Problem, rhs: Tensor) -> Function | None:
+    """x ↦ K(x, the problem's points)·rhs, where that has a linear-time form."""
+    covariance = problem.covariance
+    if problem.is_ordinary and problem.is_matern and len(covariance.factors) == len(covariance.terms):
+        lines = [
+            LineSolver(problem.ordering(term[0].columns[0]), covariance.term(index), problem.noise, 0.0, problem.memory)
+            for index, term in enumerate(covariance.terms)
+        ]
+        first, *others = (line.cross_matmul(rhs) for line in lines)
+        return lambda x: sum(
+            (each(covariance.columns(x, term)) for term, each in enumerate(others, 1)), first(covariance.columns(x, 0))
         )
-    layouts = memory.lookup(x, covariance.terms, lambda values: _find_layouts(values, covariance))
-    return _Problem(x.double(), covariance, noise, is_noisy, method, memory, layouts).solver()
+    if problem.size > CHOLESKY_SIZE and _best_time(problem.first(), MAX_SOLID_STATES) is not None:
+        return _by_member(problem, _series).cross_matmul(rhs)
+    return None
 
 
-def _check_parameters(covariance: Covariance, noise: Tensor) -> tuple[float, bool]:
-    """The least noise over the largest prior variance, and whether there is any noise."""
-    ranges = [torch.aminmax(tensor.detach()) for tensor in (covariance.rates, covariance.scales, noise)]
-    least_rate, most_rate, least_scale, most_scale, least_noise, most_noise = torch.stack(
-        [end for ends in ranges for end in ends]
-    ).tolist()
-    if not 0 < least_rate <= most_rate < 1e150:
-        raise ValueError(
-            "The lengthscale must be positive and finite. Bound it with a constraint, or lower the learning rate."
-        )
-    if not 0 <= least_scale <= most_scale < float("inf"):
-        raise NotPSDError(
-            f"The outputscale must be finite and not negative, but it spans {least_scale} to {most_scale}."
-        )
-    if not 0 <= least_noise <= most_noise < float("inf"):
-        raise ValueError(
-            f"The noise must be finite and not negative, but it spans {least_noise} to {most_noise}. Constrain it."
-        )
-    return least_noise / max(most_scale * len(covariance.terms), 1e-300), most_noise > 0
+def _forces_cg(problem: Problem) -> bool:
+    return settings.force_cg.value() and problem.is_noisy and problem.is_matern and len(problem.covariance.factors) > 1
 
 
-def _find_layouts(x: Tensor, covariance: Covariance) -> Any:
-    """For each member of the batch, the ordering or design of each term. Equal members share theirs."""
-    members = x.reshape(-1, *x.shape[-2:])
-    if len(members) > 1 and bool((members == members[0]).all()):
-        members = members[:1]
-    return _Layouts(
-        members, torch.arange(len(members)).view(*(x.shape[:-2] if len(members) > 1 else ()), 1, 1), covariance
-    )
+def _compiled(problem: Problem, time: int) -> Solver | None:
+    """The filters, for few states on one line. They take a whole batch at once."""
+    roles, rest = problem.roles_along(time), partial(_uncompiled, problem)
+    for each in roles:
+        if each.sited or len(each.processes) > 1 or not all(isinstance(process, Process) for process in each.processes):
+            return None
+        if not all(factor.has_fixed_rank for factor in each.finite):
+            return None
+    states = problem.states_along(time)
+    if states > MAX_FUSED_STATES:
+        return None
+    ordering, is_noisy = problem.ordering(time), problem.noise_ratio >= MIN_NOISE_RATIO
+    if problem.is_matern:
+        is_quiet = len(roles) > 1 and problem.noise_ratio < LOW_NOISE_RATIO
+        if states <= (MAX_NOISELESS_STATES if is_quiet else MAX_FACTORED_STATES):
+            preference = "state_space" if is_noisy and problem.preference == "auto" else problem.preference
+            arguments = (ordering, problem.covariance, problem.noise, problem.noise_ratio, preference, problem.memory)
+            if not is_noisy or is_quiet or (preference == "packets" and len(roles) == 1):
+                return line_solver(*arguments)
+            rest = partial(line_solver, *arguments)
+    elif problem.size * torch.Size(problem.batch).numel() < MIN_FUSED_POINTS:
+        return None
+    return FusedSolver(ordering, problem.x, problem.covariance, roles, problem.noise, rest) if is_noisy else None
 
 
-class _Layouts:
-    def __init__(self, members: Tensor, numbers: Tensor, covariance: Covariance) -> None:
-        self._columns = [covariance.columns(members, term) for term in range(len(covariance.terms))]
-        self.numbers = numbers
-        self._found: dict[int, list[Ordering | Design]] = {}
-
-    def of(self, number: int) -> list[Ordering | Design]:
-        if number not in self._found:
-            with reusable_tensors():
-                self._found[number] = [(Ordering if x.shape[-1] == 1 else Design)(x[number]) for x in self._columns]
-        return self._found[number]
+def _uncompiled(problem: Problem) -> Solver:
+    # Dense Cholesky takes a whole batch at once, and the others one member at a time.
+    if problem.batch and _for_one(problem.first()) is None:
+        return dense_solver(problem)
+    return _by_member(problem, lambda one: _for_one(one) or dense_solver(one))
 
 
-@dataclass(frozen=True)
-class _Problem:
-    """Several dimensions or several terms."""
-
-    x: Tensor
-    covariance: Covariance
-    noise: Tensor
-    is_noisy: bool
-    method: str
-    memory: Memory
-    all_layouts: _Layouts
-    numbers: Tensor | None = None
-
-    @cached_property
-    def _numbers(self) -> Tensor:
-        return self.all_layouts.numbers if self.numbers is None else self.numbers
-
-    @cached_property
-    def _layouts(self) -> list[Any]:
-        return self.all_layouts.of(int(self._numbers.flatten()[0]))
-
-    @cached_property
-    def _placements(self) -> list[Any]:
-        """An ordering or a placement for each term, or None for a term with no structure."""
-
-        def place(design: Design) -> Placement | None:
-            # Moving one point breaks a grid, so a gradient in the inputs needs the dense matrix.
-            if self.x.requires_grad and torch.is_grad_enabled():
-                return None
-            with reusable_tensors():
-                return design.placement(self.is_noisy or len(self._layouts) > 1) or design.placement(noisy=True)
-
-        return [place(layout) if isinstance(layout, Design) else layout for layout in self._layouts]
-
-    def _mapped(self, change: Any) -> _Problem:
-        covariance = replace(
-            self.covariance, rates=change(self.covariance.rates), scales=change(self.covariance.scales)
-        )
-        return replace(
-            self, x=change(self.x), covariance=covariance, noise=change(self.noise), numbers=change(self._numbers)
-        )
-
-    def solver(self) -> Solver:
-        tensors = (self.x, self.covariance.rates, self.covariance.scales, self.noise)
-        batch = batch_of(*tensors)
-        if None in self._placements:
-            return self._dense(None)
-        for axis, size in enumerate(batch, -len(batch)):
-            if size > 1:
-                parts = [self._mapped(partial(member, axis=axis, index=index)) for index in range(size)]
-                return StackedSolver([part.solver() for part in parts], axis)
-        single = self._mapped(lambda tensor: tensor.reshape(tensor.shape[-2:])) if batch else self
-        solver = single._with_noise() if single.noise.any() else single._without_noise()
-        solver.structure = self._placements[0].name if len(self._placements) == 1 else "additive"
-        return solver
-
-    def _without_noise(self) -> Solver:
-        placement = self._placements[0]
-        if len(self._placements) > 1 or placement.has_holes or placement.has_repeats:
-            return self._dense(self._matrix())
-        on_grid = self._on_grid(placement.grid, placement.cells, self.covariance, self.method)
-        return SchurSolver(on_grid, self.x, placement.split, self.covariance) if placement.split else on_grid
-
-    def _with_noise(self) -> Solver:
-        placement = self._placements[0]
-        is_grid = len(self._placements) == 1 and isinstance(placement.grid, FullGrid)
-        if not is_grid or placement.split or placement.has_repeats:
-            return IterativeSolver(self._matrix(), self.x, self._nystrom, False, self.memory)
-        grid, forced = placement.grid, settings.force_cg.value()
-        is_constant = len(self.noise) == 1 or (
-            not self.noise.requires_grad and bool((self.noise == self.noise[0]).all())
-        )
-        is_tight = is_constant and has_one_long_axis(grid) and not forced
-        if is_tight and not placement.has_holes:
-            prior = self._on_grid(grid, placement.cells, self.covariance, "state_space")
-            return NoisyGridSolver(prior, self.x, self.covariance, self.noise[:1], self.memory)
-
-        def precondition() -> Preconditioner:
-            typical = (
-                self.noise[:1] if is_constant else (self.noise + 1e-6 * self.noise.mean()).log().mean().exp().view(1, 1)
-            )
-            prior = self._on_grid(grid, None, self.covariance, "state_space")
-            whole = NoisyGridSolver(prior, self.x, self.covariance, typical, self.memory, 1 if forced else SHORT_AXIS)
-            return whole if placement.cells is None else ObservedBlock(whole, placement.cells, self.memory)
-
-        return IterativeSolver(self._matrix(), self.x, precondition, is_tight, self.memory)
-
-    def _on_grid(self, grid: FullGrid | SparseGrid, cells: Tensor | None, covariance: Covariance, method: str) -> Any:
-        if isinstance(grid, FullGrid):
-            return KroneckerSolver(grid, Permutation(cells), covariance, method, self.memory)
-        return HierarchicalSolver(grid, covariance, method, self.memory)
-
-    def _matrix(self) -> SumOfTerms:
-        return SumOfTerms(
-            [self._multiplier(term) for term in range(len(self._placements))], self.covariance, self.noise
-        )
-
-    def _multiplier(self, term: int) -> Multiplier:
-        placement, covariance, x = (
-            self._placements[term],
-            self.covariance.term(term),
-            self.covariance.columns(self.x, term),
-        )
-        if isinstance(placement, Ordering):
-            ordering = placement.following(x) if x.requires_grad else placement
-            return LineSolver(ordering, covariance, x.new_zeros(1, 1), 0.0, self.memory)
-        on_grid = self._on_grid(placement.grid, None, covariance, "state_space")
-        if placement.cells is not None:
-            on_grid = RowsOfGrid(on_grid, placement.cells, placement.grid.size)
-        return WithExtraPoints(on_grid, x, placement.split, covariance) if placement.split else on_grid
-
-    def _nystrom(self) -> Preconditioner:
-        """The knots depend on the inputs alone, so that the log-determinant is smooth in the parameters."""
-        size, terms = len(self.x), len(self._placements)
-        share = max(1, min(_MAX_RANK, size // 2) // terms)
-        features: list[Features] = []
-        for term, placement in enumerate(self._placements):
-            covariance, x = self.covariance.term(term), self.covariance.columns(self.x, term)
-            if isinstance(placement, Ordering):
-                count = max(2, min(_MAX_LINE_RANK, share) // covariance.orders[0])
-                features.append(LocalFeatures(covariance, x, evenly_chosen(placement.distinct_knots, count)))
-            else:
-                count = max(1, min(share, _MAX_FEATURE_ELEMENTS // (size * terms)))
-                features.append(DenseFeatures(covariance, x, _coarse_points(placement.grid, count)))
-        return NystromPreconditioner(features, self.noise)
-
-    def _dense(self, multiplier: Multiplier | None) -> Solver:
-        def before_building() -> None:
-            size, designs = self.x.shape[-2], [layout for layout in self._layouts if isinstance(layout, Design)]
-            if not self.is_noisy and len(self._layouts) == 1 and designs[0].has_repeats:
-                raise ValueError(SINGULAR_REPEATS)
-            if size > LARGE_DENSE_SIZE:
-                batch = batch_of(self.x, self.covariance.rates)
-                self.memory.going_dense(
-                    (*batch, size, size), self.x.device, self._why_dense(), copies=4 + 2 * self.x.shape[-1]
-                )
-            elif near_miss := next((design.near_miss for design in designs if design.near_miss), None):
-                self.memory.warn(DenseFallbackWarning, f"Using dense Cholesky. {near_miss}")
-
-        return ScatteredSolver(self.x, self.covariance, self.noise, before_building, multiplier)
-
-    def _why_dense(self) -> str:
-        if self.x.requires_grad and None in self._placements:
-            return "The inputs require grad, and moving one point breaks a grid. Detach them, or use 1-D terms."
-        if None in self._placements or len(self._layouts) == 1:
-            return self._layouts[self._placements.index(None) if None in self._placements else 0].why_not
-        return "A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood."
+def _by_member(problem: Problem, choose: Callable[[Problem], Solver]) -> Solver:
+    for axis, size in enumerate(problem.batch, -len(problem.batch)):
+        if size > 1:
+            return StackedSolver([_by_member(problem.member(axis, index), choose) for index in range(size)], axis)
+    return choose(problem.first())
 
 
-def _coarse_points(grid: FullGrid | SparseGrid, count: int) -> Tensor:
-    """About ``count`` points that cover a grid."""
-    if isinstance(grid, SparseGrid):
-        return grid.coarsest_points(count)
-    sizes = [1] * len(grid.shape)
-    while growing := [
-        axis
-        for axis, size in enumerate(sizes)
-        if size < grid.shape[axis] and math.prod(sizes) * (size + 1) <= count * size
-    ]:
-        sizes[min(growing, key=sizes.__getitem__)] += 1
-    axes = {
-        column: evenly_chosen(ordering.knots[:, 0], size)
-        for column, ordering, size in zip(grid.columns, grid.orderings, sizes)
-    }
-    return torch.cartesian_prod(*(axes[column] for column in sorted(axes)))
+def _for_one(problem: Problem) -> Solver | None:
+    """For a problem with no batch. None leaves dense Cholesky."""
+    is_line = len(problem.times) == 1 and not _forces_cg(problem)
+    found = problem.placements if problem.is_ordinary and problem.is_matern and not is_line else [None]
+    placements = [placement for placement in found if placement is not None]
+    if len(placements) < len(found):
+        needs_noise = problem.is_ordinary and problem.is_matern and not is_line and not problem.is_noisy
+        time = None if needs_noise else _best_time(problem, MAX_STATES)
+        return None if time is None else _named(SeriesSolver(problem, time), "line" if is_line else "partial_grid")
+
+    only = placements[0] if len(placements) == 1 and isinstance(placements[0], Placement) else None
+    structure = only.name if only else "additive"
+    if not problem.noise.any():
+        if only and not only.has_holes and not only.has_repeats:
+            return _named(noiseless_grid(problem, only), structure)
+        return _named(dense_solver(problem, sum_of_terms(problem, placements)), structure)
+
+    grid = only.grid if only and isinstance(only.grid, FullGrid) and not only.split and not only.has_repeats else None
+    noise, forced = _constant_noise(problem), settings.force_cg.value()
+    if (
+        only
+        and grid
+        and noise is not None
+        and not only.has_holes
+        and sorted(grid.shape)[-2] <= SHORT_AXIS
+        and not forced
+    ):
+        return _named(noisy_grid(problem, grid, only.cells, noise, SHORT_AXIS), structure)
+    limit = MAX_PLANE_STATES if problem.covariance.width <= 2 else MAX_SOLID_STATES
+    if not forced and (time := _best_time(problem, limit)) is not None:
+        return _named(SeriesSolver(problem, time), structure)
+    if only and grid:
+        return _named(with_whole_grid(problem, only, grid, noise, 1 if forced else SHORT_AXIS), structure)
+    return _named(with_nystrom(problem, placements), structure)
+
+
+def _series(problem: Problem) -> Solver:
+    return SeriesSolver(problem, min(problem.times, key=problem.states_along))
+
+
+def _best_time(problem: Problem, limit: int) -> int | None:
+    """The column along which blocks have the fewest states, if they are few enough and beat dense Cholesky."""
+    if not problem.times or not problem.size:
+        return None
+    states, time = min((problem.states_along(time), time) for time in problem.times)
+    if (
+        not problem.keeps_outputs_together(time)
+        or states > limit
+        or _BLOCK_BYTES * states * problem.size > memory_bytes(problem.x.device) / 2
+    ):
+        return None
+    if not problem.has_sites_along(time):
+        return time if states <= max(64, problem.size // 4) or problem.size > LARGE_DENSE_SIZE else None
+    return time if states <= problem.size // (2 if problem.size > CHOLESKY_SIZE else 4) else None
+
+
+def _constant_noise(problem: Problem) -> Tensor | None:
+    noise = problem.noise
+    return noise[:1] if len(noise) == 1 or (not noise.requires_grad and bool((noise == noise[0]).all())) else None
+
+
+def _named(solver: Solver, structure: str) -> Solver:
+    solver.structure = structure
+    return solver

@@ -86,7 +86,7 @@ class Design:
             return "The inputs are a grid with holes, which needs noise: use a GaussianLikelihood, or fill the grid."
         return (
             "With several input dimensions, linear time needs a full grid or a sparse grid. For scattered inputs, use "
-            "a KPAdditiveKernel of 1-D terms, or fewer points."
+            "a sum of 1-D terms, or fewer points."
         )
 
     def _tensor(self, array: Any) -> Tensor:

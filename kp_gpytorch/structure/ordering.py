@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import EPSILON
-from kp_gpytorch.tensors import take_rows
+from kp_gpytorch.structure.lookup import take_rows
+from kp_gpytorch.transforms import inspect_values
 
 #: The gap before the first point. It is finite so that it can be multiplied by zero.
 FAR = 1e150
@@ -25,7 +26,7 @@ class Permutation:
         self._inverse = None
         if order is not None:
             positions = torch.arange(order.shape[-1], device=order.device).expand_as(order)
-            self._inverse = torch.empty_like(order).scatter_(-1, order, positions)
+            self._inverse = order.scatter(-1, order, positions)
 
     def sort(self, rows: Tensor) -> Tensor:
         return rows if self.order is None or rows.shape[-2] == 1 else take_rows(rows, self.order)
@@ -38,7 +39,7 @@ class Ordering(Permutation):
     """Sorts inputs of shape (*batch, n, 1). ``knots`` are the sorted inputs, and ``gaps`` the gap before each."""
 
     def __init__(self, x: Tensor) -> None:
-        is_sorted = bool((x[..., 1:, :] >= x[..., :-1, :]).all())
+        is_sorted = inspect_values(lambda values: bool((values[..., 1:, :] >= values[..., :-1, :]).all()), x)
         super().__init__(None if is_sorted else x[..., 0].argsort(dim=-1, stable=True))
         self._place(x)
 
@@ -50,9 +51,15 @@ class Ordering(Permutation):
         """This order, with knots and gaps that carry the gradient of ``x``."""
         tracked = copy.copy(self)
         tracked._place(x)
+        vars(tracked).pop("gaps_after", None)
         # Even spacing would tie the gradients of all the gaps together.
         tracked.unevenness = None
         return tracked
+
+    @cached_property
+    def gaps_after(self) -> Tensor:
+        with torch.inference_mode(False):
+            return torch.nn.functional.pad(self.gaps[..., 1:, :], (0, 0, 0, 1))
 
     @cached_property
     def has_ties(self) -> bool:

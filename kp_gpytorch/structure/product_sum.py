@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kp_gpytorch.backends.storage import PIECE_ELEMENTS
 from kp_gpytorch.structure.labels import relabel
-from kp_gpytorch.tensors import PIECE_ELEMENTS
 
 _CACHED_ELEMENTS = 2**18
 

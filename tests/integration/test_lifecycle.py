@@ -148,7 +148,7 @@ def test_a_released_state_dict_loads_whole():
     kernel = KPAdditiveKernel(
         scaled(KPMaternKernel, active_dims=[0]), KPMaternKernel(active_dims=[0]) * KPMaternKernel(active_dims=[1])
     )
-    saved = json.loads(Path(__file__).with_name("state_dict_0_1.json").read_text())
+    saved = json.loads((Path(__file__).parents[1] / "compatibility/format_1/state_dict.json").read_text())
     kernel.load_state_dict({name: torch.tensor(value) for name, value in saved.items()})
     assert kernel.kernels[1].kernels[1].raw_lengthscale.item() == -1.5
 

@@ -169,7 +169,7 @@ def test_nothing_dense_and_one_detection(make):
     model = make_model(x, targets(x, 0), None, nu=1.5, lengthscale=0.1)
     with (
         mock.patch(
-            "kp_gpytorch.solvers.selection.Design.__init__", autospec=True, side_effect=Design.__init__
+            "kp_gpytorch.structure.layout.Design.__init__", autospec=True, side_effect=Design.__init__
         ) as detections,
         structured_only(len(x) - 12, 500),
     ):

@@ -137,13 +137,13 @@ def test_solves_reach_their_true_residual(backend, name):
 def test_a_long_krylov_basis_is_recomputed_instead_of_stored(monkeypatch):
     model = SMALL["scattered sum"]()[0]
     stored = value_and_gradient(model)[1]
-    monkeypatch.setattr("kp_gpytorch.solvers.stochastic_logdet._STORED_ELEMENTS", 0)
+    monkeypatch.setattr("kp_gpytorch.solvers.iterative.stochastic_logdet._STORED_ELEMENTS", 0)
     assert_close(value_and_gradient(model)[1], stored, 1e-12)
 
 
 def test_two_long_axes_take_conjugate_gradients(monkeypatch):
-    for module in ("noisy_grid", "selection"):
-        monkeypatch.setattr(f"kp_gpytorch.solvers.{module}.SHORT_AXIS", 10)
+    monkeypatch.setattr("kp_gpytorch.solvers.selection.SHORT_AXIS", 10)
+    monkeypatch.setattr("kp_gpytorch.solvers.selection.MAX_PLANE_STATES", 10)
     fast, dense = product_pair(some(grid(20, 16), 290))
     assert operator_of(fast).method == "cg"
     assert_same_posterior(fast, dense, torch.rand(4, 2), 1e-6)

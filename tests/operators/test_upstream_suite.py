@@ -34,18 +34,13 @@ class Tightened:
 
     def evaluate_linear_op(self, operator):
         """The textbook formula, on the operator's own tensors so that their gradients can be compared."""
-        lengthscales = operator.lengthscale.expand(*operator.lengthscale.shape[:-1], sum(map(len, operator.terms)))
-        left, right = (
-            points.expand(*points.shape[:-1], lengthscales.shape[-1]) / lengthscales for points in operator.points
-        )
-        matrix, start = 0, 0
-        for term, orders in enumerate(operator.terms):
-            unit = DenseMatern(tuple(order - 0.5 for order in orders)).requires_grad_(False)
+        matrix = 0
+        for term, scale in zip(operator.terms, operator.scales.split(1, -1)):
+            unit = DenseMatern(tuple(factor.order - 0.5 for factor in term)).requires_grad_(False)
             unit.lengthscale = 1.0
-            columns, start = slice(start, start + len(orders)), start + len(orders)
-            matrix = (
-                matrix + unit.forward(left[..., columns], right[..., columns]) * operator.scales[..., term : term + 1]
-            )
+            columns, slots = [factor.columns[0] for factor in term], [factor.slots[0] for factor in term]
+            left, right = (points[..., columns] / operator.parameters[..., slots] for points in operator.points)
+            matrix = matrix + unit.forward(left, right) * scale
         if operator.noise is not None:
             matrix = matrix + operator.noise * torch.eye(matrix.shape[-1])
         return matrix.to(operator.dtype)

@@ -1,0 +1,116 @@
+"""Gradients that come from a second way of computing the same values.
+
+The compiled loops and the hand-written backward passes give first derivatives of plain tensors. Anything more, a
+second derivative or a batch of gradients, is taken through the same result computed again in plain torch.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from kp_gpytorch.interrupts import interrupts_deferred
+from kp_gpytorch.transforms import is_vectorised, under_transform
+
+#: Computes some results from the given inputs. The flags say whether only plain torch will do, and whether the
+#: gradients will be differentiated in turn.
+Recompute = Callable[[Sequence[Tensor], bool, bool], Sequence[Tensor]]
+_Result = TypeVar("_Result")
+
+_FIRST_ORDER_ONLY = (
+    "Roots of a covariance, samples drawn through them and the packet matrices have plain first derivatives only. "
+    "For more, draw through `covariance.cholesky()`, or use solve and matmul."
+)
+
+
+def _needs_plain_torch(seeds: Sequence[Tensor | None]) -> bool:
+    given = [seed for seed in seeds if seed is not None]
+    return bool(given) and (torch.is_grad_enabled() or under_transform() or any(map(is_vectorised, given)))
+
+
+def _pull_back(recompute: Recompute, inputs: Sequence[Tensor], seeds: Sequence[Tensor | None]) -> list[Tensor | None]:
+    plain, keeps_graph = _needs_plain_torch(seeds), torch.is_grad_enabled()
+    with torch.enable_grad():
+        # An input may depend on another. Through aliases, each gets only its direct share.
+        aliases = [tensor.view_as(tensor) for tensor in inputs]
+        results = recompute(aliases, plain, keeps_graph)
+    pairs = [(result, seed) for result, seed in zip(results, seeds) if seed is not None and result.requires_grad]
+    if not pairs:
+        return [None] * len(inputs)
+    outputs, used = zip(*pairs)
+    return list(torch.autograd.grad(outputs, aliases, used, create_graph=keeps_graph, allow_unused=True))
+
+
+class _Rerouted(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, recompute: Recompute, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.recompute = recompute
+        ctx.save_for_backward(*tensors[count:])
+        ctx.set_materialize_grads(False)
+        return tuple(value.detach() for value in tensors[:count])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if not _needs_plain_torch(seeds):
+            return None, None, *seeds, *[None] * (len(ctx.needs_input_grad) - 2 - len(seeds))
+        return None, None, *[None] * len(seeds), *_pull_back(ctx.recompute, ctx.saved_tensors, seeds)
+
+
+def rerouted(values: Sequence[Tensor], inputs: Sequence[Tensor], recompute: Recompute) -> Sequence[Tensor]:
+    """``values``, whose own graph serves a plain first derivative in ``inputs``, and ``recompute`` any other."""
+    return _Rerouted.apply(recompute, len(values), *values, *inputs) if inputs else values
+
+
+class _Deferred(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, recompute: Recompute, shapes: Sequence[torch.Size], *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.recompute = recompute
+        ctx.save_for_backward(*inputs)
+        ctx.set_materialize_grads(False)
+        return tuple(inputs[0].new_zeros(shape, dtype=torch.float64) for shape in shapes)
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(seed is None for seed in seeds):
+            return (None,) * len(ctx.needs_input_grad)
+        return None, None, *_pull_back(ctx.recompute, ctx.saved_tensors, seeds)
+
+
+def deferred(values: Sequence[Tensor], inputs: Sequence[Tensor], recompute: Recompute) -> Sequence[Tensor]:
+    """Give float64 ``values`` a gradient in further ``inputs``, which costs nothing until it is asked for."""
+    if not inputs:
+        return values
+    zeros = _Deferred.apply(recompute, [value.shape for value in values], *inputs)
+    return [value + zero for value, zero in zip(values, zeros)]
+
+
+def without_tape(function: Callable[..., _Result], *arguments: object) -> _Result:
+    """Call a function, and again in the backward pass, instead of keeping its intermediate values."""
+    with interrupts_deferred():
+        import torch._dynamo  # noqa: F401 (checkpoint would import it)
+
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def require_plain(*seeds: Tensor) -> None:
+    if under_transform() or any(map(is_vectorised, seeds)):
+        raise NotImplementedError(_FIRST_ORDER_ONLY)
+
+
+def refuse_second_derivative(gradients: Sequence[Tensor | None], sources: Sequence[Tensor]) -> list[Tensor | None]:
+    """Tie gradients to their sources, so that differentiating them raises and does not give a wrong zero."""
+    if not torch.is_grad_enabled():
+        return list(gradients)
+    return [None if gradient is None else _FirstOrderOnly.apply(gradient, *sources) for gradient in gradients]
+
+
+class _FirstOrderOnly(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, *sources: Tensor) -> Tensor:
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> None:
+        raise NotImplementedError(_FIRST_ORDER_ONLY)

@@ -1,0 +1,53 @@
+"""Large tensors: making them, comparing them, and working on them in pieces."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kp_gpytorch.backends.threads import run_tasks
+
+#: The most elements that one temporary holds when work is done in pieces.
+PIECE_ELEMENTS = 2**23
+#: Enough work for one thread, in a pass over memory.
+LARGE_ELEMENTS = 2**18
+
+
+def pieces(tensor: Tensor, cost: int, dim: int = 0) -> tuple[Tensor, ...]:
+    """Split so that work of ``cost`` elements for each slice stays within `PIECE_ELEMENTS`."""
+    return tensor.split(max(1, PIECE_ELEMENTS // max(1, cost)), dim)
+
+
+def new_empty(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """numpy asks for huge pages, which makes the first touch of a large tensor several times cheaper."""
+    if not like.is_cpu or math.prod(shape) < LARGE_ELEMENTS:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(math.prod(shape) * like.element_size(), np.uint8)).view(like.dtype).view(shape)
+
+
+def private_copy(tensor: Tensor) -> Tensor:
+    return new_empty(tensor, tensor.shape).copy_(tensor.detach())
+
+
+def same_values(first: Tensor, second: Tensor) -> bool:
+    if first.shape != second.shape or first.dtype != second.dtype or first.device != second.device:
+        return False
+    suits_numpy = first.is_cpu and first.dtype in (torch.float32, torch.float64) and first.numel() >= LARGE_ELEMENTS
+    if not (suits_numpy and first.is_contiguous() and second.is_contiguous()):
+        return torch.equal(first, second)
+    # torch.equal is a scalar loop, which shows in a training step.
+    count, verdicts = first.numel() // LARGE_ELEMENTS, []
+    left, right = (np.array_split(tensor.numpy(force=True).ravel(), count) for tensor in (first, second))
+    run_tasks(lambda part: verdicts.append(np.array_equal(left[part], right[part])), count)
+    return all(verdicts)
+
+
+def same_memory(first: Tensor, second: Tensor) -> bool:
+    """Whether two tensors read the same values from the same place. It says nothing of their gradients."""
+
+    def place(tensor: Tensor) -> tuple[object, ...]:
+        return tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype, tensor.is_neg()
+
+    return first is second or place(first) == place(second)

@@ -1,0 +1,63 @@
+"""Batches of (*batch, rows, columns) matrices, whose batch axes broadcast."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kp_gpytorch.transforms import is_tracked
+
+
+def batch_of(*matrices: Tensor) -> tuple[int, ...]:
+    """The broadcast batch shape. This is several times quicker than torch.broadcast_shapes."""
+    shapes = {matrix.shape[:-2] for matrix in matrices if matrix.dim() > 2}
+    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else tuple(*shapes)
+
+
+def concatenate_rows(*parts: Tensor) -> Tensor:
+    batch = batch_of(*parts)
+    return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
+
+
+def concatenate_columns(*parts: Tensor) -> Tensor:
+    if len(parts) == 1:
+        return parts[0]
+    shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return torch.cat([part.expand(*shape, -1) for part in parts], -1)
+
+
+def take_columns(matrix: Tensor, columns: Sequence[int]) -> Tensor:
+    """A view, if the columns are consecutive."""
+    first = columns[0] if columns else 0
+    if list(columns) != list(range(first, first + len(columns))):
+        return torch.cat([matrix[..., column : column + 1] for column in columns], -1)
+    return matrix if len(columns) == matrix.shape[-1] else matrix[..., first : first + len(columns)]
+
+
+def outer_rows(factors: Sequence[Tensor]) -> Tensor:
+    """Row by row, the Kronecker product of (..., m, w_j) factors."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product.unsqueeze(-1) * factor.unsqueeze(-2)).flatten(-2)
+    return product
+
+
+def member(tensor: Tensor, axis: int, index: int, event_rank: int = 2) -> Tensor:
+    """One slice along a batch axis, counted back from -1. It stays as an axis of size 1."""
+    dim = axis - event_rank
+    return tensor if tensor.dim() < -dim or tensor.shape[dim] == 1 else tensor.narrow(dim, index, 1)
+
+
+def compact(matrix: Tensor, keep_last: int = 2) -> Tensor:
+    """Drop leading batch axes of size 1, and undo ``expand`` on all but the last ``keep_last`` axes.
+
+    A tensor that requires grad stays expanded: each position has a gradient of its own.
+    """
+    if not is_tracked(matrix):
+        for axis in range(matrix.dim() - keep_last):
+            if matrix.shape[axis] > 1 and matrix.stride(axis) == 0:
+                matrix = matrix.narrow(axis, 0, 1)
+    while matrix.dim() > 2 and len(matrix) == 1:
+        matrix = matrix.squeeze(0)
+    return matrix

@@ -1,0 +1,233 @@
+"""Factors of finite rank: trends, seasons and tasks."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import combinations_with_replacement
+from operator import mul
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import concatenate_columns
+from kp_gpytorch.covariance.factors import FiniteRank
+from kp_gpytorch.structure.lookup import take_rows
+from kp_gpytorch.transforms import inspect_values
+
+#: A periodic kernel keeps its harmonics until the rest add up to less than this share of its variance.
+HARMONIC_TAIL = 1e-13
+#: Below this periodic lengthscale there are thousands of harmonics, so an estimate of their count serves.
+_SHARP = 1e-5
+
+
+def _root(variance: Tensor) -> Tensor:
+    return variance.clamp(min=1e-100).sqrt()
+
+
+def floored_cholesky(matrix: Tensor) -> Tensor:
+    """Of a small covariance that may be singular. Its diagonal grows by a rounding error, or as few as it takes."""
+    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1)
+    floor = torch.diag_embed(diagonal + 1e-10 * diagonal.amax(-1, keepdim=True) + 1e-100)
+    for exponent in range(-15, -7):
+        lower, failures = torch.linalg.cholesky_ex(matrix + 10.0**exponent * floor)
+        if not inspect_values(lambda codes: bool(codes.any()), failures):
+            return lower
+    raise NotPSDError("The covariance of the tasks or sites is not positive semi-definite. Constrain its parameters.")
+
+
+@dataclass(frozen=True)
+class Linear(FiniteRank):
+    """Σ variance_j·x_j·x′_j, with one variance for each column or one for all."""
+
+    @property
+    def name(self) -> str:
+        return "LinearKernel"
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return (left * parameters * right).sum(-1)
+
+    def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return (left * parameters) @ right.mT
+
+    def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
+        super().check_parameters(least, most)
+        if min(least) < 0:
+            self.require_positive("variance", min(least), max(most))
+
+    def rank(self, parameters: Tensor) -> int:
+        return len(self.columns)
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        return x * _root(table)
+
+
+@dataclass(frozen=True)
+class Polynomial(FiniteRank):
+    """(x·x′ + offset)^power. The features are the monomials of the columns and the offset's root."""
+
+    power: int
+
+    @property
+    def name(self) -> str:
+        return f"PolynomialKernel(power={self.power})"
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return ((left * right).sum(-1) + parameters.squeeze(-1)) ** self.power
+
+    def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
+        super().check_parameters(least, most)
+        if least[0] < 0:
+            self.require_positive("offset", least[0], most[0])
+
+    def rank(self, parameters: Tensor) -> int:
+        return math.comb(len(self.columns) + self.power, self.power)
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        variables, monomials = [*x.split(1, -1), _root(table)], []
+        for chosen in combinations_with_replacement(range(len(variables)), self.power):
+            orderings = math.factorial(self.power) / math.prod(map(math.factorial, Counter(chosen).values()))
+            monomials.append(reduce(mul, [variables[index] for index in chosen]) * orderings**0.5)
+        return concatenate_columns(*monomials)
+
+
+@dataclass(frozen=True)
+class Cosine(FiniteRank):
+    """cos(π(t - t′)/period) on one column."""
+
+    is_correlation = True
+
+    @property
+    def name(self) -> str:
+        return "CosineKernel"
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return (math.pi * (left - right) / parameters).cos().squeeze(-1)
+
+    def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
+        self.require_positive("period_length", least[0], most[0])
+
+    def rank(self, parameters: Tensor) -> int:
+        return 2
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        angle = (x - origin) * (math.pi / table)
+        return torch.cat([angle.cos(), angle.sin()], -1)
+
+
+def _harmonic_weights(lengthscale: Tensor, count: int) -> Tensor:
+    """The first Fourier coefficients of exp((cos θ - 1)/lengthscale), from enough samples to be exact."""
+    samples = 4 * count
+    indices = torch.arange(samples, device=lengthscale.device)
+    angles = indices.double() * (2 * math.pi / samples)
+    waves = angles.cos()[indices.unsqueeze(-1) * indices[:count] % samples] * (1 + indices[:count].sign())
+    return (-2 * (angles / 2).sin().square() / lengthscale).exp() @ waves / samples
+
+
+def _harmonic_count(lengthscale: Tensor) -> int:
+    """The constant included."""
+    least = float(lengthscale.min())
+    enough = int(8 / least**0.5) + 16
+    if least < _SHARP:
+        return enough
+    weights = _harmonic_weights(torch.full((1,), least, dtype=torch.float64, device="cpu"), enough)
+    return int((weights.flip(0).cumsum(0) >= HARMONIC_TAIL).sum())
+
+
+@dataclass(frozen=True)
+class Periodic(FiniteRank):
+    """exp(-2 sin²(π(t - t′)/period)/lengthscale) on one column. The parameters are the period and the lengthscale."""
+
+    is_correlation = True
+    has_fixed_rank = False
+
+    @property
+    def name(self) -> str:
+        return "PeriodicKernel"
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        period, lengthscale = parameters.split(1, -1)
+        return ((math.pi * (left - right) / period).sin().square() * (-2 / lengthscale)).exp().squeeze(-1)
+
+    def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
+        for what, low, high in zip(("period_length", "lengthscale"), least, most):
+            self.require_positive(what, low, high)
+
+    def rank(self, parameters: Tensor) -> int:
+        return 2 * inspect_values(_harmonic_count, parameters[..., 1]) - 1
+
+    def importance(self, parameters: Tensor) -> Tensor:
+        weights = _harmonic_weights(parameters[..., 1:], (self.rank(parameters) + 1) // 2)
+        return torch.cat([weights, weights[..., 1:]], -1)
+
+    def table(self, parameters: Tensor) -> Tensor:
+        return torch.cat([parameters[..., :1], _root(self.importance(parameters))], -1)
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        turns = (x - origin) / table[..., :1]
+        harmonics = torch.arange(table.shape[-1] // 2, dtype=x.dtype, device=x.device)
+        angles = (turns - turns.detach().round()) * (2 * math.pi * harmonics)
+        return torch.cat([angles.cos(), angles[..., 1:].sin()], -1) * table[..., 1:]
+
+
+@dataclass(frozen=True)
+class Tasks(FiniteRank):
+    """matrix[i, i′], for task numbers in one column. The parameters are the matrix's entries."""
+
+    @property
+    def name(self) -> str:
+        return f"the covariance of {self.count} tasks"
+
+    @property
+    def count(self) -> int:
+        return math.isqrt(len(self.slots))
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        entries = (left * self.count + right).long()
+        rank = max(entries.dim(), parameters.dim())
+        entries, parameters = (tensor[(None,) * (rank - tensor.dim())] for tensor in (entries, parameters))
+        # Advanced indexing broadcasts without expanding the matrix for each pair, as a gather's backward would.
+        members = [
+            torch.arange(size, device=left.device).view(-1, *[1] * (rank - 2 - axis))
+            for axis, size in enumerate(parameters.shape[:-1])
+        ]
+        return parameters[(*members, entries.squeeze(-1))]
+
+    def check_points(self, x: Tensor) -> None:
+        wrong = (x != x.round()) | (x < 0) | (x >= self.count)
+        if wrong.any():
+            raise ValueError(
+                f"A task index must be an integer from 0 to {self.count - 1}, but the task column holds "
+                f"{x[wrong][0].item():g}. Number the tasks from 0, raise num_tasks, or check active_dims."
+            )
+
+    def rank(self, parameters: Tensor) -> int:
+        return self.count
+
+    def table(self, parameters: Tensor) -> Tensor:
+        return floored_cholesky(parameters.squeeze(-2).unflatten(-1, (self.count, self.count)))
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        return take_rows(table, x.squeeze(-1).long())
+
+
+@dataclass(frozen=True)
+class OneTask(FiniteRank):
+    """1 where both points belong to this task."""
+
+    task: int
+
+    @property
+    def name(self) -> str:
+        return f"output {self.task}"
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return ((left == self.task) & (right == self.task)).squeeze(-1).to(left.dtype)
+
+    def rank(self, parameters: Tensor) -> int:
+        return 1
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        return (x == self.task).to(x.dtype)

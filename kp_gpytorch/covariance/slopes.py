@@ -1,0 +1,37 @@
+"""Rows that observe a slope.
+
+Points of d coordinates may carry d + 1 more columns: a direction and a weight. Such a row stands for the weight times
+the value, plus the derivative along the direction.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import concatenate_columns
+
+
+def with_slopes(x: Tensor, direction: Tensor, weight: float) -> Tensor:
+    return concatenate_columns(x, direction, x.new_full((1, 1), weight))
+
+
+def as_observed(function: Callable[[Tensor], Tensor], x: Tensor, width: int) -> Tensor:
+    """Apply a row-wise function of ``width`` coordinates, (..., m, width) to (..., m, k), as the rows observe it."""
+    if x.shape[-1] == width:
+        return function(x)
+    # Forward mode gives zeros in inference mode.
+    keeps_graph = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(keeps_graph):
+        coordinates, direction, weight = (
+            part.clone(memory_format=torch.contiguous_format) for part in x.split(width, -1)
+        )
+        value, slope = torch.func.jvp(function, (coordinates,), (direction,))[:2]
+    return weight * value + slope
+
+
+def as_observed_pairs(function: Callable[[Tensor, Tensor], Tensor], left: Tensor, right: Tensor, width: int) -> Tensor:
+    """The same for a function of two sets of points, to (..., m, n)."""
+    return as_observed(
+        lambda rows: as_observed(lambda columns: function(rows, columns).mT, right, width).mT, left, width
+    )

@@ -1,0 +1,166 @@
+"""A covariance as seen along one column, the time.
+
+Each term is then a process in time, times a factor of finite rank: k(x, x′) = scale·process(t - t′)·φ(x)·φ(x′).
+A factor with no features of its own gets them from the distinct values of its columns, its *sites*.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import outer_rows, take_columns
+from kp_gpytorch.covariance.factors import FiniteRank, Process, SameRow
+from kp_gpytorch.covariance.features import HARMONIC_TAIL, floored_cholesky
+from kp_gpytorch.covariance.terms import Covariance, Term, columns_of
+from kp_gpytorch.structure.layout import Sites
+from kp_gpytorch.transforms import inspect_values, is_tracked
+
+#: Finds the sites of some columns.
+FindSites = Callable[[tuple[int, ...]], Sites]
+#: Products of harmonics are pruned if there are at most this many to look through.
+_MAX_PRUNED_RANK = 2**20
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The factors of one term, by the part that they play."""
+
+    processes: tuple[Process | SameRow, ...]
+    finite: tuple[FiniteRank, ...]
+    sited: Term
+
+    @staticmethod
+    def of(term: Term, time: int) -> Roles:
+        processes = [
+            each for each in term if isinstance(each, SameRow) or (isinstance(each, Process) and time in each.columns)
+        ]
+        finite = [factor for factor in term if isinstance(factor, FiniteRank)]
+        return Roles(tuple(processes), tuple(finite), tuple(each for each in term if each not in (*processes, *finite)))
+
+    @cached_property
+    def order(self) -> int:
+        """The states for each feature."""
+        return math.prod(process.states for process in self.processes)
+
+    def _kept(self, covariance: Covariance) -> Tensor | None:
+        """In a product of several seasons, the features that are not negligible."""
+        adaptive = [factor for factor in self.finite if not factor.has_fixed_rank]
+        if len(adaptive) < 2 or self._full_rank(covariance) > _MAX_PRUNED_RANK:
+            return None
+
+        def find(parameters: Tensor) -> Tensor:
+            bounds = []
+            for factor in self.finite:
+                own = take_columns(parameters, factor.slots)
+                bound = factor.importance(own)
+                bounds.append(
+                    own.new_ones(1, factor.rank(own)) if bound is None else bound.flatten(0, -2).amax(0, True)
+                )
+            return (outer_rows(bounds)[0] > HARMONIC_TAIL / 10).nonzero()[:, 0]
+
+        return inspect_values(find, covariance.parameters)
+
+    def _full_rank(self, covariance: Covariance) -> int:
+        return math.prod(factor.rank(covariance.parameters_of(factor)) for factor in self.finite)
+
+    def rank(self, covariance: Covariance, find_sites: FindSites | None = None) -> int:
+        kept = self._kept(covariance)
+        sites = len(find_sites(columns_of(self.sited)).points) if self.sited and find_sites else 1
+        return sites * (self._full_rank(covariance) if kept is None else len(kept))
+
+    def strand(self, covariance: Covariance, term: int, origin: Tensor, find_sites: FindSites | None = None) -> Strand:
+        tables, sites = [factor.table(covariance.parameters_of(factor)) for factor in self.finite], None
+        if self.sited and find_sites:
+            sites = find_sites(columns_of(self.sited))
+            tables.append(floored_cholesky(self.site_covariance(covariance.parameters).between(*[sites.points] * 2)))
+        values = (take_columns(covariance.scales, [term]), covariance.parameters, *tables)
+        return Strand(self, values, origin.detach(), self.rank(covariance, find_sites), self._kept(covariance), sites)
+
+    def site_covariance(self, parameters: Tensor) -> Covariance:
+        return Covariance.of(self.sited, parameters, 1 + max(columns_of(self.sited))).narrowed()[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Strand:
+    """One term, ready to be evaluated. Its state holds each state of its process for each feature."""
+
+    roles: Roles
+    #: All that it depends on differentiably: the scale, the parameters, and a table for each source of features.
+    values: tuple[Tensor, ...]
+    origin: Tensor
+    rank: int
+    kept: Tensor | None
+    sites: Sites | None
+
+    @property
+    def scale(self) -> Tensor:
+        return self.values[0]
+
+    @property
+    def states(self) -> int:
+        return self.roles.order * self.rank
+
+    def negated(self) -> Strand:
+        return replace(self, values=(-self.scale, *self.values[1:]))
+
+    def features(self, x: Tensor, labels: Tensor | None = None) -> Tensor | None:
+        """(..., m, rank), or None for the constant 1. ``labels`` (..., m) are the points' sites, if they are on any."""
+        parts = [
+            factor.features(take_columns(x, factor.columns), take_columns(self.origin, factor.columns), table)
+            for factor, table in zip(self.roles.finite, self.values[2:])
+        ]
+        if self.kept is not None:
+            parts = [outer_rows(parts).index_select(-1, self.kept)]
+        if self.sites is not None:
+            parts.append(self._site_features(self.sites, take_columns(x, columns_of(self.roles.sited)), labels))
+        return outer_rows(parts) if parts else None
+
+    def _site_features(self, sites: Sites, x: Tensor, labels: Tensor | None) -> Tensor:
+        """L⁻¹k(sites, x). At a site that is its row of L, so any point's covariance with a site is exact."""
+        lower, covariance = self.values[-1], self.roles.site_covariance(self.values[1])
+
+        def whitened(points: Tensor) -> Tensor:
+            cross = covariance.between(sites.points, points.flatten(0, -2))
+            return torch.linalg.solve_triangular(lower, cross, upper=False).mT.reshape(*points.shape[:-1], -1)
+
+        if labels is None:
+            return whitened(x)
+        rows = lower.index_select(0, labels.flatten()).view(*labels.shape, -1)
+        return rows + (whitened(x) - whitened(x.detach())) if is_tracked(x) else rows
+
+    def correlation(self, left: Tensor, right: Tensor) -> Tensor:
+        """The scale times the process, (..., m or 1, n or 1)."""
+        total = self.scale
+        for process in self.roles.processes:
+            total = total * process.between(*self._arguments(process, left, right))
+        return total
+
+    def transitions(self, later: Tensor, earlier: Tensor) -> Tensor:
+        """(..., m, order, order)"""
+        factors = [process.transitions(*self._arguments(process, later, earlier)) for process in self.roles.processes]
+        if not factors:
+            return later.new_ones(*torch.broadcast_shapes(later.shape[:-1], earlier.shape[:-1]), 1, 1)
+        total = factors[0]
+        for factor in factors[1:]:
+            size = total.shape[-1] * factor.shape[-1]
+            total = total[..., :, None, :, None] * factor[..., None, :, None, :]
+            total = total.reshape(*total.shape[:-4], size, size)
+        return total
+
+    @cached_property
+    def source(self) -> list[float]:
+        """The covariance of the process's states with its value."""
+        total = [1.0]
+        for process in self.roles.processes:
+            total = [first * float(second) for first in total for second in process.stationary[0]]
+        return total
+
+    def _arguments(self, process: Process | SameRow, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        columns = process.columns
+        return take_columns(left, columns), take_columns(right, columns), take_columns(self.values[1], process.slots)

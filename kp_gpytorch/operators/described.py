@@ -1,0 +1,56 @@
+"""Operators that carry a `Covariance` as their arguments."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import compact
+from kp_gpytorch.covariance.terms import Covariance, Terms
+from kp_gpytorch.diagnostics import require_finite_inputs, require_float64
+from kp_gpytorch.operators.base import PointOperator
+
+
+class DescribedOperator(PointOperator):
+    """The points keep all the columns and the dtype that the user gave. The solvers see only what is read."""
+
+    terms: Terms
+    parameters: Tensor
+    scales: Tensor
+    width: int
+
+    @staticmethod
+    def arguments_for(covariance: Covariance) -> dict[str, Any]:
+        return {name: getattr(covariance, name) for name in ("terms", "parameters", "scales", "width")}
+
+    def description(self) -> dict[str, Any]:
+        return {**self.arguments_for(self.covariance()), "preference": self.preference, "memory": self.memory}
+
+    def covariance(self) -> Covariance:
+        return Covariance(self.terms, self.parameters, self.scales, self.width)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        # Integer times would lose digits in float32.
+        return torch.promote_types(self.x.dtype, self.parameters.dtype) if self.x.is_floating_point() else torch.float64
+
+    @property
+    def has_slopes(self) -> bool:
+        return self.x.shape[-1] > self.width
+
+    def narrowed(self) -> tuple[Covariance, Callable[[Tensor], Tensor]]:
+        """The covariance as the solvers take it, and the function that prepares points for it."""
+        require_float64(self.device)
+        covariance, select = self.covariance().map(lambda tensor: compact(tensor).double()).narrowed()
+        return covariance, lambda x: select(compact(x))
+
+    def checked_points(self, x: Tensor) -> Tensor:
+        """Prepared, and in float64."""
+        covariance, prepare = self.narrowed()
+        x = prepare(x).double()
+        require_finite_inputs(x)
+        covariance.check_points(x)
+        return x

@@ -1,0 +1,58 @@
+"""A covariance that had to be made dense."""
+
+from __future__ import annotations
+
+from typing import Self
+
+from linear_operator.operators import DenseLinearOperator, LinearOperator
+from torch import Tensor
+
+from kp_gpytorch.diagnostics import CHOLESKY_SIZE
+from kp_gpytorch.operators.base import Index
+from kp_gpytorch.operators.symmetric import SymmetricOperator, select_rows
+from kp_gpytorch.solvers.base import Solver, lazy
+from kp_gpytorch.solvers.dense import DenseSolver, add_noise
+from kp_gpytorch.structure.memory import Memory
+
+UNREADABLE = (
+    "The covariance combines our kernel with a dense matrix, or with a kernel that has its own forward. For linear "
+    "time, build it from the kernels in docs/models.md, with +, * and ScaleKernel."
+)
+
+
+class FormedOperator(SymmetricOperator):
+    """``x`` is the matrix itself. Unlike a stock dense operator, it is solved by Cholesky at any size, and says so."""
+
+    @staticmethod
+    def of(matrix: Tensor, memory: Memory) -> FormedOperator:
+        return FormedOperator(matrix, noise=None, preference="auto", memory=memory)
+
+    @lazy
+    def _solver(self) -> Solver:
+        self.memory.going_dense(self.shape, self.device, UNREADABLE, copies=4, large=CHOLESKY_SIZE)
+        return DenseSolver(self._dense)
+
+    def solver(self) -> Solver:
+        # A graph can be walked only once, so only a constant's factor is kept.
+        return (self.replace() if self.requires_grad else self)._solver
+
+    def _dense(self) -> Tensor:
+        return add_noise(self.x.double(), self.noise_column())
+
+    def prior_variance(self) -> Tensor:
+        return self.x.diagonal(dim1=-2, dim2=-1)
+
+    def _diagonal(self) -> Tensor:
+        return (self.prior_variance() + self.noise_column()[..., 0]).to(self.dtype).expand(self.shape[:-1])
+
+    def principal_block(self, rows: Index) -> Self:
+        return self.replace(x=self.x[..., rows, :][..., rows], noise=select_rows(self.noise, rows))
+
+    def _off_diagonal_block(self, rows: Index, columns: Index) -> LinearOperator:
+        return DenseLinearOperator(self.to_dense()[..., rows, :][..., columns])
+
+    def _mul_constant(self, other: Tensor) -> FormedOperator:
+        return FormedOperator.of(self.to_dense() * other[..., None, None], self.memory)
+
+    def _mul_matrix(self, other: LinearOperator) -> FormedOperator:
+        return FormedOperator.of(self.to_dense() * other.to_dense(), self.memory)

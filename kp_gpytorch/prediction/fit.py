@@ -1,0 +1,81 @@
+"""The posterior given some observations."""
+
+from __future__ import annotations
+
+import torch
+from gpytorch import settings as gpytorch_settings
+from linear_operator.operators import LinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+from kp_gpytorch.covariance.terms import is_noise
+from kp_gpytorch.diagnostics import require_finite_targets
+from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.operators.posterior import Factorisation, PosteriorOperator
+from kp_gpytorch.prediction.observations import Observations
+from kp_gpytorch.solvers.base import Visible
+from kp_gpytorch.transforms import is_tracked, under_transform
+
+
+def is_differentiating() -> bool:
+    return torch.is_grad_enabled() or under_transform()
+
+
+def keeps_graph() -> bool:
+    """Whether a prediction is to be differentiated through the training covariance too."""
+    return is_differentiating() and gpytorch_settings.detach_test_caches.off()
+
+
+class Fit:
+    """O(n) at the first prediction on a line, and then O(log n) for each new point, unless it keeps a graph."""
+
+    def __init__(self, observations: Observations) -> None:
+        require_finite_targets(observations.residual)
+        self.observations, self._factorisation = observations, Factorisation(observations.covariance)
+
+    @staticmethod
+    def of(observations: Observations) -> Fit:
+        return Fit(observations if keeps_graph() else observations.frozen())
+
+    def predict(
+        self,
+        test: PriorOperator,
+        seen: PriorOperator | None,
+        extra: Observations | None = None,
+        visible: Visible = None,
+    ) -> tuple[Tensor, LinearOperator]:
+        """At the ``test`` rows: the mean (*batch, m) in float64, and the lazy covariance, their own noise included.
+
+        ``seen`` is the training covariance with its graph, and ``extra`` holds a few more observations.
+        """
+        train, x, residuals = self.observations.covariance, test.x, [self.observations.residual]
+        if len(test.terms) < len(train.terms):
+            # The likelihood's correlated noise brought terms and columns of its own.
+            visible = visible or tuple(index for index, term in enumerate(train.terms) if not is_noise(term))
+            parts = x.split(test.width, -1)
+            x = torch.cat(
+                [*(torch.nn.functional.pad(part, (0, train.width - test.width)) for part in parts[:2]), *parts[2:]], -1
+            )
+        arguments = dict.fromkeys(("extra_x", "extra_noise", *PosteriorOperator.deferred_arguments))
+        if extra is not None:
+            require_finite_targets(extra.residual)
+            arguments |= {"extra_x": extra.covariance.x, "extra_noise": extra.covariance.noise_column()}
+            residuals.append(extra.residual)
+        if seen is not None and is_differentiating() and not keeps_graph():
+            seen_x = seen.x if seen is not test and extra is None and is_tracked(seen.x) else None
+            if seen_x is not None or is_tracked(seen.parameters) or is_tracked(seen.scales):
+                arguments |= {"seen_x": seen_x, "seen_parameters": seen.parameters, "seen_scales": seen.scales}
+        covariance = PosteriorOperator(
+            x,
+            noise=test.noise,
+            train_x=train.x,
+            train_noise=train.noise,
+            holds_kernel=gpytorch_settings.fast_pred_var.on(),
+            visible=visible,
+            factorisation=self._factorisation,
+            **arguments,
+            **train.description(),
+        )
+        mean = covariance.mean(*residuals)
+        if gpytorch_settings.skip_posterior_variances.on():
+            return mean, ZeroLinearOperator(*covariance.shape, dtype=test.dtype, device=x.device)
+        return mean, covariance

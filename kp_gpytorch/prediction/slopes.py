@@ -1,0 +1,87 @@
+"""The posterior of a model's derivative."""
+
+from collections.abc import Sequence
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from kp_gpytorch.covariance.slopes import with_slopes
+from kp_gpytorch.covariance.terms import name_of
+from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.prediction.fit import Fit
+from kp_gpytorch.prediction.handover import as_test_inputs, observations_of, readable, shaped_like, transformed_prior
+from kp_gpytorch.solvers.problem import PLAIN
+from kp_gpytorch.transforms import uncompiled
+
+
+@uncompiled
+def derivative_posterior(model: ExactGP, x: Tensor | Sequence[Tensor], dim: int | None = None) -> MultivariateNormal:
+    """The posterior of f′ at ``x``, of shape (m,) or (*batch, m, d), the mean function's slope included. O(n + m).
+
+    ``model`` is an `ExactGP` in eval mode. If its ``forward`` takes several inputs, give them as a tuple: the slope is
+    in the first. ``dim`` is the column to differentiate in. By default it is the time, the one column that the
+    Matérn and oscillator terms read. A BoTorch model's input transform is differentiated through, and its outcome
+    transform is not undone.
+    """
+    observations, inputs = observations_of(model, "derivative_posterior"), as_test_inputs(x)
+    inputs[0] = inputs[0] if inputs[0].is_floating_point() else inputs[0].double()
+    prior = transformed_prior(model, inputs)
+    test = readable(prior, "derivative_posterior")
+    if test.has_slopes:
+        raise ValueError("A model with KPMaternKernelGrad predicts slopes already. Take them from model(x).")
+    mean_slope, direction = _slopes_of_forward(model, inputs, dim)
+    _require_slopes(test, direction)
+    # The compiled and the grid solvers read only values.
+    train = observations.covariance.replace(preference=PLAIN)
+    fit = Fit.of(observations._replace(covariance=train))
+    offset, covariance = fit.predict(test.replace(x=with_slopes(test.x, direction, 0.0), noise=None), train)
+    return shaped_like(prior, offset + mean_slope, covariance)
+
+
+def _slopes_of_forward(model: ExactGP, inputs: Sequence[Tensor], dim: int | None) -> list[Tensor]:
+    """How the prior mean and the kernel's points move with that column of the first input."""
+    keeps_graph = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.enable_grad():
+        x, *others = (each.clone() for each in inputs)
+        prior = transformed_prior(model, [x.requires_grad_(), *others])
+        test = readable(prior, "derivative_posterior")
+        dim = _time_column(test, x) if dim is None else dim
+        if not -x.shape[-1] <= dim < x.shape[-1]:
+            raise ValueError(f"dim is {dim}, but the inputs have {x.shape[-1]} columns.")
+
+        def slope(output: Tensor) -> Tensor:
+            # The gradient is linear in its seed, so its own gradient there is the derivative of each output.
+            seed = torch.zeros_like(output, requires_grad=True)
+            pulled = _gradient(output, x, seed, create_graph=True)[..., dim].sum()
+            return _gradient(pulled, seed, None, create_graph=keeps_graph)
+
+        return [slope(prior.loc), slope(test.x)]
+
+
+def _gradient(output: Tensor, x: Tensor, seed: Tensor | None, create_graph: bool) -> Tensor:
+    if not output.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(output, x, seed, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
+
+
+def _time_column(test: PriorOperator, x: Tensor) -> int:
+    if x.shape[-1] == 1:
+        return 0
+    read = _gradient(test.x[..., list(test.covariance().times_read)].sum(), x, None, False)
+    columns = read.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
+    if len(columns) != 1:
+        raise ValueError(f"This model's processes read columns {columns}. Give dim, the column to differentiate in.")
+    return columns[0]
+
+
+def _require_slopes(test: PriorOperator, direction: Tensor) -> None:
+    moves = direction.flatten(0, -2).any(0).tolist()
+    for number, term in enumerate(test.terms):
+        for factor in term:
+            if not factor.has_slope and any(moves[column] for column in factor.columns):
+                raise ValueError(
+                    f"Term {number} of the kernel, {name_of(term)}, has no derivative here because of {factor.name}. "
+                    "Use a KPMaternKernel with nu=1.5 or more in its place."
+                )

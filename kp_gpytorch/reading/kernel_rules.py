@@ -1,0 +1,123 @@
+"""The rules for GPyTorch's own kernels."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import torch
+from gpytorch import kernels
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import concatenate_columns
+from kp_gpytorch.covariance.features import Cosine, Linear, Periodic, Polynomial, Tasks
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.reading.stock import StockKernel
+from kp_gpytorch.reading.tree import Inputs, Reading, UnreadableError, read_active, read_forward, require_ard, rule
+
+
+def _combined(readings: Sequence[Reading], combine: Callable[[Covariance, Covariance], Covariance]) -> Reading:
+    if len({reading[1:] for reading in readings}) != 1:
+        raise UnreadableError
+    return readings[0]._replace(covariance=reduce(combine, [reading.covariance for reading in readings]))
+
+
+def tasks_on(column: int, matrix: Tensor) -> Covariance:
+    return Covariance.of([Tasks((column,), range(matrix.shape[-1] ** 2))], matrix.flatten(-2).unsqueeze(-2), column + 1)
+
+
+@rule(kernels.ScaleKernel)
+def _scale(kernel: kernels.ScaleKernel, inputs: Inputs) -> Reading:
+    base, scale = read_forward(kernel.base_kernel, inputs), kernel.outputscale
+    return base._replace(covariance=base.covariance.scaled(scale.view(*scale.shape, 1, 1)))
+
+
+@rule(kernels.AdditiveKernel)
+def _sum(kernel: kernels.AdditiveKernel, inputs: Inputs) -> Reading:
+    return _combined([read_active(part, inputs) for part in kernel.kernels], Covariance.plus)
+
+
+@rule(kernels.ProductKernel)
+def _product(kernel: kernels.ProductKernel, inputs: Inputs) -> Reading:
+    product = _combined([read_active(part, inputs) for part in kernel.kernels], Covariance.times)
+    if product.slope is not None:
+        # The product of the slopes' covariances is not the covariance of the product's slopes.
+        raise UnreadableError
+    return product
+
+
+@rule(kernels.ConstantKernel)
+def _constant(kernel: kernels.ConstantKernel, inputs: Inputs) -> Reading:
+    scale = kernel.constant.reshape(*kernel.batch_shape, 1, 1)
+    return Reading(Covariance(((),), scale.new_zeros(1, 0), scale, inputs.width))
+
+
+@rule(kernels.LinearKernel)
+def _linear(kernel: kernels.LinearKernel, inputs: Inputs) -> Reading:
+    require_ard(kernel, inputs)
+    variance = kernel.variance
+    return Reading.of([Linear(inputs.columns, range(variance.shape[-1]))], variance, inputs)
+
+
+@rule(kernels.PolynomialKernel)
+def _polynomial(kernel: kernels.PolynomialKernel, inputs: Inputs) -> Reading:
+    if kernel.power != int(kernel.power) or kernel.power < 1:
+        return any_stock_kernel(kernel, inputs)
+    return Reading.of([Polynomial(inputs.columns, range(1), int(kernel.power))], kernel.offset.unsqueeze(-1), inputs)
+
+
+@rule(kernels.CosineKernel)
+def _cosine(kernel: kernels.CosineKernel, inputs: Inputs) -> Reading:
+    if len(inputs.columns) > 1:
+        return any_stock_kernel(kernel, inputs)
+    return Reading.of([Cosine(inputs.columns, range(1))], kernel.period_length, inputs)
+
+
+@rule(kernels.PeriodicKernel)
+def _periodic(kernel: kernels.PeriodicKernel, inputs: Inputs) -> Reading:
+    require_ard(kernel, inputs)
+    pairs = concatenate_columns(kernel.period_length.unsqueeze(-1), kernel.lengthscale.unsqueeze(-1)).flatten(-2)
+    starts = [2 * place % pairs.shape[-1] for place in range(len(inputs.columns))]
+    factors = [Periodic((column,), range(start, start + 2)) for column, start in zip(inputs.columns, starts)]
+    return Reading.of(factors, pairs, inputs)
+
+
+@rule(kernels.IndexKernel)
+def _index(kernel: kernels.IndexKernel, inputs: Inputs) -> Reading:
+    if len(inputs.columns) > 1:
+        raise UnreadableError
+    tasks = tasks_on(inputs.columns[0], kernel._eval_covar_matrix())
+    return Reading.of(tasks.factors, tasks.parameters, inputs)
+
+
+@rule(kernels.MultitaskKernel)
+def _multitask(kernel: kernels.MultitaskKernel, inputs: Inputs) -> Reading:
+    data = read_forward(kernel.data_covar_module, inputs)
+    if data.tasks or data.slope is not None:
+        raise UnreadableError
+    tasks = tasks_on(inputs.width, kernel.task_covar_module.covar_matrix.to_dense())
+    return Reading(data.covariance.times(tasks), tasks=kernel.num_tasks)
+
+
+@rule(kernels.LCMKernel)
+def _coregionalisation(kernel: kernels.LCMKernel, inputs: Inputs) -> Reading:
+    return _combined([read_forward(part, inputs) for part in kernel.covar_module_list], Covariance.plus)
+
+
+@rule(
+    kernels.HammingIMQKernel,
+    kernels.MaternKernel,
+    kernels.PiecewisePolynomialKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
+    kernels.SpectralDeltaKernel,
+    kernels.SpectralMixtureKernel,
+)
+def any_stock_kernel(kernel: kernels.Kernel, inputs: Inputs) -> Reading:
+    """For a kernel with no finite form, whose every entry depends on its two points alone."""
+    require_ard(kernel, inputs)
+    batch, parameters = kernel.batch_shape, list(kernel.parameters(recurse=False))
+    if len(parameters) < len(list(kernel.parameters())) or any(
+        each.shape[: len(batch)] != batch for each in parameters
+    ):
+        raise UnreadableError
+    flat = torch.cat([parameter.reshape(*batch, 1, -1) for parameter in parameters], -1)
+    return Reading.of([StockKernel.of(kernel, inputs.columns, flat.shape[-1])], flat, inputs)

@@ -1,0 +1,141 @@
+"""Reads a tree of kernels into one `Covariance`, by the rule registered for each kind of node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import concatenate_columns
+from kp_gpytorch.covariance.factors import Factor
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, kernel_matrix
+from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.transforms import inspect_values, refuse_tracing
+
+
+class UnreadableError(Exception):
+    """The tree has a node that only its own ``forward`` can evaluate."""
+
+
+class Inputs(NamedTuple):
+    """The columns that a kernel is given, among the ``width`` of the whole tree's."""
+
+    columns: tuple[int, ...]
+    width: int
+
+
+class Reading(NamedTuple):
+    covariance: Covariance
+    #: Each input gives a row for each of this many tasks, whose number is a further column.
+    tasks: int = 0
+    #: Each input gives two rows: its value, and its slope along this column.
+    slope: int | None = None
+
+    @staticmethod
+    def of(factors: Sequence[Factor], parameters: Tensor, inputs: Inputs) -> Reading:
+        return Reading(Covariance.of(factors, parameters, inputs.width))
+
+    def rows(self, x: Tensor) -> Tensor:
+        if self.tasks:
+            return interleaved(x, torch.arange(self.tasks, dtype=x.dtype, device=x.device).unsqueeze(-1))
+        if self.slope is not None:
+            return interleaved(
+                x,
+                torch.eye(x.shape[-1] + 1, dtype=x.dtype, device=x.device)[self.slope :: x.shape[-1] - self.slope].flip(
+                    0
+                ),
+            )
+        return x
+
+    def matrix(self, x1: Tensor, x2: Tensor, preference: str, memory: Memory) -> KernelMatrix:
+        refuse_tracing()
+        left = self.rows(x1)
+        return kernel_matrix(left, left if x2 is x1 else self.rows(x2), self.covariance, preference, memory)
+
+
+def interleaved(slow: Tensor, fast: Tensor) -> Tensor:
+    """Each row of ``slow`` beside each row of ``fast``."""
+    return concatenate_columns(slow.unsqueeze(-2), fast.unsqueeze(-3)).flatten(-3, -2)
+
+
+_Rule = TypeVar("_Rule", bound=Callable[..., Reading])
+_RULES: dict[type, Callable[..., Reading]] = {}
+#: A subclass that replaces any of these is no longer the kernel that it inherits from.
+_BEHAVIOUR = ("forward", "__call__", "covar_dist", "num_outputs_per_input")
+
+
+def rule(*kinds: type) -> Callable[[_Rule], _Rule]:
+    """Register ``function(kernel, inputs) -> Reading`` as what the ``forward`` of these classes computes."""
+
+    def register(function: _Rule) -> _Rule:
+        _RULES.update(dict.fromkeys(kinds, function))
+        _rule_for.cache_clear()
+        return function
+
+    return register
+
+
+@cache
+def _rule_for(kind: type) -> Callable[..., Reading] | None:
+    for parent in kind.__mro__:
+        if parent in _RULES:
+            return _RULES[parent] if all(getattr(kind, name) is getattr(parent, name) for name in _BEHAVIOUR) else None
+    return None
+
+
+def read_forward(kernel: Kernel, inputs: Inputs) -> Reading:
+    """``kernel.forward``, which ignores the kernel's own ``active_dims``."""
+    found = _rule_for(type(kernel))
+    if found is None or "forward" in vars(kernel):
+        raise UnreadableError
+    return found(kernel, inputs)
+
+
+def read_active(kernel: Kernel, inputs: Inputs) -> Reading:
+    """``kernel(x)``"""
+    if kernel.active_dims is not None:
+        active = inspect_values(lambda dims: dims.flatten().tolist(), kernel.active_dims)
+        if not all(0 <= dim < len(inputs.columns) for dim in active):
+            raise IndexError(f"active_dims is {active}, but the inputs have {len(inputs.columns)} columns, from 0 up.")
+        inputs = inputs._replace(columns=tuple(inputs.columns[dim] for dim in active))
+    return read_forward(kernel, inputs)
+
+
+def require_ard(kernel: Kernel, inputs: Inputs) -> None:
+    if kernel.ard_num_dims not in (None, 1, len(inputs.columns)):
+        raise RuntimeError(
+            f"Expected the input to have {kernel.ard_num_dims} dimensionality (based on the ard_num_dims argument). "
+            f"Got {len(inputs.columns)}. Change ard_num_dims, or set active_dims."
+        )
+
+
+def our_kernels(kernel: torch.nn.Module) -> list[Kernel]:
+    return [module for module in kernel.modules() if isinstance(vars(module).get("_memory"), Memory)]
+
+
+def read_call(
+    kernel: Kernel, x1: Tensor, x2: Tensor | None, read: Callable[..., Reading] = read_active
+) -> KernelMatrix | None:
+    """``kernel(x1, x2)`` as one of our operators, or None if the tree cannot be read."""
+    x2 = x1 if x2 is None else x2
+    if min(x1.dim(), x2.dim()) == 1 and kernel.active_dims is not None and read is read_active:
+        return None
+    left = x1.unsqueeze(-1) if x1.dim() == 1 else x1
+    right = left if x2 is x1 else x2.unsqueeze(-1) if x2.dim() == 1 else x2
+    if left.shape[-1] != right.shape[-1]:
+        return None
+    try:
+        reading = read(kernel, Inputs(tuple(range(left.shape[-1])), left.shape[-1]))
+    except UnreadableError:
+        return None
+    ours = our_kernels(kernel)
+    if not ours:
+        return reading.matrix(left, right, FOREIGN, Memory())
+    return reading.matrix(
+        left, right, next((each.method for each in ours if each.method != "auto"), "auto"), ours[0]._memory
+    )

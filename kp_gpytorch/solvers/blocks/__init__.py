@@ -1,0 +1,1 @@
+"""Terms along one input with many states: Cholesky by blocks, in plain torch."""

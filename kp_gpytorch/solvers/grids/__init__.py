@@ -1,0 +1,1 @@
+"""Products of Matérn factors on full grids, on sparse grids, and on either with extra points."""

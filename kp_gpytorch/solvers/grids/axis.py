@@ -1,0 +1,88 @@
+"""One axis of a grid: a noiseless 1-D correlation matrix, and interpolation by it."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.solvers.base import ColumnMap, Function, Posterior, lazy
+from kp_gpytorch.solvers.line.posterior import LinePosterior
+from kp_gpytorch.solvers.line.solver import LineSolver
+from kp_gpytorch.solvers.packets.basis import AUTO_TOLERANCE, Packets
+from kp_gpytorch.solvers.packets.solver import combine_packets, line_solver, warn_of_packet_error
+from kp_gpytorch.structure.ordering import Ordering
+
+#: Up to this many points, a map along an axis is faster as a small dense matrix.
+DENSE_AXIS = 128
+
+
+def as_matrix(function: ColumnMap, size: int, like: Tensor) -> Tensor:
+    return function(torch.eye(size, dtype=like.dtype, device=like.device))
+
+
+def multiply_by(matrix: Tensor) -> ColumnMap:
+    # The product is laid out column by column, like a scan's, so the next axis needs no transposing copy.
+    return lambda values: (values.mT @ matrix.mT).mT
+
+
+class Axis:
+    """``correlation`` is a single unscaled factor. Rows follow the axis's own order."""
+
+    def __init__(self, ordering: Ordering, correlation: Covariance, method: str, reporter: Reporter) -> None:
+        self.ordering, self.correlation, self._method, self._reporter = ordering, correlation, method, reporter
+        self.size, self._no_noise = len(ordering.knots), correlation.rates.new_zeros(1, 1)
+
+    @lazy
+    def solver(self) -> LineSolver:
+        # A grid amplifies an axis's errors by the other axes' condition numbers, so "auto" takes the exacter form.
+        method = "packets" if self._method == "packets" else "state_space"
+        return line_solver(self.ordering, self.correlation, self._no_noise, 0.0, method, self._reporter)
+
+    @lazy
+    def posterior(self) -> Posterior:
+        return LinePosterior(self.ordering, self.correlation, self._no_noise, None, self._reporter)
+
+    @lazy
+    def packets(self) -> Packets | None:
+        """The local basis, unless float64 cannot hold it on these points."""
+        if self._method == "state_space":
+            return None
+        packets = Packets(self.ordering, self.correlation.rates, *self.correlation.orders)
+        if self._method == "packets" and packets.interpolation_error < math.inf:
+            warn_of_packet_error(self._reporter, packets.interpolation_error)
+            return packets
+        return packets if packets.interpolation_error <= AUTO_TOLERANCE else None
+
+    def coefficients(self, values: Tensor) -> Tensor:
+        """What `local_basis` combines: Φ⁻¹·values with packets, and otherwise the values themselves."""
+        return self.packets.phi.solve(self.ordering.sort(values)) if self.packets else values
+
+    def local_basis(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The indices and weights, both (m, width), of the coefficients that matter at ``x`` (m, 1)."""
+        if self.packets:
+            return self.packets.at(x)
+        return torch.arange(self.size, device=x.device).expand(len(x), -1), self.cardinal(x)
+
+    def interpolant(self, values: Tensor) -> Function:
+        """x (m, 1) ↦ the (m, k) interpolants of the columns of ``values``."""
+        if packets := self.packets:
+            coefficients = self.coefficients(values)
+            return lambda x: combine_packets(packets, coefficients, x)
+        mean = self.posterior.fit(values.mT)
+        return lambda x: mean(x).mT
+
+    def cardinal(self, x: Tensor) -> Tensor:
+        """k(x)ᵀK⁻¹, (m, n): the weight of each point's value in the interpolant at ``x``."""
+        if self.packets is None or self.size <= DENSE_AXIS:
+            return self._cardinal_functions(x)
+        indices, values = self.packets.at(x)
+        basis = values.new_zeros(len(x), self.size).scatter_add(1, indices, values)
+        return self.ordering.unsort(self.packets.phi.solve(basis.mT, transposed=True)).mT
+
+    @lazy
+    def _cardinal_functions(self) -> Function:
+        reason = "A long grid axis is too uneven for kernel packets. Even out its spacing, or shorten it."
+        self._reporter.going_dense((self.size, self.size), self._no_noise.device, reason, copies=12)
+        return self.interpolant(as_matrix(lambda eye: eye, self.size, self._no_noise))

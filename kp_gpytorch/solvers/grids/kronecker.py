@@ -1,0 +1,165 @@
+"""A product kernel on a full grid, without noise: a Kronecker product, worked axis by axis."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import outer_rows
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.solvers.base import (
+    ColumnMap,
+    Function,
+    Posterior,
+    Solver,
+    Visible,
+    at_flat_points,
+    by_columns,
+    report_lost_digits,
+)
+from kp_gpytorch.solvers.batches import fit_each
+from kp_gpytorch.solvers.grids.axis import DENSE_AXIS, Axis, as_matrix, multiply_by
+from kp_gpytorch.structure.full_grid import FullGrid
+from kp_gpytorch.structure.ordering import Permutation
+
+#: Up to this many points, evaluating an axis's kernel densely beats two passes over the whole grid.
+_DENSE_EXPANSION = 2048
+
+
+def along_axes(maps: Sequence[ColumnMap | None], shape: Sequence[int], values: Tensor) -> Tensor:
+    """(⊗ maps)·values, for values of shape (∏ shape, k). None is the identity, and a map may change its axis's size."""
+    columns = values.shape[-1]
+    for function, size in zip(maps, shape):
+        # Each axis in turn comes first, is mapped, and goes last.
+        values = values.reshape(size, -1)
+        if function is not None and size <= min(DENSE_AXIS, values.shape[1] // 4):
+            function = multiply_by(as_matrix(function, size, values))
+        values = (values if function is None else function(values)).mT
+    return values.reshape(columns, -1).mT
+
+
+class KroneckerSolver(Solver):
+    """``cells.unsort`` takes rows to the grid's order."""
+
+    method = "kronecker"
+    has_root = True
+
+    def __init__(
+        self, grid: FullGrid, cells: Permutation, covariance: Covariance, method: str, reporter: Reporter
+    ) -> None:
+        self.grid, self.cells, self.scale, self._reporter = grid, cells, covariance.scales[0, 0], reporter
+        self.axes = [
+            Axis(ordering, covariance.factor(column), method, reporter)
+            for ordering, column in zip(grid.orderings, grid.columns)
+        ]
+        self._forces_packets = method == "packets"
+
+    def _apply(self, maps: Sequence[ColumnMap], rhs: Tensor) -> Tensor:
+        return self.cells.sort(by_columns(partial(along_axes, maps, self.grid.shape), self.cells.unsort(rhs)))
+
+    def _check_conditioning(self) -> None:
+        ratio = math.prod(axis.solver.variance_ratio for axis in self.axes)
+        report_lost_digits(self._reporter, ratio, "solves and likelihoods")
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return self._apply([axis.solver.matmul for axis in self.axes], rhs) * self.scale
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        self._check_conditioning()
+        return self._apply([axis.solver.solve for axis in self.axes], rhs) / self.scale
+
+    def factor(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
+        maps = [partial(axis.solver.factor, inverse=inverse, transposed=transposed) for axis in self.axes]
+        return self._apply(maps, rhs) * self.scale ** (-0.5 if inverse else 0.5)
+
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        if self._forces_packets:
+            return super().inv_quad(rhs)
+        self._check_conditioning()
+        # A sum of squares loses half the digits that rhsᵀ(K⁻¹rhs) does.
+        return self.factor(rhs, inverse=True).square().sum(-2)
+
+    def logdet(self) -> Tensor:
+        return self.grid.size * (self.scale.log() + sum(axis.solver.logdet() / axis.size for axis in self.axes))
+
+    def inverse_diagonal(self) -> Tensor:
+        entries = outer_rows([axis.solver.inverse_diagonal().unsqueeze(0) for axis in self.axes])
+        return self.cells.sort(entries.mT)[:, 0] / self.scale
+
+    def axis_first(self, values: Tensor, axis: int) -> Tensor:
+        """Values in the grid's order, as (points of that axis, all other cells)."""
+        return values.reshape(self.grid.shape).movedim(axis, 0).reshape(self.grid.shape[axis], -1)
+
+    def correlations(self, x: Tensor, axis: int) -> Tensor:
+        """(m, points of that axis)"""
+        return self.axes[axis].correlation.between(self.grid.coordinates(x)[axis], self.grid.axes[axis])
+
+    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+        lead = self.grid.longest
+        table = self.axis_first(self.cells.unsort(weights.unsqueeze(-1)) * self.scale, lead)
+        passes = self.axes[lead].solver.cross_matmul(table) if len(table) > _DENSE_EXPANSION else None
+
+        def evaluate(x: Tensor) -> Tensor:
+            rows = passes(self.grid.coordinates(x)[lead]) if passes else self.correlations(x, lead) @ table
+            return (
+                rows * outer_rows([self.correlations(x, axis) for axis in range(len(self.axes)) if axis != lead])
+            ).sum(-1)
+
+        return lambda x: at_flat_points(evaluate, x, 4 * table.shape[1] if passes else max(table.shape))
+
+    def posterior(self, visible: Visible = None) -> Posterior:
+        return _KroneckerPosterior(self)
+
+
+class _KroneckerPosterior(Posterior):
+    def __init__(self, solver: KroneckerSolver) -> None:
+        self._solver, self._grid, self._axes = solver, solver.grid, solver.axes
+
+    def fit(self, residual: Tensor) -> Function:
+        return fit_each(self._fit, residual)
+
+    def _fit(self, residual: Tensor) -> Function:
+        """(⊗φ(x))ᵀ(⊗Φ⁻¹)y, which reads (2q)^d coefficients for each point."""
+        maps = [axis.coefficients if axis.packets else None for axis in self._axes]
+        table = along_axes(maps, self._grid.shape, self._solver.cells.unsort(residual.unsqueeze(-1)))
+        # An axis without packets has no local basis. The longest such axis is smoothed, to avoid a dense matrix.
+        without = [index for index, axis in enumerate(self._axes) if axis.packets is None and axis.size > DENSE_AXIS]
+        lead = max(without, key=lambda index: self._axes[index].size, default=None)
+        smoothed = None if lead is None else self._axes[lead].interpolant(self._solver.axis_first(table, lead))
+        local = [(index, axis) for index, axis in enumerate(self._axes) if index != lead]
+
+        def evaluate(x: Tensor) -> Tensor:
+            coordinates = self._grid.coordinates(x)
+            cells, weights = torch.zeros(len(x), 1, dtype=torch.long, device=x.device), []
+            for index, axis in local:
+                indices, values = axis.local_basis(coordinates[index])
+                if indices.shape[1] > axis.size:
+                    values = values.new_zeros(len(x), axis.size).scatter_add(1, indices, values)
+                    indices = torch.arange(axis.size, device=x.device).expand(len(x), -1)
+                cells = (cells.unsqueeze(-1) * axis.size + indices.unsqueeze(-2)).flatten(1)
+                weights.append(values)
+            read = smoothed(coordinates[lead]).gather(1, cells) if smoothed and lead is not None else table[:, 0][cells]
+            return (read * outer_rows(weights)).sum(-1)
+
+        widths = [min(axis.size, 2 * axis.packets.order) if axis.packets else axis.size for _, axis in local]
+        cost = 8 * math.prod(axis.size for _, axis in local) if smoothed else math.prod(widths)
+        return lambda x: at_flat_points(evaluate, x, cost)
+
+    def _combine(self, priors: Sequence[Tensor | float], posteriors: Sequence[Tensor]) -> Tensor:
+        """∏ prior - ∏ (prior - posterior), telescoped so that small variances keep their digits."""
+        remaining, explained = posteriors[0], priors[0] - posteriors[0]
+        for prior, posterior in zip(priors[1:], posteriors[1:]):
+            remaining, explained = remaining * prior + explained * posterior, explained * (prior - posterior)
+        return remaining * self._solver.scale
+
+    def variance(self, x: Tensor) -> Tensor:
+        variances = [axis.posterior.variance(points) for axis, points in zip(self._axes, self._grid.coordinates(x))]
+        return self._combine([1.0] * len(variances), variances)
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        by_axis = list(zip(self._axes, self._grid.coordinates(left), self._grid.coordinates(right)))
+        priors = [axis.correlation.between(here, there) for axis, here, there in by_axis]
+        return self._combine(priors, [axis.posterior.covariance(here, there) for axis, here, there in by_axis])

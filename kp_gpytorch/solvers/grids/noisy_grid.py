@@ -1,0 +1,177 @@
+"""A full grid with constant noise, without iteration.
+
+In the eigenvectors of all axes but the longest, K + noise falls apart into one noisy 1-D problem for each mode.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import outer_rows
+from kp_gpytorch.covariance.strands import Roles
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import EPSILON, Reporter
+from kp_gpytorch.solvers.base import (
+    ColumnMap,
+    Estimate,
+    Function,
+    Posterior,
+    Solver,
+    Visible,
+    at_flat_points,
+    by_columns,
+    lazy,
+)
+from kp_gpytorch.solvers.dense import ExpansionPosterior
+from kp_gpytorch.solvers.grids.axis import Axis, multiply_by
+from kp_gpytorch.solvers.grids.kronecker import KroneckerSolver, along_axes
+from kp_gpytorch.solvers.implicit import ImplicitSolver, with_gradient_of
+from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, FusedSolver
+from kp_gpytorch.solvers.line.solver import LineSolver
+from kp_gpytorch.solvers.low_rank import DenseFeatures, evenly_chosen
+
+#: An axis is short, and is eigendecomposed, up to this many points.
+SHORT_AXIS = 2048
+#: The rank to which a preconditioner cuts a second long axis.
+_REDUCED_RANK = 512
+
+
+class _Spectrum:
+    """An axis's correlation matrix, or its ``reduced`` Nyström approximation, with its eigenpairs."""
+
+    def __init__(self, axis: Axis, points: Tensor, reduced: bool) -> None:
+        self.matmul: ColumnMap = axis.solver.matmul
+        self.root: ColumnMap = axis.solver.factor
+        if reduced:
+            knots = evenly_chosen(axis.ordering.knots, min(_REDUCED_RANK, (axis.size + 1) // 2))
+            features = DenseFeatures(axis.correlation, points, knots).matrix
+            self.root = multiply_by(features)
+            self.matmul = lambda values: self.root(features.mT @ values)
+            self.vectors, singular_values, _ = torch.linalg.svd(features.detach(), full_matrices=False)
+            values = singular_values.square()
+        else:
+            with torch.no_grad():
+                values, self.vectors = torch.linalg.eigh(axis.correlation.between(points, points))
+        self.values = values.maximum(EPSILON * values.max())
+        if axis.correlation.requires_grad:
+            # The gradient of eigh is unstable for clustered eigenvalues. Traces need only these Rayleigh quotients.
+            self.values = with_gradient_of(self.values, (self.vectors * self.matmul(self.vectors)).sum(0))
+
+
+class NoisyGridSolver(ImplicitSolver):
+    """``noise`` is (1, 1). With ``reduce_above``, longer axes are approximated, which makes this a preconditioner."""
+
+    method = "kronecker_eigen"
+
+    def __init__(
+        self,
+        prior: KroneckerSolver,
+        x: Tensor,
+        covariance: Covariance,
+        noise: Tensor,
+        reporter: Reporter,
+        reduce_above: int,
+    ) -> None:
+        self.prior, self.grid, self.noise, self._long = prior, prior.grid, noise, prior.grid.longest
+        self._x, self._covariance, self._reporter = x, covariance, reporter
+        self._reduced = [index != self._long and size > reduce_above for index, size in enumerate(self.grid.shape)]
+        self.is_exact = not any(self._reduced)
+        self.requires_grad = covariance.requires_grad or noise.requires_grad
+
+    @lazy
+    def spectra(self) -> dict[int, _Spectrum]:
+        by_axis = enumerate(zip(self.prior.axes, self.grid.axes, self._reduced))
+        return {index: _Spectrum(*arguments) for index, arguments in by_axis if index != self._long}
+
+    def _maps(self, short: Callable[[_Spectrum], ColumnMap], long: ColumnMap | None = None) -> list[ColumnMap | None]:
+        return [long if index == self._long else short(self.spectra[index]) for index in range(len(self.grid.shape))]
+
+    @lazy
+    def _ranks(self) -> list[int]:
+        return [
+            len(self.spectra[index].values) if index in self.spectra else size
+            for index, size in enumerate(self.grid.shape)
+        ]
+
+    @lazy
+    def eigenvalues(self) -> Tensor:
+        """(modes,)"""
+        return outer_rows([spectrum.values.unsqueeze(0) for spectrum in self.spectra.values()])[0]
+
+    @lazy
+    def lines(self) -> Solver:
+        """The 1-D problems along the long axis, as one batch."""
+        axis, scales = self.prior.axes[self._long], self.prior.scale * self.eigenvalues
+        covariance, ratio = axis.correlation.scaled(scales.view(-1, 1, 1)), float((self.noise / scales.max()).detach())
+        factored = partial(LineSolver, axis.ordering, covariance, self.noise, ratio, self._reporter)
+        if ratio < MIN_NOISE_RATIO:
+            return factored()
+        roles = [Roles.of(covariance.terms[0], 0)]
+        return FusedSolver(axis.ordering, self.grid.axes[self._long], covariance, roles, self.noise, factored)
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        if self.is_exact:
+            return torch.addcmul(self.prior.matmul(rhs), self.noise, rhs)
+        maps = self._maps(lambda spectrum: spectrum.matmul, self.prior.axes[self._long].solver.matmul)
+        return by_columns(partial(along_axes, maps, self.grid.shape), rhs) * self.prior.scale + self.noise * rhs
+
+    def solve_plainly(self, rhs: Tensor) -> Tensor:
+        values = self.prior.cells.unsort(rhs)
+        rotated = along_axes(self._maps(lambda spectrum: multiply_by(spectrum.vectors.mT)), self.grid.shape, values)
+        lines = rotated.mT.reshape(-1, *self._ranks).movedim(1 + self._long, -1)
+        solved = self.lines.solve(lines.reshape(len(lines), -1, lines.shape[-1], 1)).reshape(lines.shape)
+        if not self.is_exact:
+            # Outside the kept eigenvectors the matrix is only noise.
+            solved = solved - lines / self.noise
+        rotated = solved.movedim(-1, 1 + self._long).flatten(1).mT
+        result = along_axes(self._maps(lambda spectrum: multiply_by(spectrum.vectors)), self._ranks, rotated)
+        return self.prior.cells.sort(result if self.is_exact else result + values / self.noise)
+
+    def logdet(self) -> Tensor:
+        return self.lines.logdet().sum() + (self.grid.size - math.prod(self._ranks)) * self.noise[0, 0].log()
+
+    def estimate_logdet(self) -> Estimate:
+        return Estimate(self.logdet())
+
+    def quadratic(self, vectors: Tensor) -> Tensor:
+        return (vectors * self.matmul(vectors)).sum(0)
+
+    def sample(self, signs: Callable[[int], Tensor]) -> Tensor:
+        maps = self._maps(lambda spectrum: spectrum.root, self.prior.axes[self._long].solver.factor)
+        signal = along_axes(maps, self._ranks, signs(math.prod(self._ranks)))
+        return signal * self.prior.scale.sqrt() + signs(self.grid.size) * self.noise.sqrt()
+
+    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+        return self.prior.expansion(weights)
+
+    def posterior(self, visible: Visible = None) -> Posterior:
+        # The variance by modes treats the eigenvectors as constants, so it cannot give hyperparameter gradients.
+        kind = ExpansionPosterior if self.requires_grad else _ModalPosterior
+        return kind(self, self._x, self._covariance, None)
+
+
+class _ModalPosterior(ExpansionPosterior):
+    """A variance costs one 1-D variance for each mode, instead of a solve on the whole grid."""
+
+    _solver: NoisyGridSolver
+
+    @lazy
+    def _lines(self) -> Posterior:
+        return self._solver.lines.posterior()
+
+    def variance(self, x: Tensor) -> Tensor:
+        solver, eigenvalues = self._solver, self._solver.eigenvalues
+
+        def evaluate(points: Tensor) -> Tensor:
+            loadings = outer_rows(
+                [solver.prior.correlations(points, index) @ each.vectors for index, each in solver.spectra.items()]
+            )
+            remaining = self._lines.variance(solver.grid.coordinates(points)[solver.grid.longest]).mT
+            return solver.prior.scale - (
+                loadings.square() / eigenvalues * (solver.prior.scale - remaining / eigenvalues)
+            ).sum(-1)
+
+        return at_flat_points(evaluate, x, 16 * len(eigenvalues)).clamp(min=0)

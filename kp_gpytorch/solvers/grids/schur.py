@@ -1,0 +1,110 @@
+"""A few more observations on top of a structured set, through the Schur complement."""
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.backends.storage import pieces
+from kp_gpytorch.broadcasting import concatenate_rows
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Refitted, Solver, Visible, by_columns, lazy
+from kp_gpytorch.solvers.dense import DenseSolver, add_noise
+from kp_gpytorch.structure.ordering import Permutation
+
+
+class ConditionedPosterior(Posterior):
+    """``base``, further conditioned on observations at ``extra`` (*batch, k, d) with ``noise`` (*batch, k or 1, 1)."""
+
+    def __init__(self, base: Posterior, extra: Tensor, noise: Tensor) -> None:
+        self._base, self._extra = base, extra
+        self.schur = DenseSolver(lambda: add_noise(base.covariance(extra, extra), noise))
+
+    def fit(self, residual: Tensor) -> Function:
+        """The extra observations come last."""
+        count = self._extra.shape[-2]
+        return self.update(self._base.fit(residual[..., :-count]), residual[..., -count:])
+
+    def update(self, mean: Function, residual: Tensor) -> Function:
+        """The new posterior mean, from the base's and the extra observations."""
+        weights = self.schur.solve((residual - mean(self._extra)).unsqueeze(-1))
+        return lambda x: mean(x) + (self._base.covariance(x, self._extra) @ weights).squeeze(-1)
+
+    def _whitened(self, x: Tensor) -> Tensor:
+        return self.schur.whiten(self._base.covariance(x, self._extra).mT)
+
+    def variance(self, x: Tensor) -> Tensor:
+        cost = self._extra.shape[-2] * x.shape[:-2].numel()
+        explained = torch.cat([self._whitened(piece).square().sum(-2) for piece in pieces(x, cost, -2)], -1)
+        return (self._base.variance(x) - explained).clamp(min=0)
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        whitened = self._whitened(left)
+        return self._base.covariance(left, right) - whitened.mT @ (whitened if left is right else self._whitened(right))
+
+
+class WithExtraPoints(Multiplier):
+    """The covariance of a grid's rows and a few others. ``split`` holds the two sets of row numbers."""
+
+    def __init__(self, on_grid: Multiplier, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance) -> None:
+        self.on_grid, self.covariance, self.rows = on_grid, covariance, Permutation(torch.cat(split))
+        self.sizes = [len(rows) for rows in split]
+        self.grid_points, self.extra = (x[rows] for rows in split)
+
+    def to_grid(self, values: Tensor) -> Tensor:
+        """K(grid, extra)·values"""
+        parts = pieces(self.grid_points, len(self.extra))
+        return torch.cat([self.covariance.between(part, self.extra) @ values for part in parts], -2)
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        on_grid, extra = self.rows.sort(rhs).split(self.sizes, -2)
+        parts = zip(pieces(self.grid_points, len(self.extra)), pieces(on_grid, len(self.extra), -2))
+        from_grid = sum(self.covariance.between(self.extra, points) @ values for points, values in parts)
+        upper = self.on_grid.matmul(on_grid) + self.to_grid(extra)
+        return self.rows.unsort(
+            concatenate_rows(upper, self.covariance.between(self.extra, self.extra) @ extra + from_grid)
+        )
+
+    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+        on_grid, extra = self.rows.sort(weights.unsqueeze(-1))[:, 0].split(self.sizes)
+        from_grid = self.on_grid.expansion(on_grid)
+        return lambda x: from_grid(x) + self.covariance.between(x, self.extra) @ extra
+
+
+class SchurSolver(WithExtraPoints, Solver):
+    """The same without noise. The Schur complement is the grid's posterior covariance at the extra points."""
+
+    on_grid: Solver
+
+    def __init__(self, on_grid: Solver, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance) -> None:
+        super().__init__(on_grid, x, split, covariance)
+        self.method = f"{on_grid.method}+schur"
+
+    @lazy
+    def _base(self) -> Posterior:
+        return self.on_grid.posterior()
+
+    @lazy
+    def conditioned(self) -> ConditionedPosterior:
+        return ConditionedPosterior(self._base, self.extra, self.extra.new_zeros(1, 1))
+
+    def _split(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
+        """The grid's rows, and how far the others are from their interpolant."""
+        on_grid, extra = self.rows.sort(rhs).split(self.sizes, -2)
+        return on_grid, extra - by_columns(lambda values: self._base.fit(values.mT)(self.extra).mT, on_grid)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        on_grid, surprise = self._split(rhs)
+        weights = self.conditioned.schur.solve(surprise)
+        return self.rows.unsort(torch.cat([self.on_grid.solve(on_grid - self.to_grid(weights)), weights], -2))
+
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        on_grid, surprise = self._split(rhs)
+        return self.on_grid.inv_quad(on_grid) + self.conditioned.schur.inv_quad(surprise)
+
+    def logdet(self) -> Tensor:
+        return self.on_grid.logdet() + self.conditioned.schur.logdet()
+
+    def posterior(self, visible: Visible = None) -> Posterior:
+        return Refitted(
+            lambda: self.conditioned,
+            lambda residual: self.conditioned.fit(self.rows.sort(residual.unsqueeze(-1))[..., 0]),
+        )

@@ -1,0 +1,1 @@
+"""Conjugate gradients, with their preconditioners and their estimate of the log-determinant."""

@@ -1,0 +1,70 @@
+"""Conjugate gradients on a linear-time matmul, for noisy structures that have no exact solver."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from kp_gpytorch import settings
+from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.solvers.base import Estimate, Function, Posterior, Visible, lazy
+from kp_gpytorch.solvers.dense import ExpansionPosterior
+from kp_gpytorch.solvers.implicit import ImplicitSolver
+from kp_gpytorch.solvers.iterative.conjugate_gradients import solve_to_tolerance
+from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner, fixed_signs, log_ratio
+from kp_gpytorch.solvers.iterative.sums import SumOfTerms
+
+
+class IterativeSolver(ImplicitSolver):
+    """``is_tight`` says that the preconditioner equals the matrix, up to its own iterations."""
+
+    method = "cg"
+
+    def __init__(
+        self,
+        matrix: SumOfTerms,
+        x: Tensor,
+        precondition: Callable[[], Preconditioner],
+        is_tight: bool,
+        reporter: Reporter,
+    ) -> None:
+        self._matrix, self._x, self._precondition, self._is_tight, self._reporter = (
+            matrix,
+            x,
+            precondition,
+            is_tight,
+            reporter,
+        )
+        self.requires_grad = matrix.covariance.requires_grad or matrix.noise.requires_grad or x.requires_grad
+        # Solves also run later, in backward passes and lazy variances, outside the settings' context.
+        self._limits = settings.cg_tolerance.value(), settings.max_cg_iterations.value()
+
+    @lazy
+    def _preconditioner(self) -> Preconditioner:
+        return self._precondition()
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return self._matrix.matmul(rhs)
+
+    def solve_plainly(self, rhs: Tensor) -> Tensor:
+        return solve_to_tolerance(self.matmul, self._preconditioner.solve_plainly, rhs, *self._limits, self._reporter)
+
+    @lazy
+    def _logdet(self) -> Estimate:
+        estimate = self._preconditioner.estimate_logdet()
+        if self._is_tight:
+            return estimate
+        probes = self._preconditioner.sample(fixed_signs(len(self._x), self._x, seed=0))
+        quadratic = (lambda vectors: (vectors * self.matmul(vectors)).sum(0)) if self.requires_grad else None
+        return estimate.plus(log_ratio(self.matmul, quadratic, probes, self._preconditioner, self._reporter))
+
+    def logdet(self) -> Tensor:
+        return self._logdet.value
+
+    def logdet_standard_error(self) -> Tensor | float:
+        return self._logdet.variance**0.5
+
+    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+        return self._matrix.expansion(weights, visible)
+
+    def posterior(self, visible: Visible = None) -> Posterior:
+        return ExpansionPosterior(self, self._x, self._matrix.covariance, visible)

@@ -1,0 +1,1 @@
+"""The paper's kernel packets, A and Φ, and banded algebra."""

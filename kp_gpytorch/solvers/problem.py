@@ -1,0 +1,185 @@
+"""A matrix to be solved, and the facts about it on which the choice of a solver rests."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import batch_of, member
+from kp_gpytorch.covariance.factors import Process, SameRow
+from kp_gpytorch.covariance.strands import Roles
+from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
+from kp_gpytorch.diagnostics import ParameterError
+from kp_gpytorch.structure.detection import Placement
+from kp_gpytorch.structure.layout import Layout, reusable_tensors
+from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.structure.ordering import Ordering
+from kp_gpytorch.transforms import is_tracked, under_transform
+
+#: The preference for solvers in plain torch, which have derivatives of every order.
+PLAIN = "plain"
+#: The most states that any series may have.
+MAX_STATES = 2048
+
+
+class Seen(NamedTuple):
+    """The training points and the covariance as new points see them: equal in value, but with their own gradients."""
+
+    x: Tensor
+    covariance: Covariance
+
+
+class Ranges(NamedTuple):
+    least_scale: float
+    most_scales: list[float]
+    least_noise: float
+    most_noise: float
+
+
+@dataclass(frozen=True)
+class Problem:
+    """K(x, x) + noise, for points (*batch, n, d) of any dtype and float64 noise (*batch, n or 1, 1)."""
+
+    x: Tensor
+    covariance: Covariance
+    noise: Tensor
+    #: The kernel's ``method`` argument, or `PLAIN`.
+    preference: str
+    memory: Memory
+    layout: Layout
+    ranges: Ranges
+    seen: Seen | None = None
+
+    @staticmethod
+    def of(x: Tensor, covariance: Covariance, noise: Tensor, preference: str, memory: Memory) -> Problem:
+        """Raises on bad points or parameters."""
+        least, most = ranges(covariance.parameters, covariance.scales, noise)
+        covariance.check_parameters(least, most)
+        scales = slice(covariance.parameters.shape[-1], -1)
+        if not all(map(math.isfinite, least[scales] + most[scales])):
+            raise NotPSDError(
+                f"The outputscale must be finite, but it spans {min(least[scales])} to {max(most[scales])}."
+            )
+        layout = memory.layout(x)
+        layout.once(("is checked", covariance.terms), lambda: covariance.check_points(layout.x))
+        found = Ranges(min(least[scales]), most[scales], least[-1], most[-1])
+        return Problem(x, covariance, noise, PLAIN if under_transform() else preference, memory, layout, found)
+
+    def require_valid_noise(self) -> None:
+        least, most = self.ranges.least_noise, self.ranges.most_noise
+        if not 0 <= least <= most < math.inf:
+            raise ParameterError(
+                f"The noise must be finite and not negative, but it spans {least} to {most}. Constrain it."
+            )
+
+    @property
+    def size(self) -> int:
+        return self.x.shape[-2]
+
+    @property
+    def is_plain(self) -> bool:
+        return self.preference == PLAIN
+
+    @property
+    def is_noisy(self) -> bool:
+        return self.ranges.most_noise > 0
+
+    @cached_property
+    def is_ordinary(self) -> bool:
+        """The compiled and the grid solvers take no slopes, no negative parts, and no derivative beyond the first."""
+        is_signed = min(self.ranges.least_scale, self.ranges.least_noise) < 0
+        return not (self.is_plain or is_signed or self.x.shape[-1] > self.covariance.width or not self.size)
+
+    @cached_property
+    def is_matern(self) -> bool:
+        """Whether each term is a product of Matérn factors on distinct columns."""
+        terms = self.covariance.terms
+        return self.covariance.is_matern and all(len(columns_of(term)) == len(term) for term in terms)
+
+    @cached_property
+    def noise_ratio(self) -> float:
+        """The least noise over the largest prior variance of the terms that change in time."""
+        variance = 0.0
+        for term, scale in zip(self.covariance.terms, self.ranges.most_scales):
+            if varying := [factor for factor in term if not factor.is_correlation]:
+                with torch.no_grad():
+                    alone = Covariance.of(varying, self.covariance.parameters, self.covariance.width)
+                    scale *= ranges(alone.variance_at(self.x.double()).unsqueeze(-1))[1][0]
+            # The filter soon learns a term that is constant in time, and then its variance costs few digits.
+            variance += scale * (1.0 if any(isinstance(factor, Process) for factor in term) else 1e-4)
+        return self.ranges.least_noise / max(variance, 1e-300)
+
+    @cached_property
+    def times(self) -> tuple[int, ...]:
+        return self.covariance.times_read
+
+    def roles_along(self, time: int) -> list[Roles]:
+        return [Roles.of(term, time) for term in self.covariance.terms]
+
+    def has_sites_along(self, time: int) -> bool:
+        return any(roles.sited for roles in self.roles_along(time))
+
+    def states_by_term(self, time: int) -> list[int]:
+        """With sites, the problem must have no batch."""
+        return [roles.order * roles.rank(self.covariance, self.layout.sites) for roles in self.roles_along(time)]
+
+    def states_along(self, time: int) -> int:
+        return sum(self.states_by_term(time))
+
+    def keeps_outputs_together(self, time: int) -> bool:
+        """Whether the outputs of each observation are neighbours in time, as their correlated noise needs."""
+
+        def check(column: int) -> bool:
+            numbers = self.layout.ordering(time).sort(self.layout.x[:, column : column + 1])[:, 0]
+            return len(numbers.unique_consecutive()) == len(numbers.unique())
+
+        columns = columns_of([factor for factor in self.covariance.factors if isinstance(factor, SameRow)])
+        return all(self.layout.once(("together", time, column), partial(check, column)) for column in columns)
+
+    def ordering(self, column: int) -> Ordering:
+        ordering = self.layout.ordering(column)
+        return ordering.following(self.x[..., column : column + 1].double()) if self.x.requires_grad else ordering
+
+    @cached_property
+    def placements(self) -> list[Ordering | Placement | None]:
+        """For each Matérn term: its order on a line, its place on a grid, or None if it has no structure."""
+
+        def place(columns: tuple[int, ...]) -> Ordering | Placement | None:
+            if len(columns) == 1:
+                return self.ordering(columns[0])
+            # Moving one point breaks a grid, so a gradient in the inputs needs another solver.
+            if is_tracked(self.x) and torch.is_grad_enabled():
+                return None
+            design = self.layout.first.design(columns)
+            with reusable_tensors():
+                return design.placement(self.is_noisy or len(self.covariance.terms) > 1) or design.placement(noisy=True)
+
+        return [place(columns_of(term)) for term in self.covariance.terms]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        seen = () if self.seen is None else (self.seen.x, self.seen.covariance.parameters, self.seen.covariance.scales)
+        return batch_of(self.x, self.covariance.parameters, self.covariance.scales, self.noise, *seen)
+
+    def _mapped(self, change: Callable[[Tensor], Tensor], layout: Layout) -> Problem:
+        seen = self.seen and Seen(change(self.seen.x), self.seen.covariance.map(change))
+        covariance = self.covariance.map(change)
+        return replace(
+            self, x=change(self.x), covariance=covariance, noise=change(self.noise), layout=layout, seen=seen
+        )
+
+    def member(self, axis: int, index: int) -> Problem:
+        return self._mapped(partial(member, axis=axis, index=index), self.layout.member(axis, index))
+
+    def first(self) -> Problem:
+        """The first member of the batch, with no batch axes."""
+        if not self.batch and self.layout.x.dim() == 2:
+            return self
+        return self._mapped(lambda tensor: tensor[(0,) * (tensor.dim() - 2)], self.layout.first)

@@ -1,0 +1,80 @@
+"""Everything that has been found in one set of inputs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import member, take_columns
+from kp_gpytorch.structure.detection import Design
+from kp_gpytorch.structure.ordering import Ordering
+from kp_gpytorch.transforms import inspect_values
+
+_Found = TypeVar("_Found")
+
+
+@contextmanager
+def reusable_tensors() -> Iterator[None]:
+    """Make tensors that hold no graph, and that autograd may use later even if this runs in inference mode."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+class Sites(NamedTuple):
+    """The distinct rows of some columns."""
+
+    points: Tensor  #: (sites, columns)
+    labels: Tensor  #: The site of each row, (n,).
+
+    @staticmethod
+    def of(x: Tensor) -> Sites:
+        labels = torch.zeros(len(x), dtype=torch.long, device=x.device)
+        for column in x.unbind(-1):
+            values, codes = column.unique(return_inverse=True)
+            distinct, labels = (labels * len(values) + codes).unique(return_inverse=True)
+        examples = torch.zeros_like(distinct).scatter(0, labels, torch.arange(len(x), device=x.device))
+        return Sites(x[examples], labels)
+
+
+class Layout:
+    """Answers questions about (*batch, n, d) inputs of any dtype, each once. Designs and sites need no batch."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.x = x
+        self._found: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, find: Callable[[], _Found]) -> _Found:
+        if key not in self._found:
+            with reusable_tensors():
+                self._found[key] = find()
+        return self._found[key]
+
+    def _columns(self, columns: tuple[int, ...]) -> Tensor:
+        return take_columns(self.x, columns).double()
+
+    def ordering(self, column: int) -> Ordering:
+        return self.once(("ordering", column), lambda: Ordering(self._columns((column,))))
+
+    def design(self, columns: tuple[int, ...]) -> Design:
+        return self.once(("design", columns), lambda: Design(self._columns(columns)))
+
+    def sites(self, columns: tuple[int, ...]) -> Sites:
+        return self.once(("sites", columns), lambda: Sites.of(self._columns(columns)))
+
+    def member(self, axis: int, index: int) -> Layout:
+        """The layout of one slice of the batch. Equal members share theirs."""
+        if self.first.x.numel() == self.x.numel() or self.once("is uniform", self._is_uniform):
+            return self.first
+        return self.once((axis, index), lambda: Layout(member(self.x, axis, index)))
+
+    @property
+    def first(self) -> Layout:
+        """The layout of the first member, with no batch axes."""
+        return self if self.x.dim() == 2 else self.once("first", lambda: Layout(self.x[(0,) * (self.x.dim() - 2)]))
+
+    def _is_uniform(self) -> bool:
+        return inspect_values(lambda equal: bool(equal.all()), self.x == self.first.x)

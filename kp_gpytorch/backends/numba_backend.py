@@ -9,7 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 import torch
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 from torch import Tensor
@@ -20,7 +20,9 @@ from kp_gpytorch.backends.program import Program, series_shape
 from kp_gpytorch.backends.threads import run_tasks
 from kp_gpytorch.interrupts import interrupts_deferred
 
+#: Two vector registers hide the latency of a light recurrence. The fused filter has so many values that it takes one.
 LANES = 8
+_FUSED_LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 #: Below this many steps, vectors and threads do not repay a second compilation or their start-up.
 _PARALLEL_STEPS = 2**15
 #: Smaller tasks even out threads that run at different speeds.
@@ -37,7 +39,7 @@ class NumbaBackend:
     def chunk_length(self, states: int) -> int:
         # With few states the tape stays in the L2 cache. With more, joining the chunks is what costs. With a power
         # of two, the lanes would share cache sets.
-        return 250 if states <= 4 else 1000
+        return 506 if states <= 4 else 1000
 
     def is_saturated(self, series: int, length: int) -> bool:
         return length <= (5000 if series >= 2 * LANES else 2000)
@@ -59,9 +61,10 @@ class NumbaBackend:
         *batch, length = series_shape(inputs)
         is_pointwise = not program.summing and not any(len(sweep.carry) for sweep in program.sweeps)
         if is_pointwise and math.prod(batch) < _SEGMENTS and length >= _PARALLEL_STEPS:
-            _launch(program, list(map(_as_segments, inputs)), list(map(_as_segments, results)))
+            segments = list(map(_as_segments, inputs))
+            _launch(program, segments, list(map(_as_segments, results)), series_shape(segments))
         else:
-            _launch(program, inputs, list(results))
+            _launch(program, inputs, list(results), (*batch, length))
 
 
 def _plain_memory(tensor: Tensor) -> Tensor:
@@ -70,8 +73,10 @@ def _plain_memory(tensor: Tensor) -> Tensor:
         raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
     if tensor._is_zerotensor():
         return torch.zeros(tensor.shape, dtype=tensor.dtype)
-    tensor = (tensor if tensor.layout == torch.strided else tensor.to_dense()).resolve_neg()
-    if torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python) or (tensor.numel() and not tensor.data_ptr()):
+    if tensor.layout != torch.strided or tensor.is_neg():
+        tensor = tensor.to_dense().resolve_neg()
+    is_wrapper = type(tensor) is not Tensor and torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python)
+    if is_wrapper or (not tensor.data_ptr() and tensor.numel()):
         raise TypeError(
             f"The compiled loops need plain memory, which this {type(tensor).__name__} lacks. "
             'Pass ordinary tensors, or use settings.backend("torch").'
@@ -91,11 +96,11 @@ def _as_segments(tensor: Tensor | None) -> Any:
     return tensor.unfold(-2, length - (_SEGMENTS - 1) * stride, stride).mT
 
 
-def _launch(program: Program, inputs: Sequence[Tensor], results: list[Any]) -> None:
-    *batch, length = series_shape(inputs)
+def _launch(program: Program, inputs: Sequence[Tensor], results: list[Any], shape: tuple[int, ...]) -> None:
+    *batch, length = shape
     count = math.prod(batch)
     is_large = count * length >= _PARALLEL_STEPS
-    lanes = LANES if program.sweeps[0].short or (is_large and count >= LANES // 2) else 1
+    lanes = _FUSED_LANES if program.sweeps[0].short else LANES if is_large and count >= LANES // 2 else 1
     steady = tuple(lanes > 1 and tensor.shape[-2] == 1 for tensor in inputs)
     shared = tuple(lanes > 1 and tensor.shape[-2] == tensor.shape[:-1].numel() > 1 and count > 1 for tensor in inputs)
     address = _compiled(program, lanes, steady, shared).address

@@ -3,7 +3,8 @@
 import ctypes
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -13,17 +14,41 @@ from kp_gpytorch.interrupts import interrupts_deferred
 
 _WORKER = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _OWN_PROCESS = os.getpid()
+#: Up to this size, threads cost a lone matrix product more than they save.
+_SMALL_MATRIX = 128
 
 
 @cache
-def _openmp_parallel() -> Callable[..., None] | None:
-    """The entry to torch's OpenMP pool, where it can be found."""
+def _in_torch(name: str, result: type | None, *arguments: type) -> Callable[..., int] | None:
+    """A C function that torch has loaded, where it can be found."""
     try:
-        parallel = ctypes.CDLL(str(Path(torch.__file__).with_name("lib") / "libtorch_cpu.so")).GOMP_parallel
+        function = getattr(ctypes.CDLL(str(Path(torch.__file__).with_name("lib") / "libtorch_cpu.so")), name)
     except (OSError, AttributeError):
         return None
-    parallel.argtypes, parallel.restype = [_WORKER, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return parallel
+    function.argtypes, function.restype = arguments, result
+    return function
+
+
+@contextmanager
+def products_of_size(size: int) -> Iterator[None]:
+    """For a loop of matrix products. torch and MKL would spread even small ones over threads, at several times the cost.
+
+    The limits hold for the calling thread alone.
+    """
+    limit_openmp = _in_torch("omp_set_num_threads", None, ctypes.c_int)
+    limit_mkl = _in_torch("MKL_Set_Num_Threads_Local", ctypes.c_int, ctypes.c_int) or int
+    threads = torch.get_num_threads()
+    if size > _SMALL_MATRIX or threads == 1 or limit_openmp is None:
+        yield
+        return
+    with interrupts_deferred():
+        limit_openmp(1)
+        before = limit_mkl(1)
+        try:
+            yield
+        finally:
+            limit_mkl(before)
+            limit_openmp(threads)
 
 
 def run_tasks(task: Callable[[int], None], count: int) -> None:
@@ -49,7 +74,8 @@ def run_tasks(task: Callable[[int], None], count: int) -> None:
     with interrupts_deferred():
         # torch's threads spin for a while after each operation, and would take the cores from new ones. So they do
         # the work, except in a forked process, where their pool is dead.
-        if os.getpid() == _OWN_PROCESS and (parallel := _openmp_parallel()):
+        parallel = _in_torch("GOMP_parallel", None, _WORKER, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+        if parallel and os.getpid() == _OWN_PROCESS:
             parallel(_WORKER(work), None, threads, 0)
         else:
             helpers = [threading.Thread(target=work) for _ in range(min(threads, count) - 1)]

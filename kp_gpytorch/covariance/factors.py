@@ -51,6 +51,10 @@ class Factor(ABC):
     def paired(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         return self.evaluate(left, right, parameters)
 
+    def largest(self, extent: Tensor, parameters: Tensor) -> Tensor:
+        """A bound, (*batch, 1, 1), on its variance where no column's magnitude is above its ``extent``."""
+        return self.paired(extent, extent, parameters).unsqueeze(-1)
+
     def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
         """Raise if the range of any parameter over the batch is not allowed."""
         if not np.isfinite([least, most]).all():

@@ -195,6 +195,9 @@ class Tasks(FiniteRank):
         ]
         return parameters[(*members, entries.squeeze(-1))]
 
+    def largest(self, extent: Tensor, parameters: Tensor) -> Tensor:
+        return parameters.amax(-1, keepdim=True)
+
     def check_points(self, x: Tensor) -> None:
         wrong = (x != x.round()) | (x < 0) | (x >= self.count)
         if wrong.any():
@@ -225,6 +228,9 @@ class OneTask(FiniteRank):
 
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         return ((left == self.task) & (right == self.task)).squeeze(-1).to(left.dtype)
+
+    def largest(self, extent: Tensor, parameters: Tensor) -> Tensor:
+        return torch.ones_like(extent)
 
     def rank(self, parameters: Tensor) -> int:
         return 1

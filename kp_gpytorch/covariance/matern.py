@@ -61,20 +61,22 @@ class Step:
         row = [self.decay * self.powers[k] * (1 / factorial(k)) for k in range(self.order)]
         return np.array([[0.0] * a + row[: self.order - a] for a in range(self.order)], dtype=object)
 
-    @cached_property
-    def _gamma_ratios(self) -> dict[int, Any]:
-        """P(m, 2δ)/δ^m for m = 1 to 2q - 1, where P is the regularised lower incomplete gamma function."""
+    def _gammas(self, divided: bool) -> dict[int, Any]:
+        """The regularised lower incomplete gamma function P(m, 2δ) for m = 1 to 2q - 1, ``divided`` by δ^m or not."""
         top, damping = 2 * self.order - 1, self.decay * self.decay
         switch = top / 4
         series = [2.0**top / factorial(top)]
         while series[-1] * switch ** (len(series) - 1) > 2e-17 * series[0]:
             series.append(series[-1] * 2 / (top + len(series)))
-        complement = 1.0 - damping * polynomial(self.distance, [2**k / factorial(k) for k in range(top)])
-        closed_form = complement / if_less(self.distance, switch, 1.0, self.powers[top])
-        ratios = {top: if_less(self.distance, switch, damping * polynomial(self.distance, series), closed_form)}
+        near = damping * polynomial(self.distance, series)
+        far = 1.0 - damping * polynomial(self.distance, [2**k / factorial(k) for k in range(top)])
+        if divided:
+            far = far / if_less(self.distance, switch, 1.0, self.powers[top])
+        values = {top: if_less(self.distance, switch, near if divided else near * self.powers[top], far)}
         for m in range(top - 1, 0, -1):
-            ratios[m] = self.distance * ratios[m + 1] + damping * (2**m / factorial(m))
-        return ratios
+            term = damping * (2**m / factorial(m))
+            values[m] = self.distance * values[m + 1] + term if divided else values[m + 1] + term * self.powers[m]
+        return values
 
     def _by_entry(self, values: dict[int, Any]) -> Symbols:
         states = range(self.order)
@@ -84,7 +86,7 @@ class Step:
     @cached_property
     def covariance(self) -> Symbols:
         """Q_ab = C_ab·P(2q - 1 - a - b, 2δ), which is C - TCTᵀ without its cancellation."""
-        return self._by_entry({m: ratio * self.powers[m] for m, ratio in self._gamma_ratios.items()})
+        return self._by_entry(self._gammas(divided=False))
 
     def pull_back(self, by_transition: Symbols, by_covariance: Symbols) -> tuple[Any, Symbols]:
         """T′ = FT with F = shift - I, and Q′ = W·ttᵀ with t = T's last column."""
@@ -95,7 +97,7 @@ class Step:
 
     def sources(self) -> tuple[Symbols, Symbols]:
         """Q as columns·diag(weights)·columnsᵀ. The powers of δ stay outside, so it is smooth at δ = 0."""
-        lower, pivots = small.factorise(self._by_entry(self._gamma_ratios), definite=True)
+        lower, pivots = small.factorise(self._by_entry(self._gammas(divided=True)), definite=True)
         return lower * self.powers[: self.order][::-1, None], pivots * self.distance
 
 

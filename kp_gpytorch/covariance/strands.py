@@ -134,12 +134,22 @@ class Strand:
         rows = lower.index_select(0, labels.flatten()).view(*labels.shape, -1)
         return rows + (whitened(x) - whitened(x.detach())) if is_tracked(x) else rows
 
-    def correlation(self, left: Tensor, right: Tensor) -> Tensor:
-        """The scale times the process, (..., m or 1, n or 1)."""
-        total = self.scale
+    def times_process(self, matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        """Multiply (..., m, n) entries by the process's correlations."""
         for process in self.roles.processes:
-            total = total * process.between(*self._arguments(process, left, right))
-        return total
+            matrix = matrix * process.between(*self._arguments(process, left, right))
+        return matrix
+
+    def reads(self, x: Tensor, earlier: Tensor) -> Tensor:
+        """The process's expected value at ``x``, as weights on its states at an ``earlier`` point: (..., m, order)."""
+        return self.transitions(x, earlier)[..., 0, :]
+
+    def writes(self, x: Tensor, later: Tensor) -> Tensor:
+        """The covariance of its states at a ``later`` point with its value at ``x``, scale included."""
+        source = [1.0]
+        for process in self.roles.processes:
+            source = [first * float(second) for first in source for second in process.stationary[0]]
+        return self.transitions(later, x) @ torch.tensor(source, dtype=x.dtype, device=x.device) * self.scale
 
     def transitions(self, later: Tensor, earlier: Tensor) -> Tensor:
         """(..., m, order, order)"""
@@ -151,14 +161,6 @@ class Strand:
             size = total.shape[-1] * factor.shape[-1]
             total = total[..., :, None, :, None] * factor[..., None, :, None, :]
             total = total.reshape(*total.shape[:-4], size, size)
-        return total
-
-    @cached_property
-    def source(self) -> list[float]:
-        """The covariance of the process's states with its value."""
-        total = [1.0]
-        for process in self.roles.processes:
-            total = [first * float(second) for first in total for second in process.stationary[0]]
         return total
 
     def _arguments(self, process: Process | SameRow, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -12,7 +12,7 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from kp_gpytorch.broadcasting import batch_of, member
+from kp_gpytorch.broadcasting import batch_of, member, take_columns
 from kp_gpytorch.covariance.factors import Process, SameRow
 from kp_gpytorch.covariance.strands import Roles
 from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
@@ -108,10 +108,10 @@ class Problem:
         """The least noise over the largest prior variance of the terms that change in time."""
         variance = 0.0
         for term, scale in zip(self.covariance.terms, self.ranges.most_scales):
-            if varying := [factor for factor in term if not factor.is_correlation]:
-                with torch.no_grad():
-                    alone = Covariance.of(varying, self.covariance.parameters, self.covariance.width)
-                    scale *= ranges(alone.variance_at(self.x.double()).unsqueeze(-1))[1][0]
+            for factor in term:
+                if not factor.is_correlation:
+                    extent = take_columns(self.layout.extent(), factor.columns)
+                    scale *= ranges(factor.largest(extent, self.covariance.parameters_of(factor).detach()))[1][0]
             # The filter soon learns a term that is constant in time, and then its variance costs few digits.
             variance += scale * (1.0 if any(isinstance(factor, Process) for factor in term) else 1e-4)
         return self.ranges.least_noise / max(variance, 1e-300)

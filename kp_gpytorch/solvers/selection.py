@@ -20,7 +20,7 @@ from kp_gpytorch.solvers.fallback import dense_solver
 from kp_gpytorch.solvers.grids.assembly import noiseless_grid, noisy_grid
 from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS
 from kp_gpytorch.solvers.iterative.assembly import sum_of_terms, with_nystrom, with_whole_grid
-from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, FusedSolver
+from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
 from kp_gpytorch.solvers.line.solver import LineSolver
 from kp_gpytorch.solvers.packets.solver import line_solver
 from kp_gpytorch.solvers.problem import MAX_STATES, Problem, Seen
@@ -89,7 +89,8 @@ def _compiled(problem: Problem, time: int) -> Solver | None:
     states = problem.states_along(time)
     if states > MAX_FUSED_STATES:
         return None
-    ordering, is_noisy = problem.ordering(time), problem.noise_ratio >= MIN_NOISE_RATIO
+    ordering, (least, most) = problem.ordering(time), NOISE_RANGE
+    is_noisy = problem.noise_ratio >= MIN_NOISE_RATIO and least < problem.ranges.least_noise <= problem.ranges.most_noise < most
     if problem.is_matern:
         is_quiet = len(roles) > 1 and problem.noise_ratio < LOW_NOISE_RATIO
         if states <= (MAX_NOISELESS_STATES if is_quiet else MAX_FACTORED_STATES):

@@ -56,6 +56,10 @@ class Layout:
     def _columns(self, columns: tuple[int, ...]) -> Tensor:
         return take_columns(self.x, columns).double()
 
+    def extent(self) -> Tensor:
+        """The largest magnitude in each column, (1, d)."""
+        return self.once("extent", lambda: torch.nn.functional.pad(self.x.flatten(0, -2), (0, 0, 0, 1)).abs().amax(0, True).double())
+
     def ordering(self, column: int) -> Ordering:
         return self.once(("ordering", column), lambda: Ordering(self._columns((column,))))
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import LARGE_ELEMENTS
-from kp_gpytorch.transforms import under_transform
+from kp_gpytorch.backends.storage import LARGE_ELEMENTS, new_empty
+from kp_gpytorch.transforms import is_tracked, under_transform
 
 
 def take_rows(table: Tensor, index: Tensor) -> Tensor:
@@ -13,6 +13,9 @@ def take_rows(table: Tensor, index: Tensor) -> Tensor:
     batch = table.shape[:-2]
     if batch.numel() == 1:
         table, flat = table.reshape(table.shape[-2:]), index.reshape(-1)
+        if table.shape[1] == 1 and len(flat) >= LARGE_ELEMENTS and not is_tracked(table):
+            rows = torch.gather(table[:, 0], 0, flat, out=new_empty(table, flat.shape))
+            return rows.view(*[1] * (len(batch) + 1 - index.dim()), *index.shape, 1)
         # Each is several times quicker on its own layout. Scans write their results column by column.
         by_column = table.stride(0) == 1
         rows = table.mT.gather(1, flat.expand(table.shape[1], -1)).mT if by_column else table.index_select(0, flat)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.structure.lookup import take_rows
-from kp_gpytorch.transforms import inspect_values
+from kp_gpytorch.transforms import inspect_values, under_transform
+from kp_gpytorch.backends.storage import LARGE_ELEMENTS, private_copy, same_values
 
 #: The gap before the first point. It is finite so that it can be multiplied by zero.
 FAR = 1e150
@@ -29,10 +31,31 @@ class Permutation:
             self._inverse = order.scatter(-1, order, positions)
 
     def sort(self, rows: Tensor) -> Tensor:
-        return rows if self.order is None or rows.shape[-2] == 1 else take_rows(rows, self.order)
+        return _permuted(rows, self.order, self._inverse)
 
     def unsort(self, rows: Tensor) -> Tensor:
-        return rows if self._inverse is None or rows.shape[-2] == 1 else take_rows(rows, self._inverse)
+        return _permuted(rows, self._inverse, self.order)
+
+
+def _permuted(rows: Tensor, order: Tensor | None, inverse: Tensor | None) -> Tensor:
+    if order is None or rows.shape[-2] == 1:
+        return rows
+    if rows.requires_grad and rows.shape[-2] >= LARGE_ELEMENTS and not under_transform():
+        return _Permuted.apply(rows, order, inverse)
+    return take_rows(rows, order)
+
+
+class _Permuted(torch.autograd.Function):
+    """Autograd would add the gradient into place, one row after another. The inverse order gathers it in parallel."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, order: Tensor, inverse: Tensor) -> Tensor:
+        ctx.orders, ctx.shape = (inverse, order), rows.shape
+        return rows.detach() if rows.stride(-2) == 0 and order.dim() == 1 else take_rows(rows.detach(), order)
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        return _permuted(seed, *ctx.orders).sum_to_size(ctx.shape), None, None
 
 
 class Ordering(Permutation):
@@ -41,6 +64,7 @@ class Ordering(Permutation):
     def __init__(self, x: Tensor) -> None:
         is_sorted = inspect_values(lambda values: bool((values[..., 1:, :] >= values[..., :-1, :]).all()), x)
         super().__init__(None if is_sorted else x[..., 0].argsort(dim=-1, stable=True))
+        self._latest: tuple[Tensor, Tensor] | None = None
         self._place(x)
 
     def _place(self, x: Tensor) -> None:
@@ -55,6 +79,16 @@ class Ordering(Permutation):
         # Even spacing would tie the gradients of all the gaps together.
         tracked.unevenness = None
         return tracked
+
+    def sort_again(self, rows: Tensor) -> Tensor:
+        """`sort`, for rows that seldom change between calls. Comparing them costs far less than gathering them."""
+        if self.order is None or rows.requires_grad or rows.numel() < LARGE_ELEMENTS:
+            return self.sort(rows)
+        known = self._latest
+        if known is None or not same_values(known[0], rows):
+            with torch.inference_mode(False):
+                known = self._latest = private_copy(rows), self.sort(rows)
+        return known[1]
 
     @cached_property
     def gaps_after(self) -> Tensor:

@@ -19,6 +19,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from kp_gpytorch.backends.gradients import without_tape
+from kp_gpytorch.backends.threads import products_of_size
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import lazy
 from kp_gpytorch.solvers.blocks.matrix import BlockMatrix, Blocks, Index, add_to_diagonal, recur
@@ -32,7 +33,9 @@ _Result = TypeVar("_Result")
 def solve_lower(lower: Tensor, rhs: Tensor, transposed: bool = False) -> Tensor:
     # From the right, LAPACK needs no transposed copy of row-major operands.
     matrix = lower if transposed else lower.mT
-    return torch.linalg.solve_triangular(matrix, rhs.mT, upper=not transposed, left=False).mT
+    # A batch is solved one member at a time.
+    with products_of_size(max(rhs.shape[-2:])):
+        return torch.linalg.solve_triangular(matrix, rhs.mT, upper=not transposed, left=False).mT
 
 
 class Factors(NamedTuple):
@@ -55,11 +58,12 @@ class Factors(NamedTuple):
 
     def information(self, after: Tensor) -> tuple[Tensor, Tensor]:
         """N ← AᵀNA + ÛᵀÛ from the right. Returns N just after each block, and N before the first."""
-        entering = []
-        for closed, own in reversed(list(zip(self.closed, self.reads.mT @ self.reads))):
-            entering.append(after)
-            after = torch.addmm(own, closed.T, after.mm(closed))
-            after = after.lerp(after.T, 0.5)
+        entering, steps = [], list(zip(self.closed, self.closed.mT, self.reads.mT @ self.reads))
+        with products_of_size(len(after)):
+            for closed, transposed, own in reversed(steps):
+                entering.append(after)
+                after = torch.addmm(own, transposed, after.mm(closed))
+                after = after.lerp(after.T, 0.5)
         return torch.stack(entering[::-1]), after
 
     def unwhiten(self, whitened: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -125,31 +129,34 @@ class BlockCholesky:
 
     def _eliminate(self, run: int, explained: Tensor) -> tuple[Tensor, ...]:
         blocks, steps = self._blocks(self.runs.slices[run]), []
-        for own, reads, writes, transition in zip(
-            blocks.own, blocks.reads, blocks.writes.mT, blocks.transitions.each()
-        ):
-            spread = explained.mm(reads.T)
-            lower, failure = torch.linalg.cholesky_ex(torch.addmm(own, reads, spread, alpha=-1))
-            fresh = torch.linalg.solve_triangular(lower.T, writes - transition(spread), upper=True, left=False)
-            steps.append((explained, failure, lower.diagonal(), lower.T, fresh))
-            explained = torch.addmm(transition(transition(explained).T), fresh, fresh.T)
-            # Rounding that breaks the symmetry would grow.
-            explained = explained.lerp(explained.T, 0.5)
-        entering, failures, pivots, *factors = map(torch.stack, list(zip(*steps))[: 5 if self.runs.fits else 3])
+        parts = blocks.own, blocks.reads, blocks.reads.mT, blocks.writes.mT, blocks.transitions.each()
+        with products_of_size(max(blocks.reads.shape[1:])):
+            for own, reads, reads_transposed, writes, transition in zip(*parts):
+                spread = explained.mm(reads_transposed)
+                upper, failure = torch.linalg.cholesky_ex(torch.addmm(own, reads, spread, alpha=-1), upper=True)
+                fresh = torch.linalg.solve_triangular(upper, writes - transition(spread), upper=True, left=False)
+                steps.append((explained, failure, upper, fresh))
+                explained = torch.addmm(transition(transition(explained).T), fresh, fresh.T)
+                # Rounding that breaks the symmetry would grow.
+                explained = explained.lerp(explained.T, 0.5)
+        entering, failures, uppers, fresh = map(torch.stack, zip(*steps))
+        pivots = uppers.diagonal(dim1=-2, dim2=-1).clone()
         if inspect_values(lambda codes, values: bool(codes.any() | values.isnan().any()), failures, pivots):
             raise NotPSDError(
                 "The covariance is singular in float64, or not positive definite: there is too little noise beside "
                 "the prior variance, or an outputscale is negative. Raise the noise's lower bound, drop repeated "
                 "inputs, or centre and scale the inputs of linear and polynomial terms."
             )
-        if factors:
-            self._kept[run] = Factors.of(blocks, entering, factors[0].mT, factors[1].mT)
+        if self.runs.fits:
+            self._kept[run] = Factors.of(blocks, entering, uppers.mT, fresh.mT)
         return entering, pivots, explained
 
     def at(self, index: Index) -> Factors:
         blocks, explained = self._blocks(index), self.explained[index]
         spread = explained @ blocks.reads.mT
-        lower = torch.linalg.cholesky_ex(torch.baddbmm(blocks.own, blocks.reads, spread, alpha=-1)).L
+        remainder = torch.baddbmm(blocks.own, blocks.reads, spread, alpha=-1)
+        with products_of_size(self.matrix.size):
+            lower = torch.linalg.cholesky_ex(remainder, upper=True).L.mT
         return Factors.of(
             blocks, explained, lower, solve_lower(lower, blocks.writes - blocks.transitions.times(spread).mT)
         )

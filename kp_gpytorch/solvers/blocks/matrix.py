@@ -13,6 +13,9 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from kp_gpytorch.backends.threads import products_of_size
+from kp_gpytorch.transforms import is_tracked
+
 #: Up to this many states, one dense product is quicker than a product for each term.
 _DENSE_STATES = 128
 #: Some blocks: consecutive ones, or any by their numbers.
@@ -74,13 +77,18 @@ class BlockMatrix(Protocol):
 
 
 def add_to_diagonal(matrices: Tensor, column: Tensor) -> Tensor:
-    return matrices + torch.diag_embed(column.squeeze(-1))
+    """In place where autograd allows, so ``matrices`` must be fresh."""
+    if is_tracked(matrices) or is_tracked(column):
+        return matrices + torch.diag_embed(column.squeeze(-1))
+    matrices.diagonal(dim1=-2, dim2=-1).add_(column.squeeze(-1))
+    return matrices
 
 
 def recur(maps: Tensor, offsets: Tensor, state: Tensor, reverse: bool = False) -> tuple[Tensor, Tensor]:
     """state ← map·state + offset, block after block. Returns the state that enters each block, and the last."""
     steps, entering = list(zip(maps, offsets)), []
-    for matrix, offset in reversed(steps) if reverse else steps:
-        entering.append(state)
-        state = torch.addmm(offset, matrix, state)
+    with products_of_size(max(state.shape)):
+        for matrix, offset in reversed(steps) if reverse else steps:
+            entering.append(state)
+            state = torch.addmm(offset, matrix, state)
     return torch.stack(entering[::-1] if reverse else entering), state

@@ -20,7 +20,7 @@ from torch import Tensor
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, lazy
-from kp_gpytorch.solvers.blocks.cholesky import BlockCholesky, states_around
+from kp_gpytorch.solvers.blocks.cholesky import BlockCholesky, solve_lower, states_around
 from kp_gpytorch.solvers.blocks.matrix import Blocks, Index, Transitions, add_to_diagonal
 from kp_gpytorch.solvers.blocks.points import at_points, blocks_of
 from kp_gpytorch.solvers.blocks.series import Rows, Series
@@ -42,7 +42,7 @@ def _condition(
     factors = cholesky.at(index)
     reads, writes = series.loadings(index, rows, visible)
     own = series.between(rows, series.rows_at(index), visible)
-    own = torch.linalg.solve_triangular(factors.lower.mT, own, upper=True, left=False)
+    own = solve_lower(factors.lower, own.mT).mT
     earlier = reads @ factors.explained
     whitened = own - earlier @ factors.reads.mT
     rest = writes - earlier @ factors.closed.mT - own @ factors.writes

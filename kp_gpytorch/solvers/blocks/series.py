@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from kp_gpytorch.broadcasting import outer_rows
+from kp_gpytorch.broadcasting import concatenate_columns, outer_rows
 from kp_gpytorch.covariance.slopes import as_observed, as_observed_pairs
 from kp_gpytorch.covariance.strands import Strand
 from kp_gpytorch.solvers.blocks.matrix import Blocks, Index, Transitions, add_to_diagonal
@@ -17,7 +17,7 @@ from kp_gpytorch.solvers.blocks.matrix import Blocks, Index, Transitions, add_to
 
 def block_size(states: int) -> int:
     """Each block costs a few calls and some states³, and each point about size²."""
-    return max(64, 16 * round(states / 20))
+    return max(40, 8 * round(states / 10))
 
 
 class Rows:
@@ -25,19 +25,21 @@ class Rows:
 
     def __init__(self, x: Tensor, mask: Tensor | None = None, labels: Sequence[Tensor | None] = ()) -> None:
         self.x, self.mask, self.labels = x, mask, labels
-        self._features: dict[int, Tensor | None] = {}
+        self._features: dict[int, Tensor] = {}
 
     def __getitem__(self, index: Index) -> Rows:
         mask, *labels = (None if part is None else part[index] for part in (self.mask, *self.labels))
         return Rows(self.x[index], mask, labels)
 
-    def features(self, number: int, strand: Strand, x: Tensor) -> Tensor | None:
+    def features(self, number: int, strand: Strand, x: Tensor) -> Tensor:
         """At these points' coordinates ``x``."""
         if x is self.x and number in self._features:
             return self._features[number]
         features = strand.features(x, self.labels[number] if self.labels else None)
-        if self.mask is not None:
-            features = self.mask if features is None else features * self.mask
+        if features is None:
+            features = x.new_ones(*x.shape[:-1], 1) if self.mask is None else self.mask
+        elif self.mask is not None:
+            features = features * self.mask
         if x is self.x:
             self._features[number] = features
         return features
@@ -91,18 +93,9 @@ class Series:
         def of_strand(number: int) -> Tensor:
             def evaluate(here: Tensor, there: Tensor) -> Tensor:
                 strand = self.strands[number]
-                first, second = (
-                    left[number].features(number, strand, here),
-                    right[number].features(number, strand, there),
-                )
-                if first is None or second is None:
-                    inner = (here.new_ones(here.shape[-2], 1) if first is None else first) * (
-                        1.0 if second is None else second.mT
-                    )
-                else:
-                    inner = first @ second.mT if first.shape[-1] > 1 else first * second.mT
-                shape = (*torch.broadcast_shapes(here.shape[:-2], there.shape[:-2]), here.shape[-2], there.shape[-2])
-                return (strand.correlation(here, there) * inner).expand(shape)
+                first = left[number].features(number, strand, here) * strand.scale
+                second = right[number].features(number, strand, there).mT
+                return strand.times_process(first @ second if strand.rank > 1 else first * second, here, there)
 
             return as_observed_pairs(evaluate, left[number].x, right[number].x, self.width)
 
@@ -112,20 +105,14 @@ class Series:
     def loadings(self, index: Index, rows: Sequence[Rows], visible: Sequence[int]) -> tuple[Tensor, Tensor]:
         """How rows in these blocks read the state at the block's start, and write to that at its end."""
 
-        def of_strand(number: int) -> Sequence[Tensor]:
+        def of_strand(number: int, part: Callable[[Strand, Tensor, Tensor], Tensor], edges: Tensor) -> Tensor:
             strand, own = self.strands[number], rows[number]
-
-            def evaluate(x: Tensor) -> Tensor:
-                reads = strand.transitions(x, self.starts[index])[..., 0, :]
-                writes = strand.transitions(self.ends[index], x) @ torch.tensor(
-                    strand.source, dtype=x.dtype, device=x.device
-                )
-                both, features = torch.cat([reads, writes * strand.scale], -1), own.features(number, strand, x)
-                return both if features is None else outer_rows([both, features])
-
             if number not in visible:
-                return [own.x.new_zeros(*own.x.shape[:-1], strand.states)] * 2
-            return as_observed(evaluate, own.x, self.width).chunk(2, -1)
+                return own.x.new_zeros(*own.x.shape[:-1], strand.states)
+            return as_observed(lambda x: outer_rows([part(strand, x, edges), own.features(number, strand, x)]), own.x, self.width)
 
-        reads, writes = zip(*map(of_strand, range(len(self.strands))))
-        return torch.cat(reads, -1), torch.cat(writes, -1)
+        reads, writes = (
+            concatenate_columns(*(of_strand(number, part, edges[index]) for number in range(len(self.strands))))
+            for part, edges in ((Strand.reads, self.starts), (Strand.writes, self.ends))
+        )
+        return reads, writes

@@ -36,6 +36,8 @@ from kp_gpytorch.structure.ordering import Ordering
 
 #: The least noise, as a share of the prior variance, for which this pass is used.
 MIN_NOISE_RATIO = 1e-8
+#: The noise, and so each innovation variance, must be far from overflow and underflow.
+NOISE_RANGE = (1e-100, 1e100)
 
 
 def run_pass(model: Model, series: Sequence[Tensor], wanted: Passed) -> Passed:
@@ -58,7 +60,7 @@ def run_pass(model: Model, series: Sequence[Tensor], wanted: Passed) -> Passed:
     ]
     edges = join_chunks(model, torch.cat(parts, -3).squeeze(-2), any(wanted[1:]))
     results = [
-        new_empty(series[0], (*batch, sum(counts) if total else length, width)) if keep else None
+        new_empty(series[0], (*batch, width, sum(counts) if total else length)).mT if keep else None
         for keep, total, width in zip(wanted, is_total, program.result_widths)
     ]
     for piece, cut, (first, count) in zip(pieces, cuts, zip((0, counts[0]), counts)):
@@ -74,7 +76,7 @@ def run_pass(model: Model, series: Sequence[Tensor], wanted: Passed) -> Passed:
 
 def _as_chunks(tensor: Tensor, start: int, count: int, span: int) -> Tensor:
     if tensor.shape[-2] == 1:
-        return tensor.unsqueeze(-3)
+        return tensor if tensor.dim() == 2 else tensor.unsqueeze(-3)
     return tensor.narrow(-2, start, count * span).unflatten(-2, (count, span))
 
 
@@ -85,7 +87,8 @@ class _QuadraticAndLogdet(torch.autograd.Function):
         by_point = Point(*(need and tensor.shape[-2] > 1 for need, tensor in zip(needed, series[: len(Point._fields)])))
         solved = by_point.noise or by_point.target or by_point.mean
         wanted = Passed(True, solved, by_point.noise, needed[0], any(needed[len(by_point) :]), False, any(needed))
-        passed = run_pass(model, series, wanted)
+        # A constant mean is one number in memory, though each position has a gradient of its own.
+        passed = run_pass(model, [tensor[..., :1, :] if place and not tensor.stride(-2) else tensor for place, tensor in enumerate(series)], wanted)
         ctx.save_for_backward(*passed[1:], *series)
         ctx.set_materialize_grads(False)
         return passed.values.squeeze(-2)
@@ -102,10 +105,12 @@ class _QuadraticAndLogdet(torch.autograd.Function):
 
             def weighed(pairs: Tensor) -> Tensor:
                 first, second = pairs.chunk(2, -1)
-                return torch.addcmul(first * quadratic, second, logdet)
+                return torch.mul(first, quadratic, out=new_empty(pairs, first.shape)).addcmul_(second, logdet)
 
             def by_residual(tensor: Tensor, sign: float) -> Tensor:
-                return (2 * sign * quadratic) * passed.solved if tensor.shape[-2] > 1 else sign * by_shift
+                if tensor.shape[-2] == 1:
+                    return sign * by_shift
+                return torch.mul(passed.solved, 2 * sign * quadratic, out=new_empty(tensor, passed.solved.shape))
 
             widths = [point.parameters.shape[-1], point.scales.shape[-1], 1, 1]
             by_parameters, by_scales, by_noise, by_shift = weighed(passed.sums).split(widths, -1)
@@ -164,9 +169,8 @@ class FusedSolver(Solver):
             features += [] if own is None else [own]
             formula, slots = (process.formula, process.slots) if process else (None, range(0))
             terms.append(Channels(formula, slots, 0 if own is None else own.shape[-1]))
-        point = Point(
-            self._ordering.gaps_after, covariance.parameters, covariance.scales, *map(sort, (self._noise, target, mean))
-        )
+        rows = sort(self._noise), self._ordering.sort_again(target), sort(mean)
+        point = Point(self._ordering.gaps_after, covariance.parameters, covariance.scales, *rows)
         return Model(tuple(terms), covariance.parameters.shape[-1]), [*point, *features]
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:

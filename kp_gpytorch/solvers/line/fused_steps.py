@@ -4,6 +4,7 @@ The state stacks one unit-variance process for each feature of each term. An obs
 which holds the scales' roots times the features. A step observes its point and then moves on to the next.
 """
 
+import math
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -13,6 +14,9 @@ from kp_gpytorch.backends import small_matrices as small
 from kp_gpytorch.backends.expression import Symbols, gradients, if_less, leaves, log, sqrt
 from kp_gpytorch.backends.program import Program, Sweep, input_symbols
 from kp_gpytorch.covariance.factors import Process
+
+#: Innovation variances must lie between this and its reciprocal.
+_RANGE = 2.0**500
 
 
 class Channels(NamedTuple):
@@ -168,11 +172,15 @@ class Passed(NamedTuple):
 def chunk_program(model: Model) -> Program:
     """Filter a chunk from its entry moments, then go back from its exit's (r, N). See `Passed` for the results."""
     states, size = model.states, moments_size(model.states)
-    inputs, carry = input_symbols([*model.widths, size, size]), leaves("carry", size + 2)
-    step = _FilterStep(model, carry[:size], inputs[:-2])
-    sums = carry[size:] + small.join(step.weighted * step.innovation, log(step.variance))
-    initial = small.join(inputs[-2], 0.0, 0.0)
-    forward = Sweep(carry, initial, small.join(step.moments, sums), (), [carry[size:]], short=True)
+    inputs, carry = input_symbols([*model.widths, size, size]), leaves("carry", size + 3)
+    step, (quadratic, product, shifts) = _FilterStep(model, carry[:size], inputs[:-2]), carry[size:]
+    # One logarithm for each chunk, of a product that is kept in range.
+    grown = product * step.variance
+    shift = if_less(_RANGE, grown, 1.0, if_less(grown, 1 / _RANGE, -1.0, 0.0))
+    grown = grown * if_less(_RANGE, grown, 1 / _RANGE, if_less(grown, 1 / _RANGE, _RANGE, 1.0))
+    updated = small.join(step.moments, quadratic + step.weighted * step.innovation, grown, shifts + shift)
+    values = small.join(quadratic, log(product) + shifts * math.log(_RANGE))
+    forward = Sweep(carry, small.join(inputs[-2], 0.0, 1.0, 0.0), updated, (), [values], short=True)
 
     steady = small.join(*step.coefficients, step.roots)
     back = leaves("back", size + 2 * len(steady) + 3)

@@ -47,10 +47,18 @@ def release(device):
     yield "case", "ν", "n", "now", COMMIT, "now takes"
     with ExitStack() as stack:
         earlier = stack.enter_context(tempfile.TemporaryDirectory())
-        subprocess.run(["tar", "-x", "-C", earlier], input=subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT), check=True)
+        subprocess.run(
+            ["tar", "-x", "-C", earlier],
+            input=subprocess.check_output(["git", "archive", COMMIT], cwd=ROOT),
+            check=True,
+        )
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         workers = [
-            stack.enter_context(subprocess.Popen([sys.executable, "-c", _WORKER], cwd=tree, env=os.environ | {"PYTHONPATH": str(tree)}, **pipes))
+            stack.enter_context(
+                subprocess.Popen(
+                    [sys.executable, "-c", _WORKER], cwd=tree, env=os.environ | {"PYTHONPATH": str(tree)}, **pipes
+                )
+            )
             for tree in (ROOT, earlier)
         ]
         for what, nu, size in CASES:

@@ -15,6 +15,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP, exact_gp
 from linear_operator.operators import LinearOperator
 from torch import Tensor
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.operators.kernel import KernelMatrix
@@ -22,6 +23,7 @@ from kp_gpytorch.prediction import distributions, handover, strategy
 from kp_gpytorch.reading import memory_in, read_call
 from kp_gpytorch.reading.tree import our_kernels
 from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.variational.sites import require_natural_steps
 
 
 def _call_kernel(
@@ -85,6 +87,7 @@ def wrap(owner: Any, name: str, applies: Callable[..., object], ours: Callable[.
 def install() -> None:
     for hook in HOOKS:
         wrap(*hook)
+    register_optimizer_step_pre_hook(require_natural_steps)
     with interrupts_deferred():
         # Any first call of GPyTorch makes torch import sympy, which a Ctrl-C would leave broken for good.
         torch.broadcast_shapes((), ())

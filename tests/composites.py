@@ -7,6 +7,7 @@ import gpytorch
 import torch
 from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from linear_operator import to_dense
 
 from kp_gpytorch import KPMaternKernel, KPOscillatorKernel
 from tests.support import DenseMatern, Model, assert_close, cholesky, log_likelihood, make_likelihood
@@ -30,22 +31,49 @@ class DenseOscillator(kernels.Kernel):
         return (waves[0] + waves[1]).real.squeeze(-1) if diag else (waves[0] + waves[1]).real
 
 
+class DenseLinear(kernels.LinearKernel):
+    """In a sum or a product, the stock operator goes through roots with jitter."""
+
+    def forward(self, x1, x2, diag=False, **params):
+        return to_dense(super().forward(x1, x2, diag=diag, **params))
+
+
+class DenseIndex(kernels.IndexKernel):
+    def forward(self, i1, i2, **params):
+        return super().forward(i1, i2).to_dense()
+
+
+class DenseMultitask(kernels.MultitaskKernel):
+    """GPyTorch's Kronecker solvers have only first derivatives, and with correlated noise they are not exact."""
+
+    def forward(self, x1, x2, diag=False, **params):
+        data = self.data_covar_module.forward(x1, x2).contiguous()
+        matrix = torch.kron(data, self.task_covar_module._eval_covar_matrix())
+        return matrix.diagonal() if diag else matrix
+
+
 def having(kernel, **values):
     for name, value in values.items():
         raw = getattr(kernel, f"raw_{name}")
-        raw.data = getattr(kernel, f"raw_{name}_constraint").inverse_transform(torch.as_tensor(value).to(raw).expand_as(raw).clone())
+        raw.data = getattr(kernel, f"raw_{name}_constraint").inverse_transform(
+            torch.as_tensor(value).to(raw).expand_as(raw).clone()
+        )
     return kernel
 
 
-def _kit(matern, oscillator):
+def _kit(matern, oscillator, linear, index, multitask):
     return SimpleNamespace(
         kind=matern,
+        L=linear,
+        I=index,
+        T=multitask,
         M=lambda nu, lengthscale, **kwargs: having(matern(nu=nu, **kwargs), lengthscale=lengthscale),
         O=lambda period, quality, **kwargs: having(oscillator(**kwargs), period_length=period, quality=quality),
     )
 
 
-OURS, DENSE = _kit(KPMaternKernel, KPOscillatorKernel), _kit(DenseMatern, DenseOscillator)
+OURS = _kit(KPMaternKernel, KPOscillatorKernel, kernels.LinearKernel, kernels.IndexKernel, kernels.MultitaskKernel)
+DENSE = _kit(DenseMatern, DenseOscillator, DenseLinear, DenseIndex, DenseMultitask)
 
 
 def S(kernel, outputscale=0.8, **kwargs):
@@ -81,10 +109,10 @@ def pair(tree, x, y, noise=0.02, kind=Model, **kwargs):
 class Hadamard(gpytorch.models.ExactGP):
     """As in GPyTorch's tutorial."""
 
-    def __init__(self, x, tasks, y, kernel, count, likelihood=None):
-        super().__init__((x, tasks), y, likelihood or make_likelihood(0.02))
+    def __init__(self, x, tasks, y, kernel, task_kernel):
+        super().__init__((x, tasks), y, make_likelihood(0.02))
         self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), kernel
-        self.task_covar_module = kernels.IndexKernel(num_tasks=count, rank=1)
+        self.task_covar_module = task_kernel
 
     def forward(self, x, i):
         return MultivariateNormal(self.mean_module(x), self.covar_module(x).mul(self.task_covar_module(i)))
@@ -102,10 +130,12 @@ class Multitask(gpytorch.models.ExactGP):
 
 
 def gradients(value, model, *others):
-    """In every parameter and in the others, as one vector. A gradient that is missing is NaN."""
+    """In every parameter and in the others, as one vector. One that is missing counts as zero."""
     leaves = [*(parameter for parameter in model.parameters() if parameter.requires_grad), *others]
     found = torch.autograd.grad(value.sum(), leaves, allow_unused=True, retain_graph=True)
-    return torch.cat([(torch.zeros_like(leaf) if each is None else each).flatten() for each, leaf in zip(found, leaves)])
+    return torch.cat(
+        [(torch.zeros_like(leaf) if each is None else each).flatten() for each, leaf in zip(found, leaves)]
+    )
 
 
 def agree(models, measure, tolerance=1e-8):
@@ -152,5 +182,7 @@ def sample_covariance(normal):
     """Identity base samples reveal the root."""
     size = normal.event_shape.numel()
     base = torch.eye(size).view(size, *[1] * len(normal.batch_shape), *normal.event_shape)
-    root = (normal.rsample(base_samples=base.expand(size, *normal.mean.shape).contiguous()) - normal.mean).flatten(-len(normal.event_shape))
+    root = (normal.rsample(base_samples=base.expand(size, *normal.mean.shape).contiguous()) - normal.mean).flatten(
+        -len(normal.event_shape)
+    )
     return root.movedim(0, -1) @ root.movedim(0, -2)

@@ -31,6 +31,16 @@ def _stock_settings():
     torch.set_default_dtype(torch.float32)
 
 
+@pytest.fixture
+def botorch_settings(_stock_settings):
+    with (
+        gpytorch_settings.fast_computations(False, False, False),
+        gpytorch_settings.max_cholesky_size(4096),
+        gpytorch_settings.max_eager_kernel_size(4096),
+    ):
+        yield
+
+
 @pytest.fixture(params=["numba", "torch", "cuda"])
 def backend(request):
     """Runs a test on each backend on the CPU, and with every tensor on a GPU if there is one."""

@@ -119,7 +119,7 @@ def operator_of(model):
 def log_likelihood(model):
     model.train()
     mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-    return mll(model(*model.train_inputs), model.train_targets)
+    return mll(model(*model.train_inputs), model.train_targets, *model.train_inputs)
 
 
 def value_and_gradient(model, *others):

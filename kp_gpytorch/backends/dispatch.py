@@ -13,7 +13,7 @@ from kp_gpytorch.backends.gradients import refuse_second_derivative, require_pla
 from kp_gpytorch.backends.program import Associative, Backend, Program, series_shape, trace
 from kp_gpytorch.backends.torch_backend import TorchBackend
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.transforms import is_vectorised, under_transform
+from kp_gpytorch.transforms import is_vectorised, uncompiled, under_transform
 
 
 @cache
@@ -83,6 +83,7 @@ class _Run(torch.autograd.Function):
         return _run_forward(ctx.backend, program, count, inputs)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(seed is None for seed in given):
             return (None,) * len(ctx.needs_input_grad)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.transforms import is_vectorised, under_transform
+from kp_gpytorch.transforms import is_vectorised, uncompiled, under_transform
 
 #: Computes some results from the given inputs. The flags say whether only plain torch will do, and whether the
 #: gradients will be differentiated in turn.
@@ -52,6 +52,7 @@ class _Rerouted(torch.autograd.Function):
         return tuple(value.detach() for value in tensors[:count])
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if not _needs_plain_torch(seeds):
             return None, None, *seeds, *[None] * (len(ctx.needs_input_grad) - 2 - len(seeds))
@@ -72,6 +73,7 @@ class _Deferred(torch.autograd.Function):
         return tuple(inputs[0].new_zeros(shape, dtype=torch.float64) for shape in shapes)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(seed is None for seed in seeds):
             return (None,) * len(ctx.needs_input_grad)
@@ -112,5 +114,6 @@ class _FirstOrderOnly(torch.autograd.Function):
         return gradient.clone()
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *gradients: Tensor) -> None:
         raise NotImplementedError(_FIRST_ORDER_ONLY)

@@ -16,41 +16,48 @@ from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.reading.stock import StockKernel
 
-#: For each term. All the paths of one call share them.
+#: For each factor of a term, up to four. All the paths of one call share them.
 FREQUENCIES = 1024
 
 
-def _along_one_column(
-    process: Process, parameters: Tensor, uniform: Tensor, tail_share: float
-) -> tuple[Tensor, Tensor]:
-    """Frequencies (*batch, 1, count) and their weights, from ``uniform`` (count,) numbers."""
-    nodes = process.frequency_nodes(parameters)
-    centres = (nodes[..., 1:] + nodes[..., :-1]) / 2
-    masses = process.frequency_density(centres, parameters) * nodes.diff()
+def _weighted_draws(nodes: Tensor, density: Tensor, uniform: Tensor, tail_share: float) -> tuple[Tensor, Tensor]:
+    """Numbers (*batch, 1, count) and their weights, from a ``density`` between the ``nodes`` and ``uniform`` numbers."""
+    masses = density * nodes.diff().abs()
     masses = masses / masses.sum(-1, keepdim=True)
     # On the host: CUDA has no deterministic cumulative sum.
     tail = (masses.cpu().cumsum(-1) > 0.1).to(masses)
     chances = (1 - tail_share) * masses + tail_share * tail / tail.sum(-1, keepdim=True)
-    signed = (2 * uniform - 1).expand(*nodes.shape[:-1], -1)
-    cells = torch.searchsorted(chances.cpu().cumsum(-1).to(nodes), signed.abs()).clamp(max=masses.shape[-1] - 1)
-    frequencies = nodes.gather(-1, cells) + torch.rand_like(signed) * nodes.diff().gather(-1, cells)
-    return (frequencies * signed.sign()).unsqueeze(-2), (masses / chances).gather(-1, cells).unsqueeze(-2)
+    uniform = uniform.expand(*nodes.shape[:-1], -1).contiguous()
+    cells = torch.searchsorted(chances.cpu().cumsum(-1).to(nodes), uniform).clamp(max=masses.shape[-1] - 1)
+    values = nodes.gather(-1, cells) + torch.rand_like(uniform) * nodes.diff().gather(-1, cells)
+    return values.unsqueeze(-2), (masses / chances).gather(-1, cells).unsqueeze(-2)
 
 
-def _radial(factor: Factor, parameters: Tensor) -> Tensor:
-    """Frequencies (*batch, columns, count) of a stock kernel on sites."""
+def _frequencies(
+    factor: Factor, parameters: Tensor, uniform: Tensor, tail_share: float
+) -> tuple[Tensor, Tensor | float]:
+    """(*batch, columns, count) and their weights, from (1 + columns, count) uniform numbers."""
+    if isinstance(factor, Process):
+        nodes = factor.frequency_nodes(parameters)
+        density = factor.frequency_density((nodes[..., 1:] + nodes[..., :-1]) / 2, parameters)
+        sizes, weights = _weighted_draws(nodes, density, uniform[0], tail_share)
+        return sizes * (uniform[1] - 0.5).sign(), weights
     kernel = factor.with_parameters(parameters) if isinstance(factor, StockKernel) else None
     if not isinstance(kernel, RBFKernel | MaternKernel):
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "
             "draw at fixed points with model.posterior(X).rsample()."
         )
-    frequencies = torch.randn(len(factor.columns), FREQUENCIES, dtype=parameters.dtype, device=parameters.device)
-    if isinstance(kernel, MaternKernel):
-        frequencies = (
-            frequencies / torch.distributions.Gamma(*parameters.new_full((2,), kernel.nu)).sample([FREQUENCIES]).sqrt()
-        )
-    return frequencies / kernel.lengthscale.mT
+    normal = torch.special.ndtri(uniform[1:].clamp(1e-12, 1 - 1e-12)) / kernel.lengthscale.mT
+    if isinstance(kernel, RBFKernel):
+        return normal, 1.0
+    # The radial Matérn's spectrum is a normal one over the root of a gamma variable.
+    nodes = torch.linspace(4, -12 / kernel.nu, 2001, dtype=normal.dtype, device=normal.device).exp()
+    centres = (nodes[1:] + nodes[:-1]) / 2
+    gammas, weights = _weighted_draws(
+        nodes, centres ** (kernel.nu - 1) * (-kernel.nu * centres).exp(), uniform[0], tail_share
+    )
+    return normal / gammas.sqrt(), weights
 
 
 class _TermDraws:
@@ -60,15 +67,13 @@ class _TermDraws:
         self._strand, self._origin = Roles((), finite, ()).strand(covariance, term, origin), origin
         #: Each factor's columns and frequencies.
         self._waves: list[tuple[tuple[int, ...], Tensor]] = []
-        weights = origin.new_ones(1, FREQUENCIES if others else 1)
-        sobol = torch.quasirandom.SobolEngine(max(1, len(others)), scramble=True)
-        for factor, uniform in zip(others, sobol.draw(FREQUENCIES, dtype=origin.dtype).to(origin.device).T):
-            parameters = covariance.parameters_of(factor)
-            if isinstance(factor, Process):
-                frequencies, own = _along_one_column(factor, parameters, uniform, 0.5 / len(others))
-                weights = weights * own
-            else:
-                frequencies = _radial(factor, parameters)
+        count, sizes = FREQUENCIES * min(len(others), 4) or 1, [1 + len(factor.columns) for factor in others]
+        weights, sobol = origin.new_ones(1, count), torch.quasirandom.SobolEngine(sum(sizes) + 1, scramble=True)
+        for factor, uniform in zip(
+            others, sobol.draw(count, dtype=origin.dtype).to(origin.device).T.split([*sizes, 1])
+        ):
+            frequencies, own = _frequencies(factor, covariance.parameters_of(factor), uniform, 0.5 / len(others))
+            weights = weights * own
             self._waves.append((factor.columns, frequencies))
         amplitudes = (self._strand.scale * weights / weights.sum(-1, keepdim=True)).sqrt().mT
         amplitudes = torch.cat([amplitudes, amplitudes], -2) if others else amplitudes

@@ -108,6 +108,7 @@ class KernelMatrix(DescribedOperator):
         noise = {} if self.noise is None else {"noise": self.noise * factor}
         return self.replace(scales=self.scales.double() * factor, **noise)
 
+    @uncompiled
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         if isinstance(other, DenseLinearOperator) and other.matrix_shape == (1, 1):
             return self._mul_constant(other.tensor[..., 0, 0])
@@ -129,6 +130,7 @@ class KernelMatrix(DescribedOperator):
     def times(self, other: object) -> KernelMatrix | None:
         return self._combined(other, is_sum=False)
 
+    @uncompiled
     def _combined(self, other: object, is_sum: bool) -> KernelMatrix | None:
         """The two read the same columns only if they were given the same tensor."""
         if not isinstance(other, KernelMatrix) or self.matrix_shape != other.matrix_shape:
@@ -162,6 +164,7 @@ class KernelMatrix(DescribedOperator):
         x = self.points[side]
         return x.double() if self.covariance().times_read and not x.is_floating_point() else x
 
+    @uncompiled
     def members(self, dim: int) -> list[KernelMatrix]:
         """The slices along a batch axis. Where they have the same points, they are given the same tensor."""
         axis = dim - len(self._batch)

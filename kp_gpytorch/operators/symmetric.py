@@ -167,6 +167,7 @@ class SymmetricOperator(PointOperator):
         """The iterations of this kernel's latest conjugate-gradient solve."""
         return self.memory.cg_iterations
 
+    @uncompiled
     @cached(name="cholesky")
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
         """Dense, but in float64. If it is singular, the jitter starts far below linear_operator's, and warns."""

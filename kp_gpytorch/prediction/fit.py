@@ -7,7 +7,9 @@ from gpytorch import settings as gpytorch_settings
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from kp_gpytorch.covariance.terms import is_noise
+from kp_gpytorch.broadcasting import concatenate_columns
+from kp_gpytorch.covariance.factors import SameRow
+from kp_gpytorch.covariance.terms import columns_of, is_noise
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.posterior import Factorisation, PosteriorOperator
@@ -23,6 +25,15 @@ def is_differentiating() -> bool:
 def keeps_graph() -> bool:
     """Whether a prediction is to be differentiated through the training covariance too."""
     return is_differentiating() and gpytorch_settings.detach_test_caches.off()
+
+
+def _with_noise_columns(test: PriorOperator, train: PriorOperator) -> Tensor:
+    """Each test row is task 0 of an observation of its own."""
+    numbered = columns_of([factor for term in train.terms for factor in term if isinstance(factor, SameRow)])
+    numbers = -1 - torch.arange(test.shape[-1], dtype=torch.float64, device=test.device).unsqueeze(-1)
+    added = torch.cat([numbers * (column in numbered) for column in range(test.width, train.width)], -1)
+    coordinates, *slopes = test.x.split(test.width, -1)
+    return concatenate_columns(coordinates, added, *([slopes[0], 0 * added, slopes[1]] if slopes else []))
 
 
 class Fit:
@@ -51,10 +62,7 @@ class Fit:
         if len(test.terms) < len(train.terms):
             # The likelihood's correlated noise brought terms and columns of its own.
             visible = visible or tuple(index for index, term in enumerate(train.terms) if not is_noise(term))
-            parts = x.split(test.width, -1)
-            x = torch.cat(
-                [*(torch.nn.functional.pad(part, (0, train.width - test.width)) for part in parts[:2]), *parts[2:]], -1
-            )
+            x = _with_noise_columns(test, train)
         arguments = dict.fromkeys(("extra_x", "extra_noise", *PosteriorOperator.deferred_arguments))
         if extra is not None:
             require_finite_targets(extra.residual)

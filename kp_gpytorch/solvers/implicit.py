@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.solvers.base import Solver, by_columns
+from kp_gpytorch.transforms import uncompiled
 
 
 class _WithGradientOf(torch.autograd.Function):
@@ -20,6 +21,7 @@ class _WithGradientOf(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
         if seed is None:
             return None, None, None

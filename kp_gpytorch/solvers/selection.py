@@ -90,7 +90,10 @@ def _compiled(problem: Problem, time: int) -> Solver | None:
     if states > MAX_FUSED_STATES:
         return None
     ordering, (least, most) = problem.ordering(time), NOISE_RANGE
-    is_noisy = problem.noise_ratio >= MIN_NOISE_RATIO and least < problem.ranges.least_noise <= problem.ranges.most_noise < most
+    is_noisy = (
+        problem.noise_ratio >= MIN_NOISE_RATIO
+        and least < problem.ranges.least_noise <= problem.ranges.most_noise < most
+    )
     if problem.is_matern:
         is_quiet = len(roles) > 1 and problem.noise_ratio < LOW_NOISE_RATIO
         if states <= (MAX_NOISELESS_STATES if is_quiet else MAX_FACTORED_STATES):

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kp_gpytorch.backends.storage import LARGE_ELEMENTS, private_copy, same_values
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.structure.lookup import take_rows
-from kp_gpytorch.transforms import inspect_values, under_transform
-from kp_gpytorch.backends.storage import LARGE_ELEMENTS, private_copy, same_values
+from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
 
 #: The gap before the first point. It is finite so that it can be multiplied by zero.
 FAR = 1e150
@@ -54,6 +54,7 @@ class _Permuted(torch.autograd.Function):
         return rows.detach() if rows.stride(-2) == 0 and order.dim() == 1 else take_rows(rows.detach(), order)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         return _permuted(seed, *ctx.orders).sum_to_size(ctx.shape), None, None
 

@@ -17,18 +17,11 @@ from kp_gpytorch import KPAdditiveKernel, KPMaternKernel, NoiselessLikelihood, f
 from kp_gpytorch.botorch import KPSingleTaskGP
 from tests.support import DenseMatern, assert_close, operator_of, scaled, structured_only, targets
 
-pytestmark = pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning"),
+    pytest.mark.usefixtures("botorch_settings"),
+]
 N = 150
-
-
-@pytest.fixture(autouse=True)
-def _botorch_settings(_stock_settings):
-    with (
-        gpytorch.settings.fast_computations(False, False, False),
-        gpytorch.settings.max_cholesky_size(4096),
-        gpytorch.settings.max_eager_kernel_size(4096),
-    ):
-        yield
 
 
 @pytest.fixture(params=[SingleTaskGP, KPSingleTaskGP])

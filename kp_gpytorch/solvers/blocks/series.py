@@ -109,7 +109,9 @@ class Series:
             strand, own = self.strands[number], rows[number]
             if number not in visible:
                 return own.x.new_zeros(*own.x.shape[:-1], strand.states)
-            return as_observed(lambda x: outer_rows([part(strand, x, edges), own.features(number, strand, x)]), own.x, self.width)
+            return as_observed(
+                lambda x: outer_rows([part(strand, x, edges), own.features(number, strand, x)]), own.x, self.width
+            )
 
         reads, writes = (
             concatenate_columns(*(of_strand(number, part, edges[index]) for number in range(len(self.strands))))

@@ -46,6 +46,8 @@ class IterativeSolver(ImplicitSolver):
         return self._matrix.matmul(rhs)
 
     def solve_plainly(self, rhs: Tensor) -> Tensor:
+        if not rhs.numel():
+            return rhs.clone()
         return solve_to_tolerance(self.matmul, self._preconditioner.solve_plainly, rhs, *self._limits, self._reporter)
 
     @lazy

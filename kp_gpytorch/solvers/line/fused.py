@@ -33,6 +33,7 @@ from kp_gpytorch.solvers.line.fused_steps import (
 )
 from kp_gpytorch.solvers.line.joins import join_chunks, prior_summary
 from kp_gpytorch.structure.ordering import Ordering
+from kp_gpytorch.transforms import uncompiled
 
 #: The least noise, as a share of the prior variance, for which this pass is used.
 MIN_NOISE_RATIO = 1e-8
@@ -88,12 +89,17 @@ class _QuadraticAndLogdet(torch.autograd.Function):
         solved = by_point.noise or by_point.target or by_point.mean
         wanted = Passed(True, solved, by_point.noise, needed[0], any(needed[len(by_point) :]), False, any(needed))
         # A constant mean is one number in memory, though each position has a gradient of its own.
-        passed = run_pass(model, [tensor[..., :1, :] if place and not tensor.stride(-2) else tensor for place, tensor in enumerate(series)], wanted)
+        passed = run_pass(
+            model,
+            [tensor[..., :1, :] if place and not tensor.stride(-2) else tensor for place, tensor in enumerate(series)],
+            wanted,
+        )
         ctx.save_for_backward(*passed[1:], *series)
         ctx.set_materialize_grads(False)
         return passed.values.squeeze(-2)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
         if seed is None:
             return (None,) * len(ctx.needs_input_grad)

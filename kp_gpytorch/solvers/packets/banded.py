@@ -19,6 +19,7 @@ from kp_gpytorch.backends.storage import new_empty
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers.base import lazy
 from kp_gpytorch.solvers.line.markov_chain import columns_as_series, for_each_column, series_as_columns
+from kp_gpytorch.transforms import uncompiled
 
 #: A matrix of repeating rows is first factorised at this size, in case its factors settle.
 _SETTLING_ROWS = 1025
@@ -188,6 +189,7 @@ class _Product(torch.autograd.Function):
         return result
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
         if seed is None:
             return (None,) * 5

@@ -1,9 +1,4 @@
-"""Variational inference with one site for each observation, and no inducing points.
-
-The best Gaussian approximation is the prior times exp(λ₁ᵢfᵢ + λ₂ᵢfᵢ²) for each observation (Opper and Archambeau,
-2009). That is the exact posterior for targets λ₁/τ with noise 1/τ, where τ = -2λ₂, so the exact solvers give its
-marginals and its KL divergence. The natural gradient in λ needs only those marginals (Khan and Lin, 2017).
-"""
+"""The variational strategy."""
 
 from __future__ import annotations
 
@@ -12,7 +7,7 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP
-from gpytorch.variational import _VariationalDistribution, _VariationalStrategy
+from gpytorch.variational import _VariationalStrategy
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
@@ -23,52 +18,7 @@ from kp_gpytorch.prediction.handover import readable, shaped_like
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.solvers.selection import choose_solver
 from kp_gpytorch.transforms import uncompiled, under_transform
-
-#: A site with no information yet, or with a negative precision, has this one.
-_LEAST_PRECISION = 1e-12
-
-
-class _Sites(_VariationalDistribution):
-    """λ₁ and λ₂, both (*batch, rows). At zero, the approximation is the prior."""
-
-    def __init__(self, rows: int, batch_shape: torch.Size, like: Tensor) -> None:
-        super().__init__(rows, batch_shape)
-        dtype = like.dtype if like.is_floating_point() else torch.float64
-        for name in ("natural_vec", "natural_diag"):
-            self.register_parameter(name, torch.nn.Parameter(like.new_zeros(*batch_shape, rows, dtype=dtype)))
-
-    @property
-    def precision(self) -> Tensor:
-        return (-2 * self.natural_diag.detach().double()).clamp(min=_LEAST_PRECISION)
-
-    def forward(self) -> MultivariateNormal:
-        raise NotImplementedError("The sites are no distribution by themselves. Take model.eval()(train_x).")
-
-    def initialize_variational_distribution(self, prior_dist: MultivariateNormal) -> None:
-        for parameter in self.parameters():
-            parameter.data.zero_()
-
-
-class _NaturalGradient(torch.autograd.Function):
-    """Passes the marginals and the KL divergence on, and gives the sites the natural gradient of the loss."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, linear: Tensor, quadratic: Tensor, mean: Tensor, variance: Tensor, kl: Tensor
-    ) -> tuple[Tensor, ...]:
-        ctx.save_for_backward(linear, quadratic, mean)
-        return mean.clone(), variance.clone(), kl.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor, by_kl: Tensor) -> tuple[Tensor | None, ...]:
-        linear, quadratic, mean = ctx.saved_tensors
-        weight = by_kl.unsqueeze(-1)
-        # Where the likelihood is not log-concave, a site asks for a negative precision. It gets the absolute value,
-        # which is the weight that reweighted least squares gives an outlier. The mean's fixed point is unchanged.
-        by_variance = torch.where(by_variance * weight < 0, -by_variance, by_variance)
-        by_linear, by_quadratic = by_mean - 2 * mean * by_variance + weight * linear, by_variance + weight * quadratic
-        return by_linear.to(linear.dtype), by_quadratic.to(quadratic.dtype), None, None, by_kl
+from kp_gpytorch.variational.sites import NaturalGradient, Sites, Trust
 
 
 class _Latest:
@@ -76,6 +26,7 @@ class _Latest:
 
     def __init__(self) -> None:
         self.kl: tuple[list[int], Tensor] | None = None
+        self.trust: Trust | None = None
         self.fit: tuple[tuple[object, ...], Fit] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -100,13 +51,14 @@ class KPVariationalStrategy(_VariationalStrategy):
         points = train_x.detach().unsqueeze(-1) if train_x.dim() == 1 else train_x.detach()
         batch = torch.broadcast_shapes(points.shape[:-2], batch_shape or ())
         super().__init__(
-            model, points, _Sites(points.shape[-2] * num_tasks, batch, points), learn_inducing_locations=False
+            model, points, Sites(points.shape[-2] * num_tasks, batch, points), learn_inducing_locations=False
         )
         self.variational_params_initialized.fill_(1)
         self._latest = _Latest()
 
     def _clear_cache(self) -> None:
-        self._latest = _Latest()
+        # A training loop may call train() at every step.
+        self._latest.kl = self._latest.fit = None
 
     @property
     def prior_distribution(self) -> MultivariateNormal:
@@ -170,7 +122,12 @@ class KPVariationalStrategy(_VariationalStrategy):
                 "A step on all the data costs O(n), so drop the minibatches. To predict, call model.eval() first."
             )
         sites, distribution = self._variational_distribution, self.model.forward(x, **kwargs)
-        results = _NaturalGradient.apply(sites.natural_vec, sites.natural_diag, *self._marginals_and_kl(distribution))
+        mean, variance, kl = self._marginals_and_kl(distribution)
+        with torch.no_grad():
+            spread = readable(distribution, "KPVariationalStrategy").prior_variance().sqrt() + 1e-100
+            trust = self._latest.trust or Trust(spread, mean, mean.new_zeros(1))
+            self._latest.trust = trust = trust if torch.equal(trust.mean, mean) else trust.after(mean, variance, spread)
+        results = NaturalGradient.apply(sites.natural_vec, sites.natural_diag, trust.reach, spread, mean, variance, kl)
         mean, variance, kl = (each.to(distribution.lazy_covariance_matrix.dtype) for each in results)
         self._latest.kl = self._versions(), kl
         return shaped_like(distribution, mean, DiagLinearOperator(variance))

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import plots
 from kp_gpytorch import KPMaternKernel, PacketAccuracyWarning, PacketBasis
+from kp_gpytorch.solvers import selection
 from tests.noisy_cases import LARGE, fit_both
 from tests.support import cholesky, design, log_likelihood, model_pair, operator_of, targets, value_and_gradient
 
@@ -33,6 +34,8 @@ def accuracy(device):
 
 
 def cg_errors(device):
+    # At this size blocks would take most of these cases.
+    selection.MAX_PLANE_STATES = selection.MAX_SOLID_STATES = 0
     yield "case", "n", "log-likelihood a point", "its standard error", "mean", "variance", "fitted hyperparameters"
     for name, (make, _) in LARGE.items():
         models = [model.to(device) for model in make()]

@@ -39,6 +39,9 @@ class Model(gpytorch.models.ExactGP):
         value.backward()
         return value.item()
 
+    def method(self):
+        return self.likelihood(self.forward(*self.train_inputs)).lazy_covariance_matrix.method
+
     def fit(self, iterations):
         """Maximise the likelihood with L-BFGS. Returns how many steps that took."""
         optimiser = torch.optim.LBFGS(

@@ -51,7 +51,7 @@ def forms(device):
             for method in ("packets", "state_space", "auto")
         ]
         packets, state_space = median_times(models[0].step, models[1].step)
-        chosen = models[2].likelihood(models[2](x)).lazy_covariance_matrix.evaluate_kernel().method
+        chosen = models[2].method()
         yield name, duration(packets), duration(state_space), ratio(packets / state_space), chosen
 
 

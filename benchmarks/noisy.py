@@ -9,7 +9,7 @@ from gpytorch.kernels import AdditiveKernel, GridInterpolationKernel, GridKernel
 from linear_operator.operators import MaskedLinearOperator
 
 from benchmarks.harness import NOISE, Model, duration, in_new_process, matern, ratio, timed
-from kp_gpytorch import KPAdditiveKernel, full_grid, settings
+from kp_gpytorch import full_grid, settings
 
 NU = 1.5
 
@@ -47,7 +47,7 @@ def _kronecker_means(model, new):
 
 def _kernel(case, size, who):
     if who == "ours":
-        return KPAdditiveKernel(*(matern(NU, active_dims=[j]) for j in range(10))) if case == "additive" else matern(NU)
+        return AdditiveKernel(*(matern(NU, active_dims=[j]) for j in range(10))) if case == "additive" else matern(NU)
     if who == "Kronecker":
         # With the scale outside, GPyTorch would lose its exact eigendecomposition and run CG.
         return GridKernel(ScaleKernel(MaternKernel(NU)), [torch.linspace(0, 1, count) for count in size])

@@ -9,12 +9,13 @@ import torch
 
 from benchmarks.harness import MILLION, Model, duration, matern, median_times, ratio, series
 from kp_gpytorch.backends.loop_emitter import Loop
-from kp_gpytorch.solvers.line import fused_likelihood
+from kp_gpytorch.covariance.matern import Matern
+from kp_gpytorch.solvers.line import fused_steps
 
 
 def _operations(program):
-    """For each point. An exponential or a logarithm is a polynomial of about 30."""
-    costs = {"leaf": 0, "exp": 30, "log": 30}
+    """For each point. An exponential is a polynomial of about 30."""
+    costs = {"leaf": 0, "exp": 30}
     return sum(costs.get(step[0], 1) for _, body, _ in Loop(program, 1, (), ()).listings for step in body.instructions)
 
 
@@ -27,9 +28,8 @@ def floor(device):
         reads = lambda: (torch.equal(x, gaps), gaps.sum(), y.sum(), gaps.sum(), y.sum())  # noqa: E731
         step, overhead, traffic, product = median_times(model.step, tiny.step, reads, lambda: matrix @ matrix)
         # At the rate of a large matrix product, counting each operation as one flop.
-        operations = _operations(fused_likelihood.summary_program(order)) + _operations(
-            fused_likelihood.chunk_program(order)
-        )
+        lone = fused_steps.Model((fused_steps.Channels(Matern((0,), range(1), order), range(1), 0),), 1)
+        operations = _operations(fused_steps.summary_program(lone)) + _operations(fused_steps.chunk_program(lone))
         arithmetic = operations * MILLION * product / (2 * len(matrix) ** 3)
         yield (
             f"ν = {int(2 * nu)}/2",

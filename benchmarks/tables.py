@@ -2,7 +2,20 @@
 
 import torch
 
-from benchmarks import accuracy, full_grid, line, noisy, optimisation, overheads, real_data, sparse_grid
+from benchmarks import (
+    accuracy,
+    composites,
+    counts,
+    full_grid,
+    line,
+    noisy,
+    optimisation,
+    overheads,
+    real_data,
+    release,
+    satellite,
+    sparse_grid,
+)
 
 TABLES = {
     table.__name__: table
@@ -14,6 +27,15 @@ TABLES = {
         line.small,
         line.forms,
         line.scaling,
+        release.release,
+        composites.composites,
+        composites.many_states,
+        composites.engines,
+        composites.holes,
+        satellite.satellite,
+        satellite.satellite_fit,
+        counts.counts,
+        counts.count_step,
         overheads.floor,
         overheads.startup,
         accuracy.accuracy,
@@ -24,6 +46,7 @@ TABLES = {
         full_grid.full_grids,
         sparse_grid.sparse_grids,
         noisy.noisy,
+        release.cg_variances,
     )
 }
 

@@ -1,9 +1,10 @@
 """Recover the components of an additive function from scattered, noisy data."""
 
+import gpytorch
 import torch
 from common import Model, fit, new_figure, save, scaled, start
 
-from kp_gpytorch import KPAdditiveKernel, KPMaternKernel, term_posteriors
+from kp_gpytorch import KPMaternKernel, term_posteriors
 
 options = start(__doc__)
 components = [
@@ -15,7 +16,9 @@ components = [
 x = torch.rand(200 if options.small else 10_000, len(components))
 y = sum(component(column) for component, column in zip(components, x.T)) + 0.5 * torch.randn(len(x))
 
-kernel = KPAdditiveKernel(*(scaled(KPMaternKernel(nu=1.5, active_dims=[j]), 0.3) for j in range(len(components))))
+kernel = gpytorch.kernels.AdditiveKernel(
+    *(scaled(KPMaternKernel(nu=1.5, active_dims=[j]), 0.3) for j in range(len(components)))
+)
 model = fit(Model(x, y, kernel), 2 if options.small else 15)
 print(f"The noise's standard deviation is 0.5, and its estimate {model.likelihood.noise.item() ** 0.5:.3f}")
 

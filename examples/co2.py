@@ -1,60 +1,73 @@
-"""Fit the Mauna Loa CO₂ series, and check the result against dense GPyTorch."""
+"""Forecast the Mauna Loa CO₂ series from a trend, a drifting season and short-term variation."""
 
 import time
 
 import gpytorch
 import torch
-from common import Model, co2_series, fit, log_likelihood, new_figure, save, scaled, start
+from common import Model, co2_series, draw_band, fit, log_likelihood, new_figure, save, scaled, season, start
 
-from kp_gpytorch import KPAdditiveKernel, KPMaternKernel
+from kp_gpytorch import KPMaternKernel, derivative_posterior, term_posteriors
 
 options = start(__doc__)
-years, ppm = (column[:400] if options.small else column for column in co2_series())
-centre, spread, origin = ppm.mean(), ppm.std(), years.mean()
+years, ppm = (column[:500] if options.small else column for column in co2_series())
+seen = years < years[-1] - (2 if options.small else 5)
+centre, spread, origin = ppm[seen].mean(), ppm[seen].std(), years[seen].mean()
 
 
 def build(kind):
-    """A slow trend plus the seasons. With one input, a sum of terms is exact too."""
-    trend, seasons = scaled(kind(nu=2.5), 30.0, 4.0), scaled(kind(nu=1.5), 0.3, 0.03)
-    kernel = KPAdditiveKernel(trend, seasons) if kind is KPMaternKernel else trend + seasons
-    model = Model(years - origin, (ppm - centre) / spread, kernel)
-    model.likelihood.noise = 1e-3
+    trend, yearly = scaled(kind(nu=2.5), 80.0, 20.0), scaled(kind(nu=1.5), 100.0, 0.05, times=season(1.0, 2.0))
+    model = Model(
+        years[seen] - origin, (ppm[seen] - centre) / spread, trend + yearly + scaled(kind(nu=1.5), 0.5, 0.002)
+    )
+    model.likelihood.noise = 5e-4
     return model
 
 
-print(f"Fitting {len(years)} weekly measurements. The first run compiles for a few seconds.")
+print(f"Fitting {seen.sum()} weekly measurements. The first run compiles for a few seconds.")
 started = time.perf_counter()
-model = fit(build(KPMaternKernel), 60)
-noise = spread * model.likelihood.noise.item() ** 0.5
-print(f"Fitted in {time.perf_counter() - started:.1f} s, with noise of {noise:.2f} ppm")
-for name, term in zip(("trend", "seasons"), model.covar_module.kernels):
-    lengthscale, amplitude = term.base_kernel.lengthscale.item(), spread * term.outputscale.item() ** 0.5
-    print(f"  {name}: lengthscale {lengthscale:.2f} years, amplitude {amplitude:.1f} ppm")
+model = fit(build(KPMaternKernel), 5 if options.small else 60)
+print(
+    f"Fitted in {time.perf_counter() - started:.1f} s, with noise of {spread * model.likelihood.noise.item() ** 0.5:.2f} ppm"
+)
 
-dense = build(gpytorch.kernels.MaternKernel)
+torch.set_grad_enabled(False)
+forecast = model.likelihood(model(years[~seen] - origin))
+errors = (ppm[~seen] - centre) / spread - forecast.mean
+print(f"On the {len(errors)} held-out weeks from {years[~seen][0]:.0f}:")
+print(f"  root mean squared error {spread * errors.square().mean().sqrt():.2f} ppm")
+print(f"  {(errors.abs() < 1.96 * forecast.stddev).double().mean():.0%} lie within the 95% interval")
+
+dense, grid = build(gpytorch.kernels.MaternKernel), torch.linspace(years[0], years[-1], 2000)
 dense.load_state_dict(model.state_dict())
-grid = torch.linspace(years[0], years[-1] + 3, 2000)
-with torch.no_grad(), gpytorch.settings.max_cholesky_size(len(years)):
+with gpytorch.settings.max_cholesky_size(len(years)):
     difference = log_likelihood(model) / log_likelihood(dense) - 1
     ours, theirs = (each.likelihood(each.eval()(grid - origin)) for each in (model, dense))
-    print("Differences from dense GPyTorch with MaternKernel:")
-    print(f"  log-likelihood {abs(difference):.1e} (relative)")
-    print(f"  mean {spread * (ours.mean - theirs.mean).abs().max():.1e} ppm")
-    print(f"  standard deviation {spread * (ours.stddev - theirs.stddev).abs().max():.1e} ppm")
-    mean, (low, high) = centre + spread * ours.mean, (centre + spread * edge for edge in ours.confidence_region())
+    gaps = [spread * (getattr(ours, name) - getattr(theirs, name)).abs().max() for name in ("mean", "stddev")]
+print(f"Dense GPyTorch with MaternKernel differs by {abs(difference):.0e} in the log-likelihood (relative),")
+print(f"  by {gaps[0]:.0e} ppm in the mean, and by {gaps[1]:.0e} ppm in the standard deviation")
+assert abs(difference) < 1e-6 and max(gaps) < 1e-4
 
-figure, panels = new_figure(1, 3, (13, 4), width_ratios=[2, 1, 1])
-windows = {
-    "Mauna Loa CO₂": (grid[0], grid[-1]),
-    "Missing weeks in 1964": (1963, 1965.5),
-    "Forecast": (grid[-1] - 6, grid[-1]),
-}
-for axes, (title, (first, last)) in zip(panels, windows.items()):
-    shown, seen = (grid >= first) & (grid <= last), (years >= first) & (years <= last)
-    axes.fill_between(grid[shown], low[shown], high[shown], alpha=0.3, label="± 2 standard deviations")
-    axes.plot(grid[shown], mean[shown], linewidth=1, label="posterior mean")
-    axes.plot(years[seen], ppm[seen], "k.", markersize=1.5, label="measurements")
-    axes.set(title=title, xlabel="year", ylabel="ppm")
-    axes.locator_params("x", nbins=5, integer=True)
-panels[0].legend()
+figure, panels = new_figure(2, 3, (15, 7))
+whole, ahead, growth, *components = panels.flat
+for axes, title in ((whole, "Mauna Loa CO₂"), (ahead, "Forecast")):
+    draw_band(axes, grid, ours, spread, centre, "posterior, ± 2 standard deviations")
+    axes.plot(years[seen], ppm[seen], "k.", markersize=1.5, label="training")
+    axes.plot(years[~seen], ppm[~seen], "C3.", markersize=1.5, label="held out")
+    axes.set(title=title, ylabel="ppm")
+recent = years > years[-1] - 8
+ahead.set(xlim=(years[recent][0], years[-1]), ylim=(ppm[recent].min() - 3, ppm[recent].max() + 3))
+whole.legend()
+
+# The season swamps the growth rate, so it is averaged over each year: the slope's draws carry their correlations.
+weeks = torch.arange(years[0], years[-1], 1 / 52)
+slope = derivative_posterior(model, weeks - origin)
+rates = spread * slope.rsample(torch.Size([400])).unfold(-1, 52, 1).mean(-1)
+draw_band(growth, weeks.unfold(0, 52, 1).mean(-1), torch.distributions.Normal(rates.mean(0), rates.std(0)))
+growth.set(title="Growth rate, averaged over a year", ylabel="ppm a year")
+for axes, name, term in zip(
+    components, ("Trend", "Season", "Short-term variation"), term_posteriors(model, grid - origin)
+):
+    draw_band(axes, grid, term, spread, centre + spread * model.mean_module.constant if name == "Trend" else 0.0)
+    axes.set(title=name, xlabel="year", ylabel="ppm")
+torch.set_grad_enabled(True)
 save(figure, options.output, "co2.png")

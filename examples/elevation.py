@@ -1,4 +1,4 @@
-"""Fill holes in matplotlib's elevation sample. The missing cells are NaN targets on a full grid."""
+"""Fill holes in a strip of matplotlib's elevation sample. The missing cells are NaN targets on a full grid."""
 
 import gpytorch
 import matplotlib.cbook
@@ -9,8 +9,7 @@ from kp_gpytorch import KPMaternKernel, full_grid
 
 options = start(__doc__)
 elevation = torch.tensor(matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]).double()
-if options.small:
-    elevation = elevation[:24, :30]
+elevation = elevation[:24, :30] if options.small else elevation[100:250]
 x, metres = full_grid(*map(torch.arange, elevation.shape)), elevation.flatten()
 centres = x[torch.randperm(len(x))[: 1 + len(x) // 2500]]
 missing = (torch.rand(len(x)) < 0.1) | (torch.cdist(x, centres).amin(1) < 4)
@@ -23,13 +22,23 @@ model.likelihood.noise = 3e-4
 with gpytorch.settings.observation_nan_policy("mask"):
     fit(model, 1 if options.small else 5)
     with torch.no_grad():
-        filled = metres.masked_scatter(missing, centre + spread * model(x[missing]).mean)
+        posterior = model(x[missing])
+        filled = metres.masked_scatter(missing, centre + spread * posterior.mean)
+        deviation = torch.full_like(metres, torch.nan).masked_scatter(missing, spread * posterior.stddev)
 error = (filled - metres)[missing].square().mean().sqrt()
 print(f"Root mean squared error in the holes: {error:.1f} m, against a spread of {spread:.0f} m")
+print(
+    f"{((filled - metres).abs() < 2 * deviation).sum() / missing.sum():.1%} of the errors are within two standard deviations"
+)
 
-figure, panels = new_figure(1, 3, (15, 4.2))
-images = {"With holes": torch.where(missing, torch.nan, metres), "Filled": filled, "Error": filled - metres}
-for axes, (title, image) in zip(panels, images.items()):
+figure, panels = new_figure(2, 2, (15, 6))
+images = {
+    "With holes": torch.where(missing, torch.nan, metres),
+    "Filled": filled,
+    "Error": filled - metres,
+    "Standard deviation": deviation,
+}
+for axes, (title, image) in zip(panels.flat, images.items()):
     colours = {"cmap": "RdBu", "vmin": -30, "vmax": 30} if title == "Error" else {"cmap": "viridis"}
     figure.colorbar(axes.imshow(image.view_as(elevation).numpy(), interpolation="nearest", **colours), label="metres")
     axes.set(title=title, xticks=[], yticks=[])

@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import pytest
 import torch
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
 from kp_gpytorch import settings
+from kp_gpytorch.solvers import selection
 
 hypothesis_settings.register_profile(
     "quick", max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -38,6 +40,13 @@ def botorch_settings(_stock_settings):
         gpytorch_settings.max_cholesky_size(4096),
         gpytorch_settings.max_eager_kernel_size(4096),
     ):
+        yield
+
+
+@pytest.fixture
+def without_blocks():
+    """Small grids then go to conjugate gradients, as wide ones do."""
+    with mock.patch.multiple(selection, MAX_PLANE_STATES=0, MAX_SOLID_STATES=0):
         yield
 
 

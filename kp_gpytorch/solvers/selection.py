@@ -28,7 +28,7 @@ from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.full_grid import FullGrid
 
 #: The most states for the fused filter, and the fewest points that repay compiling it for a model with features.
-MAX_FUSED_STATES, MIN_FUSED_POINTS = 12, 1000
+MAX_FUSED_STATES, MIN_FUSED_POINTS = 16, 1000
 #: The most states for the square-root filter: with noise, and with too little for the other solvers.
 MAX_FACTORED_STATES, MAX_NOISELESS_STATES = 6, 10
 #: Below this noise, as a share of the prior variance, a sum of Matérn terms takes the square-root filter.

@@ -71,6 +71,7 @@ class Record(TorchDispatchMode):
         name = function.overloadpacket.__name__
         is_masked = name.startswith("index") and any(tensor.dtype == torch.bool for tensor in tensors[1:])
         self.waits += name in WAITING or is_masked
+        assert name != "cumsum" or not args[0].is_floating_point(), "CUDA has no deterministic floating-point cumsum"
         self.operations[function] += 1
         plain_args, plain_kwargs = tree_map_only(Foreign, lambda tensor: tensor.held, (args, kwargs))
         result = function(

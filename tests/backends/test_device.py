@@ -1,5 +1,7 @@
 """What can be proved about the CUDA path without a GPU."""
 
+import re
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from unittest import mock
@@ -8,6 +10,7 @@ import pytest
 import torch
 import torchgen
 import yaml
+from gpytorch.kernels import PolynomialKernel, RBFKernel
 
 from kp_gpytorch import (
     KPAdditiveKernel,
@@ -19,6 +22,7 @@ from kp_gpytorch import (
 )
 from kp_gpytorch.backends import current_backend
 from tests.backends.foreign_device import DEVICE, Foreign, foreign_device
+from tests.composites import OURS, C, P, S
 from tests.support import (
     Model,
     assert_close,
@@ -48,6 +52,14 @@ def grid():
     return full_grid(torch.rand(12), torch.linspace(0, 1, 8))
 
 
+def composite(x, kernel):
+    return Model(x, targets(x), kernel, make_likelihood(0.05))
+
+
+def on_few_sites():
+    return torch.stack([torch.rand(100), torch.randint(3, (100,))], -1)
+
+
 MODELS = {
     "line": lambda: single(design("tied", 100), 0.01 + torch.rand(100)),
     "noiseless line": lambda: single(design("random", 40), None),
@@ -57,6 +69,13 @@ MODELS = {
     "sparse grid and more": lambda: single(torch.cat([sparse_grid(2, 3), torch.rand(2, 2)]), None),
     "noisy grid": lambda: single(grid()),
     "holes": lambda: single(grid()[torch.randperm(96)[:90]]),
+    "holes by CG": lambda: single(full_grid(*torch.rand(2, 10))[torch.randperm(100)[:70]]),
+    "fused composite": lambda: composite(
+        torch.rand(1000, 1), S(OURS.O(0.3, 2.0) * C(0.2)) + OURS.M(0.5, 0.3) + OURS.L()
+    ),
+    "blocked composite": lambda: composite(torch.rand(130, 1), OURS.M(1.5, 0.3) * P(0.2, 9.0) + PolynomialKernel(2)),
+    "tasks": lambda: composite(on_few_sites(), OURS.M(1.5, 0.3, active_dims=[0]) * OURS.I(3, active_dims=[1])),
+    "stations": lambda: composite(on_few_sites(), OURS.M(1.5, 0.3, active_dims=[0]) * RBFKernel(active_dims=[1])),
     "noisy sparse grid": lambda: single(sparse_grid(2, 3), 0.5),
     "scattered sum": lambda: total(torch.rand(30, 2), [[0], [1]]),
     "scattered": lambda: single(torch.rand(20, 2)),
@@ -94,14 +113,23 @@ def moved(model):
         torch.__future__.set_overwrite_module_params_on_conversion(False)
 
 
+@contextmanager
+def deterministic():
+    torch.use_deterministic_algorithms(True)
+    try:
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
 @cache
 def run_on_the_device(name):
     torch.manual_seed(0)
     model = MODELS[name]()
-    new = torch.rand(4, model.train_inputs[0].shape[1]).requires_grad_()
+    new = (on_few_sites()[:4] if name == "tasks" else torch.rand(4, model.train_inputs[0].shape[1])).requires_grad_()
     with settings.num_probes(2):
         expected = everything(model, new)
-        with foreign_device() as record:
+        with foreign_device() as record, deterministic():
             results = everything(moved(model), new.detach().to(DEVICE).requires_grad_())
             assert all(isinstance(result, Foreign) for result in results)
             return [result.cpu() for result in results], expected, set(record.operations)
@@ -180,6 +208,20 @@ def test_every_operation_has_a_float64_cuda_kernel():
         assert is_generated or any(key == "CUDA" or key.startswith("Composite") for key in keys), operation
         name = operation.overloadpacket.__name__.strip("_")
         assert name.startswith("bitwise") or torch.float64 in dtypes.get(name, {torch.float64}), operation
+
+
+def test_no_operation_lacks_a_deterministic_cuda_form():
+    """torch lists those in a docstring. The stand-in itself refuses a floating-point cumsum, and integer ones are allowed."""
+    listed = torch.use_deterministic_algorithms.__doc__.partition("will throw a")[2].partition("In addition")[0]
+    names = {name.lower().replace("_", "") for name in re.findall(r":(?:func|class):`[\w.]*\.(\w+)`", listed)}
+    assert {"put", "histc", "bincount", "embeddingbag"} <= names
+    used = {
+        operation.overloadpacket.__name__.replace("_", "")
+        for name in MODELS
+        for operation in run_on_the_device(name)[2]
+    }
+    # An embedding bag lacks one only in its mode "max".
+    assert not used & names - {"cumsum", "embeddingbag"}
 
 
 def test_the_device_selects_the_backend():

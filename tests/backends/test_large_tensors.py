@@ -3,10 +3,9 @@
 import pytest
 import torch
 
+from kp_gpytorch.backends.storage import private_copy, same_values
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.structure.lookup import count_below
-from kp_gpytorch.backends.storage import private_copy
-from kp_gpytorch.backends.storage import same_values
 from tests.support import assert_close
 
 LARGE = 2**19 + 5

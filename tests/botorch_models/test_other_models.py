@@ -19,7 +19,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from kp_gpytorch import KPMaternKernel, full_grid
 from kp_gpytorch.botorch import KPSingleTaskGP
 from tests.composites import OURS, P, S, agree, training, twins
-from tests.support import assert_close, make_likelihood, operator_of, structured_only, targets
+from tests.support import assert_close, make_likelihood, structured_only, targets
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning"),

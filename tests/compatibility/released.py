@@ -14,7 +14,7 @@ from tests.support import Model, make_likelihood
 
 
 def _inducing(x, y):
-    """In eval mode this kernel keeps one of our operators, which is pickled with it."""
+    """In eval mode this kernel keeps its matrix, which is pickled with it."""
     likelihood = make_likelihood(0.1)
     return Model(x, y, InducingPointKernel(ScaleKernel(KPMaternKernel(1.5)), x[:4].clone(), likelihood), likelihood)
 
@@ -55,3 +55,8 @@ if __name__ == "__main__":
             parameter.data += 0.3 * torch.rand_like(parameter)
         saved = {"predicted": predict(model), "model": model, "state_dict": model.state_dict()}
         torch.save(saved, Path(sys.argv[1]) / f"{name}.pt")
+    with torch.no_grad():
+        x, kernel = torch.rand(5, 2), build("sum").covar_module
+        lazy = [KPMaternKernel()(x[:, 0]), KPMaternKernel()(x), kernel(x), kernel(x[:2], x)]
+        kept = [(each.evaluate_kernel(), each.evaluate_kernel().dense()) for each in lazy]
+    torch.save(kept, Path(sys.argv[1]) / "operators.pt")

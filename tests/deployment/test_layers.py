@@ -1,30 +1,22 @@
 import ast
 from pathlib import Path
 
-import pytest
-
 import kp_gpytorch
 
 PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
-LAYERS = [
-    "botorch",
-    "kernels",
-    "likelihoods",
-    "designs",
-    "distributions",
-    "prediction",
-    "operators",
-    "solvers",
-    "structure",
-    "backends",
-    "tensors",
-    "threads",
-    "diagnostics",
-    "settings",
-]
+LAYERS = """
+botorch kernels likelihoods designs hooks variational prediction reading operators
+solvers.selection solvers.fallback solvers.iterative solvers.grids solvers.blocks solvers.packets solvers.line
+solvers.problem solvers.implicit solvers.low_rank solvers.dense solvers.batches solvers.base
+covariance structure backends broadcasting progress diagnostics interrupts transforms settings
+""".split()  # noqa: SIM905
 #: The lowest layer that may import each library.
-LOWEST_USER = {"botorch": "botorch", "gpytorch": "operators"}
+LOWEST_USER = {"botorch": "botorch", "gpytorch": "reading", "numba": "backends"}
+
+
+def layer_of(names):
+    return LAYERS.index(".".join(names[: 2 if names[0] == "solvers" else 1]))
 
 
 def imported_names(path):
@@ -34,11 +26,11 @@ def imported_names(path):
             yield from (".".join([*prefix, alias.name]).split(".") for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    paths = [*PACKAGE.glob(f"{layer}.py"), *PACKAGE.glob(f"{layer}/*.py")]
-    assert paths
-    for path in paths:
+def test_every_module_has_a_layer_and_imports_point_down():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py", PACKAGE / "solvers" / "__init__.py"}:
+        own = layer_of(path.relative_to(PACKAGE).with_suffix("").parts)
         for library, *rest in imported_names(path):
-            reached = rest[0] if library == "kp_gpytorch" else LOWEST_USER.get(library, layer)
-            assert LAYERS.index(reached) >= LAYERS.index(layer), f"{path} imports {library}.{'.'.join(rest)}"
+            reached = (
+                layer_of(rest) if library == "kp_gpytorch" else LAYERS.index(LOWEST_USER.get(library, LAYERS[own]))
+            )
+            assert reached >= own, f"{path} imports {library}.{'.'.join(rest)}"

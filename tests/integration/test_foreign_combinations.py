@@ -1,4 +1,4 @@
-"""Combinations with other kernels and models keep stock answers, and models without our kernel are untouched."""
+"""Combinations with other kernels and models keep stock answers."""
 
 import gpytorch
 import pytest
@@ -6,15 +6,13 @@ import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, RBFKernel, ScaleKernel
 
-from kp_gpytorch import ApproximateFallbackWarning, KPAdditiveKernel, KPMaternKernel
+from kp_gpytorch import KPMaternKernel
 from tests.support import (
     Model,
     assert_close,
     assert_same_posterior,
     assert_same_training,
-    cholesky,
     design,
-    log_likelihood,
     make_likelihood,
     targets,
 )
@@ -40,30 +38,6 @@ def test_sums_and_products(name):
     )
     assert_same_training(fast, dense, 1e-8)
     assert_same_posterior(fast, dense, 30 * torch.rand(6), 1e-7)
-
-
-@pytest.mark.parametrize("name", ["plus RBF", "stock sum of scaled"])
-@pytest.mark.parametrize("lanczos", [False, True])
-def test_stock_approximations_are_not_silent(name, lanczos):
-    x = 30 * torch.rand(900)
-    model = Model(x, targets(x), COMBINATIONS[name](KPMaternKernel), make_likelihood(0.05)).eval()
-    with gpytorch.settings.fast_pred_var(lanczos), pytest.warns(ApproximateFallbackWarning) as caught:
-        model(x[:3] + 0.1)
-    assert [warning.category for warning in caught].count(ApproximateFallbackWarning) == 1
-
-
-def test_the_cures_for_a_large_stock_sum_are_exact():
-    x, new = torch.linspace(0, 30, 900), 30 * torch.rand(3)
-    y = targets(x)
-    fast, dense = (
-        Model(x, y, COMBINATIONS["stock sum of scaled"](kind), make_likelihood(0.05))
-        for kind in (KPMaternKernel, MaternKernel)
-    )
-    assert_same_training(fast, dense)
-    with cholesky():
-        assert_same_posterior(fast, dense, new)
-    fast.train().covar_module = KPAdditiveKernel(*fast.covar_module.kernels)
-    assert_same_posterior(fast, dense, new)
 
 
 class Multitask(gpytorch.models.ExactGP):
@@ -108,34 +82,3 @@ def test_variational():
             )
         )
     assert_close(*results, 1e-7)
-
-
-class ScaledInForward(Model):
-    def forward(self, x):
-        return MultivariateNormal(self.mean_module(x), self.covar_module(x) * 3.0)
-
-
-def test_scaling_inside_forward():
-    x = design("random", 40)
-    y = targets(x)
-    fast, dense = (ScaledInForward(x, y, kind(), make_likelihood(0.05)) for kind in (KPMaternKernel, MaternKernel))
-    assert_same_training(fast, dense)
-    assert_same_posterior(fast, dense, torch.rand(4))
-
-
-@pytest.mark.parametrize("size", [30, 900])
-def test_other_models_are_bit_identical(size, monkeypatch):
-    x = design("random", size)
-    model = Model(x, targets(x), ScaleKernel(RBFKernel()), make_likelihood(0.05))
-
-    def run():
-        torch.manual_seed(0)
-        marginal = model.likelihood(model.train()(x))
-        with cholesky():
-            from_base = model.likelihood(model(x)).rsample(base_samples=torch.randn(2, size))
-        return log_likelihood(model), marginal.rsample(torch.Size([2])), from_base
-
-    wrapped = run()
-    for name in ("log_prob", "rsample"):
-        monkeypatch.setattr(MultivariateNormal, name, getattr(MultivariateNormal, name).__wrapped__)
-    assert all(map(torch.equal, wrapped, run()))

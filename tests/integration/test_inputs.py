@@ -145,7 +145,7 @@ def test_a_large_dense_fallback_warns_once_and_a_huge_one_is_refused():
             first = log_likelihood(model)
         assert log_likelihood(model) == first
     x = torch.rand(400_000, 2)
-    with pytest.raises(MemoryError, match=r"GB.*KPAdditiveKernel"):
+    with pytest.raises(MemoryError, match=r"GB.*a sum of 1-D terms"):
         log_likelihood(make_model(x, x[:, 0]))
 
 

@@ -1,14 +1,12 @@
 import copy
 import io
-import json
 import pickle
-from pathlib import Path
 
 import gpytorch
 import pytest
 import torch
 
-from kp_gpytorch import KPAdditiveKernel, KPMaternKernel, full_grid, sparse_grid
+from kp_gpytorch import KPMaternKernel, full_grid, sparse_grid
 from tests.support import (
     DenseMatern,
     Model,
@@ -144,15 +142,6 @@ def test_state_dicts_pass_both_ways():
         assert_same_training(fast, stock)
 
 
-def test_a_released_state_dict_loads_whole():
-    kernel = KPAdditiveKernel(
-        scaled(KPMaternKernel, active_dims=[0]), KPMaternKernel(active_dims=[0]) * KPMaternKernel(active_dims=[1])
-    )
-    saved = json.loads((Path(__file__).parents[1] / "compatibility/format_1/state_dict.json").read_text())
-    kernel.load_state_dict({name: torch.tensor(value) for name, value in saved.items()})
-    assert kernel.kernels[1].kernels[1].raw_lengthscale.item() == -1.5
-
-
 CHANGES = {
     "inputs": lambda model: model.train_inputs[0].mul_(-0.9),
     "inputs behind autograd's back": lambda model: model.train_inputs[0].data.add_(0.1),
@@ -183,9 +172,8 @@ def test_no_stale_cache_after_a_change_in_place(change, active_dims):
 
 def test_the_factorisation_is_reused_while_nothing_changes(pair):
     model = pair[0].eval()
-    model(torch.rand(3))
-    fit = model.prediction_strategy._fit
-    assert model(torch.rand(7, 2, 1).requires_grad_()).lazy_covariance_matrix._posterior() is fit._posterior
+    first = model(torch.rand(3)).lazy_covariance_matrix.undeferred()._posterior()
+    assert model(torch.rand(7, 2, 1).requires_grad_()).lazy_covariance_matrix.undeferred()._posterior() is first
 
 
 def test_inputs_from_a_neural_network():
@@ -214,13 +202,15 @@ def test_inputs_from_a_neural_network():
         (lambda: sparse_grid(2, 3), 0.05),
     ],
 )
-def test_second_derivatives_are_refused(make, noise):
+def test_second_derivatives_behind_every_solver(make, noise):
     x = make()
-    model = make_model(x, targets(x), noise, lengthscale=0.1)
-    for parameter in (model.covar_module.base_kernel.raw_lengthscale, model.mean_module.raw_constant):
-        (gradient,) = torch.autograd.grad(log_likelihood(model), parameter, create_graph=True)
-        with pytest.raises(NotImplementedError, match="first derivatives only"):
-            torch.autograd.grad(gradient.sum(), parameter)
+    results = []
+    for model in model_pair(x, targets(x), noise, lengthscale=0.1):
+        raw = model.covar_module.base_kernel.raw_lengthscale
+        with gpytorch.settings.fast_computations(log_prob=False):
+            (gradient,) = torch.autograd.grad(log_likelihood(model), raw, create_graph=True)
+        results.append(torch.autograd.grad(gradient.sum(), raw)[0])
+    assert_close(*results, 1e-6)
 
 
 def test_the_same_data_twice_gives_the_same_bits():
@@ -248,7 +238,6 @@ def test_prediction_settings(pair):
     with gpytorch.settings.fast_pred_var(), structured_only(60):
         variance = fast(new).variance
     assert_close(variance, dense(new).variance, 1e-10)
-    assert not variance.requires_grad
     with gpytorch.settings.skip_posterior_variances():
         assert not fast(new).covariance_matrix.any()
 

@@ -4,8 +4,6 @@ import torch
 
 from kp_gpytorch import (
     ConvergenceWarning,
-    KPAdditiveKernel,
-    KPMaternKernel,
     settings,
     sparse_grid,
     term_posteriors,
@@ -66,6 +64,7 @@ def test_terms_on_one_input_are_exact(backend, name, noise):
 
 
 @pytest.mark.parametrize("name", LARGE)
+@pytest.mark.usefixtures("without_blocks")
 def test_conjugate_gradients_at_three_thousand_points(name):
     make, structure = LARGE[name]
     fast, dense = make()
@@ -85,6 +84,7 @@ def test_conjugate_gradients_at_three_thousand_points(name):
         assert_same_posterior(fast, dense, torch.rand(5, fast.train_inputs[0].shape[1]), 1e-6)
 
 
+@pytest.mark.usefixtures("without_blocks")
 def test_fitted_hyperparameters_at_three_thousand_points():
     assert fit_both(*LARGE["holes"][0]()) < 0.05
 
@@ -103,6 +103,7 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.usefixtures("without_blocks")
 def test_the_gradient_is_the_slope_of_the_estimate(name):
     fast, dense = SMALL[name]()
     with settings.force_cg(name.startswith("forced")):
@@ -124,6 +125,7 @@ def test_the_gradient_is_the_slope_of_the_estimate(name):
 
 
 @pytest.mark.parametrize("name", ["holes", "sparse grid and more", "scattered sum"])
+@pytest.mark.usefixtures("without_blocks")
 def test_solves_reach_their_true_residual(backend, name):
     operator, matrix = map(operator_of, SMALL[name]())
     rhs = torch.randn(operator.shape[0], 3) * torch.tensor([1e-6, 1.0, 1e6])
@@ -141,14 +143,15 @@ def test_a_long_krylov_basis_is_recomputed_instead_of_stored(monkeypatch):
     assert_close(value_and_gradient(model)[1], stored, 1e-12)
 
 
+@pytest.mark.usefixtures("without_blocks")
 def test_two_long_axes_take_conjugate_gradients(monkeypatch):
     monkeypatch.setattr("kp_gpytorch.solvers.selection.SHORT_AXIS", 10)
-    monkeypatch.setattr("kp_gpytorch.solvers.selection.MAX_PLANE_STATES", 10)
     fast, dense = product_pair(some(grid(20, 16), 290))
     assert operator_of(fast).method == "cg"
     assert_same_posterior(fast, dense, torch.rand(4, 2), 1e-6)
 
 
+@pytest.mark.usefixtures("without_blocks")
 def test_failing_to_converge_warns_with_the_residual_and_the_cure():
     model = SMALL["sparse grid and more"]()[0]
     with (
@@ -158,6 +161,7 @@ def test_failing_to_converge_warns_with_the_residual_and_the_cure():
         log_likelihood(model)
 
 
+@pytest.mark.usefixtures("without_blocks")
 def test_masked_cells_equal_absent_rows():
     x, kept = grid(14, 10), torch.rand(140) > 0.2
     y = targets(x)
@@ -197,12 +201,6 @@ def test_term_posteriors_and_stock_sums(x, terms, stock):
         assert_close(posterior.mean, cross @ torch.linalg.solve(matrix, y), 1e-6, scale=1)
         assert_close(posterior.variance, covariance.diagonal(), 1e-6, scale=1)
         assert_close(posterior.covariance_matrix, covariance, 1e-6, scale=1)
-
-
-def test_sums_take_only_our_kernels():
-    assert type(KPMaternKernel() + gpytorch.kernels.ScaleKernel(KPMaternKernel())) is KPAdditiveKernel
-    with pytest.raises(TypeError, match="KPMaternKernels"):
-        KPAdditiveKernel(KPMaternKernel(), gpytorch.kernels.RBFKernel())
 
 
 def test_a_sum_with_a_scattered_product_term_is_dense_and_right():

@@ -10,14 +10,12 @@ import pytest
 import tinygp
 import torch
 from gpytorch import kernels
-from gpytorch.distributions import MultivariateNormal
 
 from kp_gpytorch import (
     DenseFallbackWarning,
     KPLeaveOneOutPseudoLikelihood,
     KPOscillatorKernel,
     PrecisionLossWarning,
-    settings,
     term_posteriors,
 )
 from kp_gpytorch.backends import numba_backend

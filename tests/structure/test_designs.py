@@ -1,4 +1,6 @@
 import itertools
+import math
+import tracemalloc
 
 import pytest
 import torch
@@ -65,3 +67,23 @@ def test_bounds_and_own_points():
 def test_bad_arguments_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("make", "count"),
+    [
+        (lambda: sparse_grid(50, 12), f"{sum(2**k * math.comb(49 + k, k) for k in range(12)):,}"),
+        (lambda: sparse_grid(2, 40), f"{39 * 2**40 + 1:,}"),
+        (lambda: full_grid(*[torch.arange(2000.0)] * 3), "8,000,000,000"),
+        (lambda: sparse_grid(2, [(30, 30)]), "1.15e\\+18"),
+        (lambda: sparse_grid(30, 500, points="clenshaw_curtis", weights=1 + torch.rand(30).numpy()), "at least .*"),
+    ],
+)
+def test_a_design_too_large_is_counted_and_refused(make, count):
+    tracemalloc.start()
+    try:
+        with pytest.raises(MemoryError, match=f"has {count} points.* GB"):
+            make()
+        assert tracemalloc.get_traced_memory()[1] < 10**7
+    finally:
+        tracemalloc.stop()

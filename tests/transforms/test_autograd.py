@@ -5,7 +5,6 @@ import copy
 import gpytorch
 import pytest
 import torch
-from gpytorch import kernels
 from torch.autograd import forward_ad, functional
 
 from kp_gpytorch import full_grid

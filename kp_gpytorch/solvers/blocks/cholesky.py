@@ -27,6 +27,7 @@ from kp_gpytorch.transforms import inspect_values, under_transform
 
 #: The elements in the factors of one run, and the most that are kept for a whole series.
 RUN_ELEMENTS, _KEPT_ELEMENTS = 2**21, 160_000_000
+_LARGE_STATES = 128
 _Result = TypeVar("_Result")
 
 
@@ -152,6 +153,9 @@ class BlockCholesky:
         return entering, pivots, explained
 
     def at(self, index: Index) -> Factors:
+        if self._kept and isinstance(index, Tensor) and not under_transform():
+            places = [divmod(block, self.runs.length) for block in index.tolist()]
+            return Factors(*map(torch.stack, zip(*([part[own] for part in self._kept[run]] for run, own in places))))
         blocks, explained = self._blocks(index), self.explained[index]
         spread = explained @ blocks.reads.mT
         remainder = torch.baddbmm(blocks.own, blocks.reads, spread, alpha=-1)
@@ -201,7 +205,9 @@ class BlockCholesky:
     def information(self) -> Tensor:
         """N just after each block: what the later rows say of the state."""
         (after,) = self._sweep(Factors.information, self.matrix.states, reverse=True)
-        self._kept = {}
+        # Only large blocks cost more to work out again than to fetch.
+        if self.matrix.states < _LARGE_STATES or self.matrix.requires_grad:
+            self._kept = {}
         return after
 
     @lazy

@@ -28,7 +28,7 @@ def _grouped(blocks: Tensor) -> tuple[Tensor, Tensor]:
     ordered, order = blocks.sort(stable=True)
     rank = numbers - torch.searchsorted(ordered, ordered)
     touched, most = torch.stack([(rank == 0).sum(), rank.max() + 1]).tolist()
-    size = min(most, 2 * -(-len(blocks) // touched), _LARGEST_GROUP)
+    size = min(most, -(-len(blocks) // touched), _LARGEST_GROUP)
     is_first = rank % size == 0
     places = (is_first.cumsum(0) - 1) * size + rank % size
     members = order[is_first].repeat_interleave(size).scatter(0, places, order)

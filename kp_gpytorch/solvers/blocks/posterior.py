@@ -12,7 +12,7 @@ transitions A.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -27,34 +27,35 @@ from kp_gpytorch.solvers.blocks.series import Rows, Series
 from kp_gpytorch.solvers.blocks.solver import BlockSolver
 
 
-class _Conditioned(NamedTuple):
-    #: What the data explain between two points of one block is left·right.
-    left: Tensor
-    right: Tensor
-    reads: Tensor
-    writes: Tensor
-    closed: Tensor
+class _Conditioned:
+    """New ``rows`` in the blocks ``index``, given all the data."""
 
+    def __init__(
+        self, series: Series, cholesky: BlockCholesky, visible: Sequence[int], index: Index, rows: list[Rows]
+    ) -> None:
+        self.factors = factors = cholesky.at(index)
+        self._reads, writes = series.loadings(index, rows, visible)
+        own = solve_lower(factors.lower, series.between(rows, series.rows_at(index), visible).mT).mT
+        earlier = self._reads @ factors.explained
+        self._whitened = own - earlier @ factors.reads.mT
+        self.writes = writes - earlier @ factors.closed.mT - own @ factors.writes
+        self._later = self.writes @ cholesky.information[index]
+        #: What the data explain between two points of one block is left·right.
+        self.left = torch.cat([earlier, self._whitened, self._later], -1)
+        self.right = torch.cat([self._reads, self._whitened, self.writes], -1)
 
-def _condition(
-    series: Series, cholesky: BlockCholesky, visible: Sequence[int], index: Index, rows: list[Rows]
-) -> _Conditioned:
-    factors = cholesky.at(index)
-    reads, writes = series.loadings(index, rows, visible)
-    own = series.between(rows, series.rows_at(index), visible)
-    own = solve_lower(factors.lower, own.mT).mT
-    earlier = reads @ factors.explained
-    whitened = own - earlier @ factors.reads.mT
-    rest = writes - earlier @ factors.closed.mT - own @ factors.writes
-    later = rest @ cholesky.information[index]
-    left, right = torch.cat([earlier, whitened, later], -1), torch.cat([reads, whitened, rest], -1)
-    return _Conditioned(left, right, reads - whitened @ factors.reads - later @ factors.closed, rest, factors.closed)
+    @property
+    def reads(self) -> Tensor:
+        return self._reads - self._whitened @ self.factors.reads - self._later @ self.factors.closed
+
+    def parts(self) -> list[Tensor]:
+        return [self.left, self.right, self.reads, self.writes]
 
 
 def expand(solver: BlockSolver, series: Series, time: int, visible: Sequence[int], weights: Tensor) -> Function:
     """x (*batch, m, d) ↦ K(x, rows)·weights, (*batch, m, k), for ``weights`` (n, k)."""
     weights = solver.as_blocks(weights)
-    _, before, after = states_around(solver.runs, series.blocks, weights)
+    _, before, after = states_around(solver.runs, partial(series.blocks, with_own=False), weights)
 
     def evaluate(index: Tensor, rows: list[Rows]) -> list[Tensor]:
         reads, writes = series.loadings(index, rows, visible)
@@ -97,7 +98,7 @@ class BlockPosterior(Posterior):
         cholesky.information  # noqa: B018 (outside the pieces, whose tape may be dropped)
 
         def evaluate(index: Tensor, rows: list[Rows]) -> Sequence[Tensor]:
-            return read(_condition(self._series, cholesky, self._visible, index, rows))
+            return read(_Conditioned(self._series, cholesky, self._visible, index, rows))
 
         return at_points(evaluate, self._series, self._solver.runs, self._time, x)
 
@@ -106,8 +107,8 @@ class BlockPosterior(Posterior):
         return (self._prior.variance_at(x) - explained.squeeze(-1)).clamp(min=0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        here = self._at(left, lambda each: each[:4])
-        there = here if right is left else self._at(right, lambda each: each[:4])
+        here = self._at(left, _Conditioned.parts)
+        there = here if right is left else self._at(right, _Conditioned.parts)
         first = blocks_of(self._series, self._time, left)
         second = first if right is left else blocks_of(self._series, self._time, right)
         below = self._across(first, here[2], second, there[3])
@@ -171,8 +172,8 @@ class PosteriorMatrix:
 
     def blocks(self, index: Index) -> Blocks:
         rows = [self._rows[index]] * len(self._series.strands)
-        each = _condition(self._series, self._cholesky, self._visible, index, rows)
+        each = _Conditioned(self._series, self._cholesky, self._visible, index, rows)
         own = self._series.between(rows, rows, self._visible) - each.left @ each.right.mT
         return Blocks(
-            add_to_diagonal(own, self._noise[index]), each.reads, each.writes, Transitions([each.closed], [1])
+            add_to_diagonal(own, self._noise[index]), each.reads, each.writes, Transitions([each.factors.closed], [1])
         )

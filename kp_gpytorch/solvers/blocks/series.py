@@ -80,9 +80,14 @@ class Series:
         taken = {rows: rows[index] for rows in dict.fromkeys(self.rows)}
         return [taken[rows] for rows in self.rows]
 
-    def blocks(self, index: Index) -> Blocks:
+    def blocks(self, index: Index, with_own: bool = True) -> Blocks:
         rows, everything = self.rows_at(index), range(len(self.strands))
-        own = add_to_diagonal(self.between(rows, rows, everything), self.noise[index])
+        noise = self.noise[index]
+        own = (
+            add_to_diagonal(self.between(rows, rows, everything), noise)
+            if with_own
+            else torch.diag_embed(noise[..., 0])
+        )
         parts = [strand.transitions(self.ends[index], self.starts[index])[:, 0] for strand in self.strands]
         transitions = Transitions(parts, [strand.rank for strand in self.strands])
         return Blocks(own, *self.loadings(index, rows, everything), transitions)

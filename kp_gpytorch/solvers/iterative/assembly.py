@@ -32,7 +32,9 @@ def sum_of_terms(problem: Problem, placements: Placements) -> SumOfTerms:
     def multiplier(term: int, placement: Ordering | Placement) -> Multiplier:
         covariance, x = problem.covariance.term(term), problem.covariance.columns(problem.x, term).double()
         if isinstance(placement, Ordering):
-            return LineSolver(placement, covariance, x.new_zeros(1, 1), 0.0, problem.memory)
+            line = LineSolver(placement, covariance, x.new_zeros(1, 1), 0.0, problem.memory)
+            line.has_noise = False
+            return line
         result: Multiplier = on_grid(placement.grid, None, covariance, "state_space", problem.memory)
         if placement.cells is not None:
             result = RowsOfGrid(result, placement.cells, placement.grid.size)

@@ -5,6 +5,7 @@ division by zero stall it well above 1e-8, and it does not give the Krylov basis
 """
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,9 @@ from kp_gpytorch import settings
 from kp_gpytorch.diagnostics import ConvergenceWarning, Reporter
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import ColumnMap
+
+#: By default a quadratic form stops at a relative error of 1e-11, about what a full solve leaves at large n.
+_SQUARED_MARGIN = 1e5
 
 
 class Iterate(NamedTuple):
@@ -73,6 +77,24 @@ def solve_to_tolerance(
     if error > tolerance:
         warn_unconverged(reporter, error, tolerance, used)
     return solution
+
+
+def quadratic_to_tolerance(
+    matmul: ColumnMap, precondition: ColumnMap, rhs: Tensor, tolerance: float, budget: int, reporter: Reporter
+) -> Tensor:
+    """Each column's rhsᵀK⁻¹rhs. Its error is the square of the residual's, so it needs no solution and no check."""
+    total, previous, error = rhs.new_zeros(rhs.shape[1]), None, float("inf")
+    for count, state in enumerate(islice(iterate(matmul, precondition, rhs), budget), 1):
+        gain = state.step * state.energy
+        total = total + gain
+        reporter.cg_iterations = count
+        # The gains fall geometrically, and those to come are the error.
+        rest = gain if previous is None else gain * ratio(gain, (previous - gain).clamp(min=1e-3 * gain))
+        previous, error = gain, float(ratio(rest, total).max())
+        if error <= _SQUARED_MARGIN * tolerance**2:
+            return total
+    warn_unconverged(reporter, error**0.5, tolerance, budget)
+    return total
 
 
 def warn_unconverged(reporter: Reporter, error: float, tolerance: float, iterations: int) -> None:

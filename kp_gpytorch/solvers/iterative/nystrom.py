@@ -3,8 +3,9 @@
 Each term gives features U, with UUᵀ the part of its covariance that some knots explain.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from kp_gpytorch.backends import small_matrices as small
 from kp_gpytorch.backends.expression import Symbols, if_less, sqrt
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Estimate
+from kp_gpytorch.solvers.base import Estimate, lazy
 from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.line.markov_steps import LinkDynamics
 from kp_gpytorch.solvers.line.smoother_steps import link_from_knot
@@ -72,6 +73,40 @@ class LocalFeatures:
         return self.ends.mT @ torch.stack(parts, 1).flatten(0, 1)
 
 
+class _SparseFeatures:
+    """Several terms' `LocalFeatures` as one sparse matrix: a product passes over the rows once, with no autograd."""
+
+    def __init__(self, terms: Sequence[LocalFeatures]) -> None:
+        self._ends, self.rank = [term.ends.detach() for term in terms], sum(term.rank for term in terms)
+        starts = [0, *accumulate(map(len, self._ends))]
+        columns = torch.cat(
+            [
+                start + 2 * term.order * term.interval.unsqueeze(-1) + torch.arange(2 * term.order)
+                for term, start in zip(terms, starts)
+            ],
+            -1,
+        )
+        weights = torch.cat([term.weights.detach() for term in terms], -1)
+        (size, width), (ordered, order) = columns.shape, columns.flatten().int().sort(stable=True)
+        offsets = torch.searchsorted(ordered, torch.arange(starts[-1] + 1, dtype=torch.int32))
+        self._matrix = _csr(width * torch.arange(size + 1), columns.flatten(), weights.flatten(), (size, starts[-1]))
+        self._transposed = _csr(offsets, order // width, weights.flatten()[order], (starts[-1], size))
+
+    def expand(self, coefficients: Tensor) -> Tensor:
+        parts = coefficients.split([ends.shape[1] for ends in self._ends])
+        return self._matrix @ torch.cat([ends @ part for ends, part in zip(self._ends, parts)])
+
+    def project(self, values: Tensor) -> Tensor:
+        parts = (self._transposed @ values).split(list(map(len, self._ends)))
+        return torch.cat([ends.mT @ part for ends, part in zip(self._ends, parts)])
+
+
+def _csr(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse")
+        return torch.sparse_csr_tensor(offsets.int(), columns.int(), values, shape, check_invariants=False)
+
+
 Features = DenseFeatures | LocalFeatures
 
 
@@ -89,6 +124,16 @@ def _gram(left: Features, right: Features, noise: Tensor) -> Tensor:
     )
 
 
+def _project(terms: Sequence[Features | _SparseFeatures], values: Tensor) -> Tensor:
+    values = values.contiguous()
+    return torch.cat([term.project(values) for term in terms])
+
+
+def _expand(terms: Sequence[Features | _SparseFeatures], coefficients: Tensor, start: Tensor) -> Tensor:
+    parts = coefficients.split([term.rank for term in terms])
+    return sum((term.expand(part) for term, part in zip(terms, parts)), start)
+
+
 class NystromPreconditioner:
     """M = UUᵀ + D over all the terms, where D gives M the right diagonal. ``noise`` is (n or 1, 1)."""
 
@@ -101,23 +146,24 @@ class NystromPreconditioner:
         )
         self._lower = torch.linalg.cholesky(add_noise(inner, inner.new_ones(1, 1)))
 
-    def _project(self, values: Tensor) -> Tensor:
-        values = values.contiguous()
-        return torch.cat([term.project(values) for term in self._terms])
-
-    def _expand(self, coefficients: Tensor, start: Tensor) -> Tensor:
-        parts = coefficients.split([term.rank for term in self._terms])
-        return sum((term.expand(part) for term, part in zip(self._terms, parts)), start)
+    @lazy
+    def _plain_terms(self) -> Sequence[Features | _SparseFeatures]:
+        local = [term for term in self._terms if isinstance(term, LocalFeatures)]
+        fits = len(self._rest) * sum(term.weights.shape[1] for term in local) < 2**31
+        return (
+            [_SparseFeatures(local)] if self._rest.is_cpu and fits and len(local) == len(self._terms) else self._terms
+        )
 
     def solve_plainly(self, rhs: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self._lower, self._project(rhs / self._rest), upper=False)
-        return self._expand(-torch.linalg.solve_triangular(self._lower.mT, half, upper=True), rhs) / self._rest
+        half = torch.linalg.solve_triangular(self._lower, _project(self._plain_terms, rhs / self._rest), upper=False)
+        solved = torch.linalg.solve_triangular(self._lower.mT, half, upper=True)
+        return _expand(self._plain_terms, -solved, rhs) / self._rest
 
     def quadratic(self, vectors: Tensor) -> Tensor:
-        return self._project(vectors).square().sum(0) + (self._rest.mT @ vectors.square())[0]
+        return _project(self._terms, vectors).square().sum(0) + (self._rest.mT @ vectors.square())[0]
 
     def sample(self, signs: Callable[[int], Tensor]) -> Tensor:
-        return self._expand(signs(len(self._lower)), signs(len(self._rest)) * self._rest.sqrt())
+        return _expand(self._terms, signs(len(self._lower)), signs(len(self._rest)) * self._rest.sqrt())
 
     def estimate_logdet(self) -> Estimate:
         return Estimate(self._rest.log().sum() + 2 * self._lower.diagonal().log().sum())

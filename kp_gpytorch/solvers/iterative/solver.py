@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 from kp_gpytorch import settings
 from kp_gpytorch.diagnostics import Reporter
-from kp_gpytorch.solvers.base import Estimate, Function, Posterior, Visible, lazy
+from kp_gpytorch.progress import with_progress
+from kp_gpytorch.solvers.base import Estimate, Function, Posterior, Visible, by_columns, lazy
 from kp_gpytorch.solvers.dense import ExpansionPosterior
 from kp_gpytorch.solvers.implicit import ImplicitSolver
-from kp_gpytorch.solvers.iterative.conjugate_gradients import solve_to_tolerance
+from kp_gpytorch.solvers.iterative.conjugate_gradients import quadratic_to_tolerance, solve_to_tolerance
 from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner, fixed_signs, log_ratio
 from kp_gpytorch.solvers.iterative.sums import SumOfTerms
+
+_CACHED_ELEMENTS, _LEAST_COLUMNS = 2**20, 16
 
 
 class IterativeSolver(ImplicitSolver):
@@ -50,6 +54,16 @@ class IterativeSolver(ImplicitSolver):
             return rhs.clone()
         return solve_to_tolerance(self.matmul, self._preconditioner.solve_plainly, rhs, *self._limits, self._reporter)
 
+    def inv_quad(self, rhs: Tensor) -> Tensor:
+        if not rhs.numel() or (torch.is_grad_enabled() and (self.requires_grad or rhs.requires_grad)):
+            return super().inv_quad(rhs)
+
+        def of_columns(columns: Tensor) -> Tensor:
+            arguments = self.matmul, self._preconditioner.solve_plainly
+            return quadratic_to_tolerance(*arguments, columns, *self._limits, self._reporter).unsqueeze(0)
+
+        return by_columns(of_columns, rhs).squeeze(-2)
+
     @lazy
     def _logdet(self) -> Estimate:
         estimate = self._preconditioner.estimate_logdet()
@@ -69,4 +83,13 @@ class IterativeSolver(ImplicitSolver):
         return self._matrix.expansion(weights, visible)
 
     def posterior(self, visible: Visible = None) -> Posterior:
-        return ExpansionPosterior(self, self._x, self._matrix.covariance, visible)
+        return _NarrowPosterior(self, self._x, self._matrix.covariance, visible)
+
+
+class _NarrowPosterior(ExpansionPosterior):
+    """An iteration passes over its columns dozens of times, so on a CPU only as many go together as fit in the cache."""
+
+    def _explained(self, x: Tensor) -> Tensor:
+        width = max(_LEAST_COLUMNS, _CACHED_ELEMENTS // len(self._x)) // max(1, x.shape[:-2].numel())
+        parts = x.split(max(1, width), -2) if x.is_cpu else [x]
+        return torch.cat(list(map(super()._explained, with_progress(parts, "Variances"))), -1)

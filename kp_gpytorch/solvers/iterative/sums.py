@@ -34,7 +34,9 @@ class SumOfTerms(Multiplier):
         self._terms, self.covariance, self.noise = terms, covariance, noise
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        return sum((term.matmul(rhs) for term in self._terms), self.noise * rhs)
+        first, *others = (term.matmul(rhs) for term in self._terms)
+        # The scans write column by column, so the sum is formed that way.
+        return sum(others, first) + self.noise * rhs
 
     def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
         functions = {index: self._terms[index].expansion(weights) for index in visible or range(len(self._terms))}

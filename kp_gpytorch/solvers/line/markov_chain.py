@@ -40,6 +40,7 @@ class MarkovChain(Solver):
 
     method = "state_space"
     has_root = True
+    has_noise = True
     #: The row that reads the value from a state.
     readout: tuple[float, ...]
     #: Each state's covariance with that value, (*batch, n or 1, states).
@@ -104,4 +105,5 @@ class MarkovChain(Solver):
         series, (source, *drive) = columns_as_series(rows), for_each_column(self.source, *self.drive)
         (lower,) = scan(steps.multiply_forward, model, size, series, source, *drive, outputs=1)
         (both,) = scan(steps.multiply_backward, model, size, series, source, lower, *drive, reverse=True)
-        return self.permutation.unsort(torch.addcmul(series_as_columns(both), self.noise, rows))
+        both = series_as_columns(both)
+        return self.permutation.unsort(torch.addcmul(both, self.noise, rows) if self.has_noise else both)

@@ -1,0 +1,164 @@
+"""Sums, seasons, oscillators and tasks on a line."""
+
+import gpytorch
+import torch
+from gpytorch.kernels import AdditiveKernel, IndexKernel, LinearKernel, PeriodicKernel, ScaleKernel
+
+from benchmarks.harness import (
+    LENGTHSCALE,
+    MILLION,
+    Model,
+    duration,
+    in_new_process,
+    matern,
+    median_times,
+    ratio,
+    series,
+    timed,
+)
+from kp_gpytorch import KPMaternKernel, KPOscillatorKernel, full_grid, settings
+from kp_gpytorch.solvers import selection
+
+PERIOD = 0.1
+OSCILLATORS = [(PERIOD, 8.0), (0.3, 0.3)]
+
+
+def _materns(x, y, count, nu=1.5):
+    model = Model(x, y, AdditiveKernel(*(matern(nu) for _ in range(count))))
+    for index, term in enumerate(model.covar_module.kernels):
+        term.base_kernel.lengthscale = LENGTHSCALE / 2**index
+    return model
+
+
+def _oscillators(x, y):
+    model = Model(x, y, AdditiveKernel(*(ScaleKernel(KPOscillatorKernel()) for _ in OSCILLATORS)))
+    for term, values in zip(model.covar_module.kernels, OSCILLATORS):
+        term.base_kernel.period_length, term.base_kernel.quality = values
+    return model
+
+
+def _seasonal(x, y, nu, *others):
+    season = PeriodicKernel()
+    model = Model(x, y, AdditiveKernel(ScaleKernel(KPMaternKernel(nu) * season), *others))
+    season.lengthscale, season.period_length = 1.0, PERIOD
+    return model
+
+
+class _Hadamard(Model):
+    def __init__(self, x, y, count):
+        super().__init__(x, y, KPMaternKernel(1.5))
+        self.train_inputs, self.tasks = (x, torch.randint(count, x.shape).to(x.device)), IndexKernel(count).to(x)
+
+    def forward(self, x, i):
+        return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x).mul(self.tasks(i)))
+
+
+def composites(device):
+    from benchmarks import peers
+
+    yield "model", "n", "engine", "ours", "peer", "its time", "speed-up", "target", "likelihoods differ by"
+    long, short = series(MILLION, device), series(200_000, device)
+    cases = [
+        *(
+            (
+                f"{count} of Matérn-3/2",
+                lambda count=count: (_materns(*long, count), peers.celerite2_sum(count, *long)),
+                target,
+            )
+            for count, target in ((2, "10×"), (3, "7×"), (5, "3×"))
+        ),
+        ("two oscillators", lambda: (_oscillators(*long), peers.celerite2_oscillators(OSCILLATORS, *long)), "6×"),
+        ("Matérn-1/2 × periodic", lambda: (_seasonal(*short, 0.5), peers.celerite2_seasonal(PERIOD, *short)), "2×"),
+        ("five Hadamard tasks", lambda: (_Hadamard(*long, 5), peers.celerite2_sum(5, *long)), "1×"),
+        (
+            "Matérn-3/2 + linear",
+            lambda: (Model(*long, matern(1.5) + LinearKernel()), Model(*long, matern(1.5)).step),
+            "0.25×",
+        ),
+    ]
+    for name, build, target in cases:
+        model, peer = build()
+        ours, theirs = median_times(model.step, peer, rounds=3, repeats=2 if "linear" not in name else 10)
+        is_same = "tasks" not in name and "linear" not in name
+        peer_name = "our lone Matérn" if "linear" in name else "celerite2" if is_same else "celerite2, 5 of Matérn-3/2"
+        difference = f"{abs(model.step() / peer() - 1):.0e}" if is_same else ""
+        yield (
+            name,
+            f"{len(model.train_targets):,}",
+            model.method(),
+            duration(ours),
+            peer_name,
+            duration(theirs),
+            ratio(theirs / ours),
+            target,
+            difference,
+        )
+
+
+def _fifty_states(device, size, predict):
+    models = [_seasonal(*series(each, device), 1.5, matern(1.5), LinearKernel()) for each in (3000, size)]
+    new = torch.rand(size).to(device)
+    return [
+        timed((lambda model=model: model.predict(new[: len(model.train_targets)])) if predict else model.step)[0]
+        for model in models
+    ][1]
+
+
+def many_states(device):
+    yield (
+        "Matérn-3/2 + Matérn-3/2 × periodic + linear, 53 states",
+        "n = 1e5",
+        "n = 1e6",
+        "their ratio",
+        "peak memory",
+        "target",
+    )
+    for name, predict, target in (("a step", False, "10×, 4 GB"), ("n means and variances", True, "")):
+        (small, _), (large, memory) = (
+            in_new_process(_fifty_states, device, size, predict) for size in (10**5, MILLION)
+        )
+        yield name, duration(small), duration(large), ratio(large / small), f"{memory:.1f} GB", target
+
+
+def _limited(model, **limits):
+    def step():
+        before = {name: getattr(selection, name) for name in limits}
+        vars(selection).update(limits)
+        try:
+            model.step()
+        finally:
+            vars(selection).update(before)
+
+    return step
+
+
+def engines(device):
+    yield "states", "filter, first call", "filter", "blocks", "blocks take"
+    x, y = series(10**5, device)
+    for count in (2, 4, 6, 8):
+        model = _materns(x, y, count)
+        steps = _limited(model, MAX_FUSED_STATES=99), _limited(model, MAX_FUSED_STATES=0)
+        first, (fused, blocked) = timed(steps[0])[0], median_times(*steps, rounds=1)
+        yield 2 * count, duration(first), duration(fused), duration(blocked), ratio(blocked / fused)
+
+
+def holes(device):
+    yield (
+        "grid, 20% missing, ν = 3/2",
+        "states",
+        "blocks: step",
+        "variances in the holes",
+        "CG: step",
+        "100 variances",
+        "runs",
+    )
+    for shape in ((400, 32), (400, 128), (300, 256)):
+        x = full_grid(*(torch.linspace(0, 1, count) for count in shape)).to(device)
+        kept = torch.rand(len(x)).to(device) > 0.2
+        model, times = Model(x[kept], torch.sin(6 * x[kept]).sum(-1), matern(1.5)), []
+        for forced, new in ((False, x[~kept]), (True, x[~kept][:100])):
+            with settings.force_cg(forced):
+                if shape[1] == 32:
+                    model.step(), model.predict(new)
+                times += [timed(model.step)[0], timed(lambda: model.predict(new))[0]]  # noqa: B023
+        yield f"{shape[0]} × {shape[1]}", 2 * shape[1], *map(duration, times), model.method()

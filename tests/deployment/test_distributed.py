@@ -1,0 +1,31 @@
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from examples.distributed import fleet
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named as on Linux")
+def test_two_ranks_give_the_gradient_of_one_process_over_all_series():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    command = [*torchrun, fleet.__file__, "--series=5", "--length=900", "--steps=2"]
+    output = subprocess.check_output(command, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, text=True, timeout=240)
+    sharded, model = json.loads(output.splitlines()[0]), fleet.Fleet().double()
+    loss = -model(*fleet.load(range(5), 900)) / (5 * 900)
+    loss.backward()
+    assert sharded["loss"] == pytest.approx(loss.item(), rel=1e-10)
+    assert sharded["gradient"] == pytest.approx([parameter.grad.item() for parameter in model.parameters()], rel=1e-8)

@@ -3,7 +3,10 @@
 import gpytorch
 import torch
 
-from benchmarks.harness import duration, in_new_process, matern, median_times, ratio, series, timed
+from benchmarks.harness import LENGTHSCALE, NOISE, duration, in_new_process, matern, median_times, ratio, series, timed
+from kp_gpytorch import full_grid
+
+PATHS = 20_000
 
 
 def _step(kernel, x, y):
@@ -62,3 +65,23 @@ def botorch(device):
             ratio(ours / stock),
             "≤ 1.3×",
         )
+
+
+@torch.no_grad()
+def paths(device):
+    from botorch.models import SingleTaskGP
+    from botorch.sampling.pathwise import draw_matheron_paths
+
+    import kp_gpytorch.botorch  # noqa: F401 (it installs the hook)
+
+    yield "2,500 points, noise 0.01", "inside: typical", "worst", "outside: typical", "worst"
+    line, grid = series(2500, device)[0], full_grid(*torch.rand(2, 50)).to(device)
+    for name, x, nu in (("line", line, 0.5), ("line", line, 1.5), ("line", line, 2.5), ("grid", grid, 1.5)):
+        kernel, likelihood = matern(nu), gpytorch.likelihoods.GaussianLikelihood()
+        kernel.base_kernel.lengthscale, likelihood.noise = LENGTHSCALE, NOISE
+        model = SingleTaskGP(x, torch.sin(6 * x).sum(-1, True), likelihood=likelihood, covar_module=kernel)
+        new = torch.rand(400, x.shape[1]).to(device)
+        new[200:, 0] += 1
+        spread = draw_matheron_paths(model, torch.Size([PATHS]))(new).std(0)
+        errors = (spread / model.posterior(new).variance[:, 0].sqrt() - 1).abs().view(2, 200)
+        yield f"{name}, ν = {int(2 * nu)}/2", *(f"{size:.1%}" for own in errors for size in (own.median(), own.max()))

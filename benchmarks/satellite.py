@@ -24,7 +24,7 @@ PUBLISHED = {
 
 
 def _pixels(device):
-    """Training and test points, in hundreds of pixels from the centre, and their temperatures less the training mean."""
+    """Training and test points, in hundreds of pixels from the centre, and temperatures less the training mean."""
     from scipy.io import loadmat
 
     data = loadmat(os.environ[PATH_VARIABLE])

@@ -43,6 +43,7 @@ TABLES = {
         accuracy.cg_errors,
         real_data.real_data,
         optimisation.botorch,
+        optimisation.paths,
         full_grid.full_grids,
         sparse_grid.sparse_grids,
         noisy.noisy,

@@ -26,11 +26,10 @@ def build(kind):
 print(f"Fitting {seen.sum()} weekly measurements. The first run compiles for a few seconds.")
 started = time.perf_counter()
 model = fit(build(KPMaternKernel), 5 if options.small else 60)
-print(
-    f"Fitted in {time.perf_counter() - started:.1f} s, with noise of {spread * model.likelihood.noise.item() ** 0.5:.2f} ppm"
-)
+noise = spread * model.likelihood.noise.item() ** 0.5
+print(f"Fitted in {time.perf_counter() - started:.1f} s, with noise of {noise:.2f} ppm")
 
-torch.set_grad_enabled(False)
+model.requires_grad_(False)
 forecast = model.likelihood(model(years[~seen] - origin))
 errors = (ppm[~seen] - centre) / spread - forecast.mean
 print(f"On the {len(errors)} held-out weeks from {years[~seen][0]:.0f}:")
@@ -38,7 +37,7 @@ print(f"  root mean squared error {spread * errors.square().mean().sqrt():.2f} p
 print(f"  {(errors.abs() < 1.96 * forecast.stddev).double().mean():.0%} lie within the 95% interval")
 
 dense, grid = build(gpytorch.kernels.MaternKernel), torch.linspace(years[0], years[-1], 2000)
-dense.load_state_dict(model.state_dict())
+dense.requires_grad_(False).load_state_dict(model.state_dict())
 with gpytorch.settings.max_cholesky_size(len(years)):
     difference = log_likelihood(model) / log_likelihood(dense) - 1
     ours, theirs = (each.likelihood(each.eval()(grid - origin)) for each in (model, dense))
@@ -69,5 +68,4 @@ for axes, name, term in zip(
 ):
     draw_band(axes, grid, term, spread, centre + spread * model.mean_module.constant if name == "Trend" else 0.0)
     axes.set(title=name, xlabel="year", ylabel="ppm")
-torch.set_grad_enabled(True)
 save(figure, options.output, "co2.png")

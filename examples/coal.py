@@ -39,9 +39,8 @@ for step in range(10 if options.small else 150):
     for optimiser in optimisers:
         optimiser.step()
     if step % 25 == 0:
-        print(
-            f"step {step:3}: ELBO {len(y) * value.item():.2f}, lengthscale {model.covar_module.base_kernel.lengthscale.item():.1f} years"
-        )
+        lengthscale = model.covar_module.base_kernel.lengthscale.item()
+        print(f"step {step:3}: ELBO {len(y) * value.item():.2f}, lengthscale {lengthscale:.1f} years")
 
 with torch.no_grad():
     posterior = model.eval()(x)

@@ -27,9 +27,8 @@ with gpytorch.settings.observation_nan_policy("mask"):
         deviation = torch.full_like(metres, torch.nan).masked_scatter(missing, spread * posterior.stddev)
 error = (filled - metres)[missing].square().mean().sqrt()
 print(f"Root mean squared error in the holes: {error:.1f} m, against a spread of {spread:.0f} m")
-print(
-    f"{((filled - metres).abs() < 2 * deviation).sum() / missing.sum():.1%} of the errors are within two standard deviations"
-)
+covered = ((filled - metres).abs() < 2 * deviation).sum() / missing.sum()
+print(f"{covered:.1%} of the errors are within two standard deviations")
 
 figure, panels = new_figure(2, 2, (15, 6))
 images = {

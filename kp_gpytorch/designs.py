@@ -21,8 +21,8 @@ def _require_room(points: float, dim: int, bytes_for_each: int, device: torch.de
     if needed > available:
         count = f"{round(points):,}" if points < 2**53 else f"{points:.3g}"
         raise MemoryError(
-            f"This design has {bound}{count} points in {dim} dimensions. They would need {needed / 1e9:,.0f} GB, and the "
-            f"device has {available / 1e9:.0f} GB. Take a lower level, fewer dimensions or shorter axes."
+            f"This design has {bound}{count} points in {dim} dimensions. They would need {needed / 1e9:,.0f} GB, and "
+            f"the device has {available / 1e9:.0f} GB. Take a lower level, fewer dimensions or shorter axes."
         )
 
 

@@ -47,7 +47,7 @@ def _unwrapped(tensor: Tensor) -> Tensor:
 
 def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """`torch.compiler.disable`, without the second that importing the compiler takes for those who never use it."""
-    disabled = []
+    disabled: list[Callable[_Arguments, _Result]] = []
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

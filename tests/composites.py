@@ -139,7 +139,7 @@ def gradients(value, model, *others):
 
 
 def agree(models, measure, tolerance=1e-8):
-    """``measure(model)`` gives tensors. Each is within ``tolerance`` of the dense one's size, or of 1 if that is more."""
+    """``measure(model)`` gives tensors. Each is within ``tolerance`` of the dense one's size, or of 1 if more."""
     ours = measure(models[0])
     with cholesky():
         theirs = measure(models[1])

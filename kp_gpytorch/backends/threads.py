@@ -31,7 +31,7 @@ def _in_torch(name: str, result: type | None, *arguments: type) -> Callable[...,
 
 @contextmanager
 def products_of_size(size: int) -> Iterator[None]:
-    """For a loop of matrix products. torch and MKL would spread even small ones over threads, at several times the cost.
+    """For a loop of matrix products. torch and MKL spread even small ones over threads, at several times the cost.
 
     The limits hold for the calling thread alone.
     """

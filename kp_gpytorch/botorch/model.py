@@ -103,7 +103,7 @@ class KPSingleTaskGP(SingleTaskGP):
                 def observe() -> Observations:
                     return strategy.observe(self._get_train_prior_distribution(strategy.train_inputs, **kwargs))
 
-                vars(cross)["handover"] = Handover(test, observe, is_unchanged=not train.x.requires_grad)
+                Handover(test, observe, is_unchanged=not train.x.requires_grad).attach(cross)
                 return TestPrior(prior.loc, test, cross, prior.batch_shape, prior.event_shape, type(prior))
         return super()._get_test_prior_mean_and_covariances(
             train_inputs=train_inputs, test_inputs=test_inputs, **kwargs

@@ -21,7 +21,7 @@ FREQUENCIES = 1024
 
 
 def _weighted_draws(nodes: Tensor, density: Tensor, uniform: Tensor, tail_share: float) -> tuple[Tensor, Tensor]:
-    """Numbers (*batch, 1, count) and their weights, from a ``density`` between the ``nodes`` and ``uniform`` numbers."""
+    """Numbers (*batch, 1, count) and their weights, from a ``density`` between ``nodes`` and ``uniform`` numbers."""
     masses = density * nodes.diff().abs()
     masses = masses / masses.sum(-1, keepdim=True)
     # On the host: CUDA has no deterministic cumulative sum.

@@ -101,9 +101,13 @@ class FiniteRank(Factor):
 class Step(Protocol):
     """A process across one gap, in symbols."""
 
-    #: The state after the gap is this matrix times the state before, plus noise of that covariance.
-    transition: Symbols
-    covariance: Symbols
+    @property
+    def transition(self) -> Symbols:
+        """The state after the gap is this matrix times the state before, plus noise."""
+
+    @property
+    def covariance(self) -> Symbols:
+        """That of the noise."""
 
     def pull_back(self, by_transition: Symbols, by_covariance: Symbols) -> tuple[Any, Symbols]:
         """From the gradients in those two matrices, the gradients in the gap and in the coefficients."""

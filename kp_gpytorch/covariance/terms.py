@@ -57,10 +57,10 @@ def ranges(*matrices: Tensor) -> tuple[list[float], list[float]]:
     return least, most
 
 
-def _ends(matrix: Tensor) -> Sequence[Tensor]:
+def _ends(matrix: Tensor) -> list[Tensor]:
     if not matrix.numel():
         return [matrix.new_zeros(matrix.shape[1])] * 2
-    return [end.view(1) for end in matrix.aminmax()] if matrix.shape[1] == 1 else matrix.aminmax(dim=0)
+    return [end.view(1) for end in matrix.aminmax()] if matrix.shape[1] == 1 else [*matrix.aminmax(dim=0)]
 
 
 @dataclass(frozen=True)

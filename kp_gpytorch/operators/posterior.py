@@ -123,7 +123,7 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         return self._conditioned(base) or base
 
     def mean(self, *residuals: Tensor) -> Tensor:
-        """(*batch, m) in float64, given the residuals (*batch, rows, 1) of the training points and of any extra ones."""
+        """(*batch, m) in float64, given the residuals (*batch, rows, 1) of the training points and any extra ones."""
         return self.replace(holds_kernel=True).compute(PosteriorOperator._mean, *residuals)[0]
 
     def _mean(self, *residuals: Tensor) -> list[Tensor]:

@@ -58,7 +58,7 @@ def test_prior(
         test, cross = (block if (found := as_ours(block)) is None else found for block in blocks)
     # Blocks that were evaluated apart may agree in value and not in where their gradients go.
     is_one_kernel = (whole is not None or not is_differentiating()) and _agree(observations.covariance, test, cross)
-    vars(cross)["handover"] = Handover(test if is_one_kernel else None, lambda: observations)
+    Handover(test if is_one_kernel else None, lambda: observations).attach(cross)
     shape = torch.Size([joint.event_shape[0] - strategy.train_shape[0], *joint.event_shape[1:]])
     return TestPrior(joint.loc[..., count:], test, cross, joint.batch_shape, shape, type(joint))
 

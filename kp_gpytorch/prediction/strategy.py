@@ -38,6 +38,9 @@ class Handover(NamedTuple):
     #: The model has checked that nothing changed since its last prediction.
     is_unchanged: bool = False
 
+    def attach(self, cross: object) -> None:
+        vars(cross)["handover"] = self
+
 
 def prediction_strategy(
     train_inputs: Sequence[Tensor], train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Likelihood
@@ -85,8 +88,8 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
         given = vars(test_train_covar).get("handover")
-        if isinstance(given, Handover) and given.test is test_test_covar:
-            offset, covariance = self._from_fit(test_test_covar, given)
+        if isinstance(given, Handover) and given.test is not None and given.test is test_test_covar:
+            offset, covariance = self._from_fit(given.test, given)
         else:
             offset, covariance = self._from_blocks(test_test_covar, test_train_covar, given)
         return (offset + test_mean).to(torch.promote_types(test_test_covar.dtype, test_mean.dtype)), covariance

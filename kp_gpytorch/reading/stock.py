@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
@@ -25,7 +26,8 @@ def settings_of(module: torch.nn.Module) -> Hashable:
             inspect_values(lambda each: (each.device, *each.flatten().tolist()), buffer)
             for buffer in part.buffers(False)
         ]
-        return type(part), vars(part).get("_transform"), *plain, *values
+        entries: list[Any] = [type(part), vars(part).get("_transform"), *plain, *values]
+        return tuple(entries)
 
     return tuple(map(own, module.modules()))
 

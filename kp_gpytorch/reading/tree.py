@@ -90,7 +90,8 @@ def _rule_for(kind: type) -> Callable[..., Reading] | None:
 
 def read_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     """``kernel.forward``, which ignores the kernel's own ``active_dims``."""
-    found = _rule_for(type(kernel))
+    kind: type = type(kernel)
+    found = _rule_for(kind)
     if found is None or "forward" in vars(kernel):
         raise UnreadableError
     return found(kernel, inputs)

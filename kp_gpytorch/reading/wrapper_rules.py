@@ -169,13 +169,14 @@ def _as_tasks(matrix: LinearOperator, left: Tensor, right: Tensor) -> KernelMatr
 def _kronecker(operator: operators.KroneckerProductLinearOperator) -> PointOperator | None:
     if len(operator.linear_ops) != 2 or min(part.shape[-1] for part in operator.linear_ops) > _MAX_TASKS:
         return None
-    (first, second), parts = operator.linear_ops, []
+    first, second = operator.linear_ops
+    parts: list[PriorOperator] = []
     for part in operator.linear_ops:
         numbers = _numbers(part, part.shape[-1])
         if part is first and isinstance(part, operators.ConstantDiagLinearOperator):
             # The noise of a multitask likelihood. Its rows are numbered in float64, where they stay exact.
             scale = part.diag_values.unsqueeze(-1)
-            found = _foreign(
+            found: PointOperator | None = _foreign(
                 numbers.double(), Covariance.of([SameRow((0,), range(0))], scale.new_zeros(1, 0), 1).scaled(scale)
             )
         else:

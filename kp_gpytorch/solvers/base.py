@@ -92,7 +92,7 @@ class Solver(Multiplier):
         raise NotImplementedError
 
     def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance at the rows' own points ``x``, given observations (*batch, n). No autograd."""
+        """The posterior mean and variance at the rows' points ``x``, given observations (*batch, n). No autograd."""
         posterior = self.posterior()
         return posterior.fit(residual)(x), posterior.variance(x)
 

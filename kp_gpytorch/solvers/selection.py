@@ -80,7 +80,8 @@ def _forces_cg(problem: Problem) -> bool:
 
 def _compiled(problem: Problem, time: int) -> Solver | None:
     """The filters, for few states on one line. They take a whole batch at once."""
-    roles, rest = problem.roles_along(time), partial(_uncompiled, problem)
+    roles = problem.roles_along(time)
+    rest: Callable[[], Solver] = partial(_uncompiled, problem)
     for each in roles:
         if each.sited or len(each.processes) > 1 or not all(isinstance(process, Process) for process in each.processes):
             return None

@@ -69,9 +69,11 @@ class BlockMatrix(Protocol):
     count: int
     size: int
     states: int
-    requires_grad: bool
     #: The prior variance of each row, or 0 for an unused one: (count, size, 1).
     variances: Tensor
+
+    @property
+    def requires_grad(self) -> bool: ...
 
     def blocks(self, index: Index) -> Blocks: ...
 

@@ -116,8 +116,8 @@ class BlockPosterior(Posterior):
         prior = self._prior.between(left, right)
         if any(strand.sites for strand in self._series.strands):
             # What the sites leave of the prior at other places is independent of the data.
-            sides = ([Rows(x)] * len(self._series.strands) for x in (left, right))
-            across = across + prior - self._series.between(*sides, self._visible)
+            rows, columns = ([Rows(x)] * len(self._series.strands) for x in (left, right))
+            across = across + prior - self._series.between(rows, columns, self._visible)
         return torch.where(first.unsqueeze(-1) == second.unsqueeze(-2), prior - here[0] @ there[1].mT, across)
 
     @lazy

@@ -20,7 +20,7 @@ _PIVOT_ERROR = 1e-5
 
 
 class BlockSolver(Solver):
-    """``places`` gives each of the caller's rows its place among the blocks'. If ``plain``, autograd sees everything."""
+    """``places`` gives each of the caller's rows its place among the blocks'. If ``plain``, autograd sees it all."""
 
     method = "blocks"
     has_root = True

@@ -87,7 +87,7 @@ class IterativeSolver(ImplicitSolver):
 
 
 class _NarrowPosterior(ExpansionPosterior):
-    """An iteration passes over its columns dozens of times, so on a CPU only as many go together as fit in the cache."""
+    """An iteration passes over its columns dozens of times, so a CPU takes only as many as fit in its cache."""
 
     def _explained(self, x: Tensor) -> Tensor:
         width = max(_LEAST_COLUMNS, _CACHED_ELEMENTS // len(self._x)) // max(1, x.shape[:-2].numel())

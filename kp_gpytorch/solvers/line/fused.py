@@ -45,7 +45,7 @@ def run_pass(model: Model, series: Sequence[Tensor], wanted: Passed) -> Passed:
     """Compute the results that are True in ``wanted``, without autograd. Inputs are (*batch, n or 1, width)."""
     backend, program = current_backend(series[0].device), chunk_program(model)
     *batch, length = series_shape(series)
-    chunk, is_total = backend.chunk_length(model.states), Passed(True, *[False] * 5, True)
+    chunk, is_total = backend.chunk_length(model.states), [name in ("values", "sums") for name in Passed._fields]
 
     if length < 2 * chunk or backend.is_saturated(math.prod(batch), length):
         entry = prior_summary(model, series[0].device)[:, : moments_size(model.states)]

@@ -81,7 +81,8 @@ class _FilterStep:
         given = iter(inputs[len(point) :])
         self.features = [next(given) if term.features else small.join(1.0) for term in model.terms]
         self.roots = small.join([sqrt(if_less(scale, 1e-200, 1e-200, scale)) for scale in point.scales])
-        self.coefficients, self.steps, self.blocks, row, transitions, fresh = [], [], [], [], [], []
+        self.coefficients, self.steps, self.blocks, transitions, fresh = [], [], [], [], []
+        row: list[Any] = []
         for term, root, features in zip(model.terms, self.roots, self.features):
             own = term.process.coefficients(point.parameters[list(term.slots)]) if term.process else small.zeros(0)
             step, order = term.process.step(point.gap[0], own) if term.process else None, len(term.stationary)
@@ -128,7 +129,8 @@ class _FilterStep:
 
     def pull_back(self, by_transition: Symbols, by_fresh: Symbols, by_row: Symbols) -> tuple[Any, Symbols, Symbols]:
         """The gradients in the gap, in the coefficients and the scales' roots, and in the features."""
-        by_gap, by_coefficients, by_roots, by_features = 0.0, [], [], []
+        by_gap, by_roots, by_features = 0.0, [], []
+        by_coefficients: list[Any] = []
         for term, step, blocks, root, features in zip(
             self.model.terms, self.steps, self.blocks, self.roots, self.features
         ):

@@ -53,8 +53,8 @@ for axes, title in ((whole, "Mauna Loa CO₂"), (ahead, "Forecast")):
     axes.plot(years[seen], ppm[seen], "k.", markersize=1.5, label="training")
     axes.plot(years[~seen], ppm[~seen], "C3.", markersize=1.5, label="held out")
     axes.set(title=title, ylabel="ppm")
-recent = years > years[-1] - 8
-ahead.set(xlim=(years[recent][0], years[-1]), ylim=(ppm[recent].min() - 3, ppm[recent].max() + 3))
+last, recent = years[-1].item(), ppm[years > years[-1] - 8].numpy()
+ahead.set(xlim=(last - 8, last), ylim=(recent.min() - 3, recent.max() + 3))
 whole.legend()
 
 # The season swamps the growth rate, so it is averaged over each year: the slope's draws carry their correlations.

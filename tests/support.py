@@ -163,7 +163,7 @@ class _NoLargeMatrices(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
         for tensor in tree_leaves(result):
-            if isinstance(tensor, torch.Tensor):
+            if isinstance(tensor, torch.Tensor) and tensor.layout == torch.strided:
                 *_, second, first = sorted([0, 0, *(size for size, step in zip(tensor.shape, tensor.stride()) if step)])
                 assert first < self.rows or second < self.columns, f"{function} made a {tuple(tensor.shape)} tensor"
         return result

@@ -149,7 +149,9 @@ class Strand:
         source = [1.0]
         for process in self.roles.processes:
             source = [first * float(second) for first in source for second in process.stationary[0]]
-        return self.transitions(later, x) @ torch.tensor(source, dtype=x.dtype, device=x.device) * self.scale
+        columns = self.transitions(later, x).unbind(-1)
+        first, *others = (column * (weight * self.scale) for column, weight in zip(columns, source) if weight)
+        return sum(others, first)
 
     def transitions(self, later: Tensor, earlier: Tensor) -> Tensor:
         """(..., m, order, order)"""

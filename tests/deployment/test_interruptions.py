@@ -11,6 +11,8 @@ import os, signal, sys, threading, time, torch
 from tests.support import make_model, value_and_gradient
 torch.set_default_dtype(torch.float64)
 torch.set_num_threads(2)
+# A shell's background jobs inherit an ignored SIGINT.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 x = torch.rand(100_000)
 model = make_model(x, torch.sin(9 * x), nu=0.5)
 

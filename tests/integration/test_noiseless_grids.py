@@ -195,7 +195,7 @@ def test_a_product_of_one_dimensional_kernels(scaled):
     assert (operator_of(fast).structure, operator_of(fast).method) == ("sparse_grid", "hierarchical")
     assert_same_training(fast, dense)
     assert_same_posterior(fast, dense, torch.rand(5, 3))
-    assert (type(fast.prediction_strategy).__name__ == "KPPredictionStrategy") != scaled
+    assert type(fast.prediction_strategy).__name__ == "KPPredictionStrategy"
 
 
 def test_a_near_miss_is_not_snapped_and_says_why():

@@ -145,11 +145,10 @@ def test_missing_outputs(name):
     joint = dense.likelihood(dense.forward(torch.cat([x, new])))
     matrix, observed = joint.covariance_matrix, torch.randn(300, 3)
     train, cross = matrix[:1200, :1200][kept][:, kept], matrix[1200:, :1200][:, kept]
-    expected = torch.distributions.MultivariateNormal(0 * y.flatten()[kept], train).log_prob(y.flatten()[kept]) / 1200
-    mean, covariance = (
-        cross @ torch.linalg.solve(train, y.flatten()[kept]),
-        matrix[1200:, 1200:] - cross @ torch.linalg.solve(train, cross.T),
-    )
+    prior, y = joint.mean.flatten(), y.flatten()[kept]
+    expected = torch.distributions.MultivariateNormal(prior[:1200][kept], train).log_prob(y) / 1200
+    mean = prior[1200:] + cross @ torch.linalg.solve(train, y - prior[:1200][kept])
+    covariance = matrix[1200:, 1200:] - cross @ torch.linalg.solve(train, cross.T)
     with MASK("mask"), structured_only(800):
         value, gradient = training(fast)
         left_out = leave_one_out(fast.likelihood(fast(x)), fast.train_targets)[1]

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kp_gpytorch import KPWarning
-from tests.composites import C, P, S, agree, pair, prediction, training
+from tests.composites import OURS, C, P, S, agree, pair, prediction, training
 from tests.support import operator_of
 
 LEAVES = {
@@ -62,7 +62,10 @@ def test_a_random_tree(tree, join, batch, inputs, detach, seed):
     new = torch.cat(
         [torch.rand(3, 2), torch.full((1, 2), 0.5), x.detach().view(-1, 2)[:2] if x.is_contiguous() else x.detach()[:2]]
     )
-    models = pair(lambda k: build((join, ("matern", 0, False), tree), k, batch), x, torch.randn(*batch, 130), 0.1)
+    tree = join, ("matern", 0, False), tree
+    # GPyTorch cannot predict from a batch of targets alone.
+    y = torch.randn(*torch.broadcast_shapes(x.shape[:-2], build(tree, OURS, batch).batch_shape), 130)
+    models = pair(lambda k: build(tree, k, batch), x, y, 0.1)
     with warnings.catch_warnings(record=True) as caught, gpytorch.settings.detach_test_caches(detach):
         warnings.simplefilter("always", KPWarning)
         operator = operator_of(models[0])

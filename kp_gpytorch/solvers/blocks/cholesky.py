@@ -4,7 +4,7 @@ With U, V and T for a block's reads, writes and transition, and G for what the e
 
     L·Lᵀ = own - U·G·Uᵀ        W = L⁻¹(V - U·G·Tᵀ)        G ← T·G·Tᵀ + WᵀW
 
-Only that recurrence and a few matrix-vector ones go block by block. The rest is batched over runs of blocks. A long
+Only that recurrence and a few linear ones go block by block. The rest is batched over runs of blocks. A long
 series keeps just one G for each block, and works the factors out again from it for each pass.
 """
 
@@ -22,7 +22,7 @@ from kp_gpytorch.backends.gradients import without_tape
 from kp_gpytorch.backends.threads import products_of_size
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import lazy
-from kp_gpytorch.solvers.blocks.matrix import BlockMatrix, Blocks, Index, add_to_diagonal, recur
+from kp_gpytorch.solvers.blocks.matrix import BlockMatrix, Blocks, Index, add_to_diagonal, congruent, recur
 from kp_gpytorch.transforms import inspect_values, under_transform
 
 #: The elements in the factors of one run, and the most that are kept for a whole series.
@@ -59,13 +59,7 @@ class Factors(NamedTuple):
 
     def information(self, after: Tensor) -> tuple[Tensor, Tensor]:
         """N ← AᵀNA + ÛᵀÛ from the right. Returns N just after each block, and N before the first."""
-        entering, steps = [], list(zip(self.closed, self.closed.mT, self.reads.mT @ self.reads))
-        with products_of_size(len(after)):
-            for closed, transposed, own in reversed(steps):
-                entering.append(after)
-                after = torch.addmm(own, transposed, after.mm(closed))
-                after = after.lerp(after.T, 0.5)
-        return torch.stack(entering[::-1]), after
+        return recur(self.closed.mT, self.reads.mT @ self.reads, after, reverse=True, step=congruent)
 
     def unwhiten(self, whitened: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """These blocks' part of the transposed solve. Also r just after each block, and r before the first."""

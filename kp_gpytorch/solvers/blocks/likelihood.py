@@ -60,7 +60,7 @@ def _pull_back(ctx: Any, tensors: list[Tensor], by_quadratic: Tensor, by_logdet:
         leaves = [tensor[run] if place < 2 else tensor for place, tensor in enumerate(tensors)]
         leaves = [leaf.detach().requires_grad_(need) for leaf, need in zip(leaves, needed)]
         with torch.enable_grad():
-            blocks = ctx.series.part(run, leaves).blocks(slice(None))
+            blocks = ctx.series.part(run, leaves).blocks(slice(None), with_noise=False)
         after, information = factors.information(information)
         inverse, pulled = factors.inverse_blocks(after)
         by_own = inverse.mul_(by_logdet).baddbmm_(weighed, solved.mT, alpha=-1)
@@ -71,7 +71,10 @@ def _pull_back(ctx: Any, tensors: list[Tensor], by_quadratic: Tensor, by_logdet:
         )
         by_transitions = (after @ carried).mul_(-2 * by_logdet).baddbmm_(by_writes.mT, spread, alpha=-1)
         by_transitions.baddbmm_(vectors * by_quadratic, vectors.mT @ carried - means.mT, alpha=2)
-        seeded = zip((*blocks[:3], blocks.transitions.dense), (by_own, by_reads, by_writes, by_transitions))
+        seeded = zip(
+            (*blocks[:3], blocks.transitions.dense, leaves[1]),
+            (by_own, by_reads, by_writes, by_transitions, by_own.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)),
+        )
         outputs, seeds = zip(*((output, seed) for output, seed in seeded if output.requires_grad))
         places = [place for place, need in enumerate(needed) if need]
         shares = torch.autograd.grad(outputs, [leaves[place] for place in places], seeds, allow_unused=True)

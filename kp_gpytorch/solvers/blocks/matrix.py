@@ -18,6 +18,8 @@ from kp_gpytorch.transforms import is_tracked
 
 #: Up to this many states, one dense product is quicker than a product for each term.
 _DENSE_STATES = 128
+#: Joining blocks in pairs trades calls for products, which pays for many blocks with few states.
+_FEW_BLOCKS, _PAIRED_STATES = 16, 32
 #: Some blocks: consecutive ones, or any by their numbers.
 Index = slice | Tensor
 
@@ -86,11 +88,35 @@ def add_to_diagonal(matrices: Tensor, column: Tensor) -> Tensor:
     return matrices
 
 
-def recur(maps: Tensor, offsets: Tensor, state: Tensor, reverse: bool = False) -> tuple[Tensor, Tensor]:
+def _affine(maps: Tensor, states: Tensor, offsets: Tensor) -> Tensor:
+    return (torch.addmm if maps.dim() == 2 else torch.baddbmm)(offsets, maps, states)
+
+
+def congruent(maps: Tensor, states: Tensor, offsets: Tensor) -> Tensor:
+    """map·state·mapᵀ + offset, kept symmetric."""
+    states = _affine(maps @ states, maps.mT, offsets)
+    return states.lerp(states.mT, 0.5)
+
+
+def recur(
+    maps: Tensor, offsets: Tensor, state: Tensor, reverse: bool = False, step: Callable[..., Tensor] = _affine
+) -> tuple[Tensor, Tensor]:
     """state ← map·state + offset, block after block. Returns the state that enters each block, and the last."""
-    steps, entering = list(zip(maps, offsets)), []
-    with products_of_size(max(state.shape)):
-        for matrix, offset in reversed(steps) if reverse else steps:
-            entering.append(state)
-            state = torch.addmm(offset, matrix, state)
-    return torch.stack(entering[::-1] if reverse else entering), state
+    count = len(maps)
+    if count < _FEW_BLOCKS or len(state) > _PAIRED_STATES:
+        steps, entering = list(zip(maps, offsets)), []
+        with products_of_size(max(state.shape)):
+            for matrix, offset in reversed(steps) if reverse else steps:
+                entering.append(state)
+                state = step(matrix, state, offset)
+        return torch.stack(entering[::-1] if reverse else entering), state
+    if count % 2:
+        lone, rest = (-1, slice(-1)) if reverse else (0, slice(1, None))
+        others, last = recur(maps[rest], offsets[rest], step(maps[lone], state, offsets[lone]), reverse, step)
+        return torch.cat([others, state[None]] if reverse else [state[None], others]), last
+    # Two blocks act as one, which halves the loop.
+    first, second = (slice(start, None, 2) for start in ((1, 0) if reverse else (0, 1)))
+    joined = maps[second] @ maps[first], step(maps[second], offsets[first], offsets[second])
+    outer, last = recur(*joined, state, reverse, step)
+    inner = step(maps[first], outer, offsets[first])
+    return torch.stack([inner, outer] if reverse else [outer, inner], 1).flatten(0, 1), last

@@ -55,7 +55,7 @@ class _Conditioned:
 def expand(solver: BlockSolver, series: Series, time: int, visible: Sequence[int], weights: Tensor) -> Function:
     """x (*batch, m, d) ↦ K(x, rows)·weights, (*batch, m, k), for ``weights`` (n, k)."""
     weights = solver.as_blocks(weights)
-    _, before, after = states_around(solver.runs, partial(series.blocks, with_own=False), weights)
+    _, before, after = states_around(solver.runs, partial(series.blocks, with_kernel=False), weights)
 
     def evaluate(index: Tensor, rows: list[Rows]) -> list[Tensor]:
         reads, writes = series.loadings(index, rows, visible)

@@ -17,7 +17,7 @@ from kp_gpytorch.solvers.blocks.matrix import Blocks, Index, Transitions, add_to
 
 def block_size(states: int) -> int:
     """Each block costs a few calls and some states³, and each point about size²."""
-    return max(40, 8 * round(states / 10))
+    return max(48, 8 * round(states / 10))
 
 
 class Rows:
@@ -80,14 +80,12 @@ class Series:
         taken = {rows: rows[index] for rows in dict.fromkeys(self.rows)}
         return [taken[rows] for rows in self.rows]
 
-    def blocks(self, index: Index, with_own: bool = True) -> Blocks:
+    def blocks(self, index: Index, with_kernel: bool = True, with_noise: bool = True) -> Blocks:
+        """The flags say what goes into the diagonal blocks."""
         rows, everything = self.rows_at(index), range(len(self.strands))
         noise = self.noise[index]
-        own = (
-            add_to_diagonal(self.between(rows, rows, everything), noise)
-            if with_own
-            else torch.diag_embed(noise[..., 0])
-        )
+        own = self.between(rows, rows, everything) if with_kernel else noise.new_zeros(len(noise), self.size, self.size)
+        own = add_to_diagonal(own, noise) if with_noise else own
         parts = [strand.transitions(self.ends[index], self.starts[index])[:, 0] for strand in self.strands]
         transitions = Transitions(parts, [strand.rank for strand in self.strands])
         return Blocks(own, *self.loadings(index, rows, everything), transitions)

@@ -54,9 +54,10 @@ class IterativeSolver(ImplicitSolver):
             return rhs.clone()
         return solve_to_tolerance(self.matmul, self._preconditioner.solve_plainly, rhs, *self._limits, self._reporter)
 
-    def inv_quad(self, rhs: Tensor) -> Tensor:
+    def explained(self, rhs: Tensor) -> Tensor:
+        """`inv_quad` in about half the iterations. A likelihood keeps the full solve, with or without gradients."""
         if not rhs.numel() or (torch.is_grad_enabled() and (self.requires_grad or rhs.requires_grad)):
-            return super().inv_quad(rhs)
+            return self.inv_quad(rhs)
 
         def of_columns(columns: Tensor) -> Tensor:
             arguments = self.matmul, self._preconditioner.solve_plainly
@@ -89,7 +90,9 @@ class IterativeSolver(ImplicitSolver):
 class _NarrowPosterior(ExpansionPosterior):
     """An iteration passes over its columns dozens of times, so a CPU takes only as many as fit in its cache."""
 
+    _solver: IterativeSolver
+
     def _explained(self, x: Tensor) -> Tensor:
         width = max(_LEAST_COLUMNS, _CACHED_ELEMENTS // len(self._x)) // max(1, x.shape[:-2].numel())
         parts = x.split(max(1, width), -2) if x.is_cpu else [x]
-        return torch.cat(list(map(super()._explained, with_progress(parts, "Variances"))), -1)
+        return torch.cat([self._solver.explained(self._cross(part)) for part in with_progress(parts, "Variances")], -1)

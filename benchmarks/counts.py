@@ -15,8 +15,13 @@ from kp_gpytorch import KPVariationalStrategy
 CYCLES, INDUCING_POINTS, STEPS = 400, 500, 20
 
 
+class _ClosedForm(PoissonLikelihood):
+    def expected_log_prob(self, counts, latent):
+        return counts * latent.mean - (latent.mean + latent.variance / 2).exp() - (counts + 1).lgamma()
+
+
 class _Variational(gpytorch.models.ApproximateGP):
-    def __init__(self, x, y, is_sparse):
+    def __init__(self, x, y, is_sparse, likelihood=PoissonLikelihood):
         if is_sparse:
             points, natural = (
                 torch.linspace(0, 1, INDUCING_POINTS),
@@ -31,7 +36,7 @@ class _Variational(gpytorch.models.ApproximateGP):
         )
         self.covar_module.base_kernel.lengthscale = 1 / CYCLES
         self.to(x)
-        self.data, self.objective = (x, y), (gpytorch.mlls.VariationalELBO(PoissonLikelihood().to(x), self, len(y)),)
+        self.data, self.objective = (x, y), (gpytorch.mlls.VariationalELBO(likelihood().to(x), self, len(y)),)
         self.optimisers = (
             gpytorch.optim.NGD(self.variational_parameters(), len(y), lr=0.5),
             torch.optim.Adam(self.hyperparameters(), lr=0.05),
@@ -87,10 +92,11 @@ def count_step(device):
         marginals = gpytorch.distributions.MultivariateNormal(moments[0], DiagLinearOperator(moments[1]))
         model.objective[0].likelihood.expected_log_prob(y, marginals).sum().backward()
 
-    whole, alone, gaussian = median_times(model.step, quadrature, Model(x[:, None], y, matern(1.5)).step, rounds=3)
-    for name, seconds in (
-        ("a variational step", whole),
-        ("its quadrature, 20 nodes", alone),
-        ("the rest of it", whole - alone),
-    ):
+    parts = {
+        "a variational step": model.step,
+        "its quadrature alone, 20 nodes": quadrature,
+        "a step with the expectation in closed form": _Variational(x, y, False, _ClosedForm).step,
+    }
+    *times, gaussian = median_times(*parts.values(), Model(x[:, None], y, matern(1.5)).step, rounds=3)
+    for name, seconds in zip(parts, times):
         yield name, duration(seconds), ratio(seconds / gaussian)

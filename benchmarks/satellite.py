@@ -8,7 +8,7 @@ import math
 import os
 
 import torch
-from gpytorch.kernels import LinearKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, LinearKernel
 
 from benchmarks.harness import Model, duration, in_new_process, matern, median_times, ratio, timed
 
@@ -70,29 +70,32 @@ def satellite(device):
     )
 
 
-def _with(kernel, lengthscale, outputscale):
-    kernel.base_kernel.lengthscale, kernel.outputscale = lengthscale, outputscale
-    return kernel
+#: Each term's ν, and its lengthscale and outputscale at the start.
+CANDIDATES = {
+    "ν = 1/2": [(0.5, 0.04, 2.5)],
+    "ν = 1/2 + ν = 1/2": [(0.5, 0.03, 1.5), (0.5, 0.6, 2.0)],
+    "ν = 3/2 + ν = 1/2": [(1.5, 0.015, 0.7), (0.5, 0.2, 2.0)],
+}
 
 
-def _candidates(x, y):
-    def model(terms, trend):
-        parts = [matern(0.5, ard_num_dims=2) for _ in terms]
-        result = Model(x, y, sum([*parts[1:], *([ScaleKernel(LinearKernel())] if trend else [])], parts[0]))
-        for part, start in zip(parts, terms):
-            _with(part, *start)
-        result.likelihood.noise = 0.03
-        return result
-
-    yield "ν = 1/2, with a trend", model([(0.04, 2.5)], True), 8
-    yield "two of ν = 1/2, with a trend", model([(0.03, 1.5), (0.6, 2.0)], True), 8
+def _fitted(terms, x, y):
+    """Fitted on the middle third of the rows, which has a third of the states, and then given all the pixels."""
+    strip = x[:, 1].abs() < 0.5
+    parts = [matern(nu, ard_num_dims=2) for nu, _, _ in terms]
+    model = Model(x[strip], y[strip], AdditiveKernel(*parts, LinearKernel()))
+    model.likelihood.noise = 0.03
+    for part, (_, lengthscale, outputscale) in zip(parts, terms):
+        part.base_kernel.lengthscale, part.outputscale = lengthscale, outputscale
+    model.fit(25)
+    model.set_train_data(x, y, strict=False)
+    return model
 
 
 def satellite_fit(device):
     yield "model", "training log-likelihood", "MAE", "RMSE", "CRPS", "95% coverage", "fit", "prediction"
     x, y, new, truth = _pixels(device)
-    for name, model, iterations in _candidates(x, y):
-        fitting, _ = timed(lambda: model.fit(iterations))  # noqa: B023
+    for name, terms in CANDIDATES.items():
+        fitting, model = timed(lambda: _fitted(terms, x, y))  # noqa: B023
         prediction, (mean, variance) = timed(lambda: model.predict(new))  # noqa: B023
         with torch.no_grad():
             value = model.objective[0](model.train()(x), y)

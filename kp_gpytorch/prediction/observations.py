@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from gpytorch import settings as gpytorch_settings
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import private_copy, same_values
+from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
@@ -79,7 +79,7 @@ class Observations(NamedTuple):
         tensors = {
             name: compact(tensor.detach()).clone() for name, tensor in self.covariance._differentiable_kwargs.items()
         }
-        x = private_copy(compact(self.covariance.x.detach()))
+        x = self.covariance.memory.layout(compact(self.covariance.x.detach())).x
         return Observations(self.covariance.replace(x=x, **tensors), self.residual.detach())
 
     def equals(self, other: Observations) -> bool:

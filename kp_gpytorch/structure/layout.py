@@ -58,9 +58,8 @@ class Layout:
 
     def extent(self) -> Tensor:
         """The largest magnitude in each column, (1, d)."""
-        return self.once(
-            "extent", lambda: torch.nn.functional.pad(self.x.flatten(0, -2), (0, 0, 0, 1)).abs().amax(0, True).double()
-        )
+        rows = self.x.flatten(0, -2) if self.x.numel() else self.x.new_zeros(1, self.x.shape[-1])
+        return self.once("extent", lambda: torch.maximum(rows.amax(0, True), -rows.amin(0, True)).double())
 
     def ordering(self, column: int) -> Ordering:
         return self.once(("ordering", column), lambda: Ordering(self._columns((column,))))

@@ -212,7 +212,9 @@ def test_every_operation_has_a_float64_cuda_kernel():
 
 def test_no_operation_lacks_a_deterministic_cuda_form():
     """torch lists those in a docstring. The stand-in itself refuses a floating-point cumsum, and allows others."""
-    listed = torch.use_deterministic_algorithms.__doc__.partition("operations will throw a")[2].partition("In addition")[0]
+    listed = torch.use_deterministic_algorithms.__doc__.partition("operations will throw a")[2].partition(
+        "In addition"
+    )[0]
     names = {name.lower().replace("_", "") for name in re.findall(r":(?:func|class):`[\w.]*\.(\w+)`", listed)}
     assert {"put", "histc", "bincount", "embeddingbag"} <= names
     used = {

@@ -1,15 +1,21 @@
-"""Models to save with a release, and what they predict. Run it in a checkout of that release, with a folder."""
-
-import sys
-from pathlib import Path
+"""Models to save with a release, and what they predict. Call `save` in a checkout of that release."""
 
 import gpytorch
 import torch
 from botorch.models import SingleTaskGP
-from gpytorch.kernels import InducingPointKernel, ScaleKernel
+from gpytorch.kernels import InducingPointKernel, LinearKernel, PeriodicKernel, ScaleKernel
 
-from kp_gpytorch import KPAdditiveKernel, KPMaternKernel, NoiselessLikelihood, sparse_grid
+from kp_gpytorch import (
+    KPAdditiveKernel,
+    KPMaternKernel,
+    KPMaternKernelGrad,
+    KPOscillatorKernel,
+    KPVariationalStrategy,
+    NoiselessLikelihood,
+    sparse_grid,
+)
 from kp_gpytorch.botorch import KPSingleTaskGP
+from tests.composites import Multitask
 from tests.support import Model, make_likelihood
 
 
@@ -24,6 +30,22 @@ def _sum(x, y):
     return Model(x, y, KPAdditiveKernel(ScaleKernel(first), second * third), make_likelihood(0.1))
 
 
+def _composite():
+    return ScaleKernel(KPOscillatorKernel()) + KPMaternKernel(0.5) * PeriodicKernel() + LinearKernel()
+
+
+class Variational(gpytorch.models.ApproximateGP):
+    def __init__(self, x, y):
+        super().__init__(KPVariationalStrategy(self, x))
+        self.covar_module, self.train_inputs = ScaleKernel(KPMaternKernel(1.5)), (x,)
+        elbo = gpytorch.mlls.VariationalELBO(gpytorch.likelihoods.BernoulliLikelihood(), self, len(x))
+        (-elbo(self(x), (y > 0.5).double())).backward()
+        gpytorch.optim.NGD(self.variational_parameters(), len(x), lr=0.5).step()
+
+    def forward(self, x):
+        return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.covar_module(x))
+
+
 MODELS = {
     "line": (1, lambda x, y: Model(x, y, ScaleKernel(KPMaternKernel(method="state_space")), make_likelihood(0.1))),
     "sum": (2, _sum),
@@ -31,6 +53,9 @@ MODELS = {
     "inducing": (1, _inducing),
     "stock_botorch": (1, lambda x, y: SingleTaskGP(x, y[:, None], covar_module=KPMaternKernel())),
     "our_botorch": (1, lambda x, y: KPSingleTaskGP(x, y[:, None])),
+    "composite": (1, lambda x, y: Model(x, y, _composite(), make_likelihood(0.1))),
+    "slopes": (1, lambda x, y: Multitask(x, torch.stack([y, -y], -1), KPMaternKernelGrad(nu=2.5))),
+    "variational": (1, Variational),
 }
 
 
@@ -47,16 +72,16 @@ def predict(model):
         return torch.stack([posterior.mean, posterior.variance])
 
 
-if __name__ == "__main__":
+def save(folder):
     torch.set_default_dtype(torch.float64)
     for name in MODELS:
         model = build(name)
         for parameter in model.covar_module.parameters():
             parameter.data += 0.3 * torch.rand_like(parameter)
         saved = {"predicted": predict(model), "model": model, "state_dict": model.state_dict()}
-        torch.save(saved, Path(sys.argv[1]) / f"{name}.pt")
+        torch.save(saved, folder / f"{name}.pt")
     with torch.no_grad():
         x, kernel = torch.rand(5, 2), build("sum").covar_module
-        lazy = [KPMaternKernel()(x[:, 0]), KPMaternKernel()(x), kernel(x), kernel(x[:2], x)]
-        kept = [(each.evaluate_kernel(), each.evaluate_kernel().dense()) for each in lazy]
-    torch.save(kept, Path(sys.argv[1]) / "operators.pt")
+        lazy = [KPMaternKernel()(x[:, 0]), KPMaternKernel()(x), kernel(x), kernel(x[:2], x), _composite()(x[:, 0])]
+        kept = [(each.evaluate_kernel(), each.to_dense()) for each in lazy]
+    torch.save(kept, folder / "operators.pt")

@@ -39,18 +39,9 @@ def load(numbers, length):
     return x.unsqueeze(-1), torch.sin(x + ids) + 0.1 * ids.cos() * x + 0.1 * 12**0.5 * (draws[:, 1] - 0.5)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("series", 64), ("length", 20_000), ("steps", 60)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    options = parser.parse_args()
-    distributed.init_process_group("gloo")
+def train(model, optimiser, options):
     rank, processes = distributed.get_rank(), distributed.get_world_size()
-    if options.series < processes:
-        parser.error("each process needs at least one series")
     x, y = load(range(rank, options.series, processes), options.length)
-    model = torch.nn.parallel.DistributedDataParallel(Fleet().double())
-    optimiser = torch.optim.Adam(model.parameters(), lr=0.2)
     for step in range(options.steps):
         optimiser.zero_grad()
         # The average over processes is then the mean over all points, however unequal the shards.
@@ -66,6 +57,20 @@ def main():
         print(
             f"The noise's standard deviation is 0.1, and its estimate {model.module.likelihood.noise.item() ** 0.5:.3f}"
         )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("series", 64), ("length", 20_000), ("steps", 60)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options = parser.parse_args()
+    fleet = Fleet().double()
+    # Made first: it imports parts of torch that would hold on to the group, whose threads can then abort the exit.
+    optimiser = torch.optim.Adam(fleet.parameters(), lr=0.2)
+    distributed.init_process_group("gloo")
+    if options.series < distributed.get_world_size():
+        parser.error("each process needs at least one series")
+    train(torch.nn.parallel.DistributedDataParallel(fleet), optimiser, options)
     distributed.destroy_process_group()
 
 

@@ -8,6 +8,13 @@ import pytest
 
 from examples.distributed import fleet
 
+# A gloo thread that outlives the script aborts the exit only now and then, so look for the thread itself.
+RUN_AND_CHECK_THREADS = """
+import pathlib, runpy, sys
+runpy.run_path(sys.argv.pop(1), run_name="__main__")
+assert not any("gloo" in name.read_text() for name in pathlib.Path("/proc/self/task").glob("*/comm"))
+"""
+
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the loopback interface is named as on Linux")
 def test_two_ranks_give_the_gradient_of_one_process_over_all_series():
@@ -22,7 +29,8 @@ def test_two_ranks_give_the_gradient_of_one_process_over_all_series():
         "--master-addr=127.0.0.1",
         f"--master-port={port}",
     ]
-    command = [*torchrun, fleet.__file__, "--series=5", "--length=900", "--steps=2"]
+    script = ["--no-python", sys.executable, "-c", RUN_AND_CHECK_THREADS, fleet.__file__]
+    command = [*torchrun, *script, "--series=5", "--length=900", "--steps=2"]
     output = subprocess.check_output(command, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}, text=True, timeout=240)
     sharded, model = json.loads(output.splitlines()[0]), fleet.Fleet().double()
     loss = -model(*fleet.load(range(5), 900)) / (5 * 900)

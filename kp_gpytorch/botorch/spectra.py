@@ -10,8 +10,8 @@ from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.broadcasting import take_columns
+from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Factor, FiniteRank, Process
-from kp_gpytorch.covariance.strands import Roles
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.reading.stock import StockKernel
@@ -64,7 +64,7 @@ class _TermDraws:
     def __init__(self, covariance: Covariance, term: int, origin: Tensor, shape: tuple[int, ...]) -> None:
         finite = tuple(factor for factor in covariance.terms[term] if isinstance(factor, FiniteRank))
         others = [factor for factor in covariance.terms[term] if factor not in finite]
-        self._strand, self._origin = Roles((), finite, ()).strand(covariance, term, origin), origin
+        self._component, self._origin = SplitTerm((), finite, ()).component(covariance, term, origin), origin
         #: Each factor's columns and frequencies.
         self._waves: list[tuple[tuple[int, ...], Tensor]] = []
         count, sizes = FREQUENCIES * min(len(others), 4) or 1, [1 + len(factor.columns) for factor in others]
@@ -75,9 +75,11 @@ class _TermDraws:
             frequencies, own = _frequencies(factor, covariance.parameters_of(factor), uniform, 0.5 / len(others))
             weights = weights * own
             self._waves.append((factor.columns, frequencies))
-        amplitudes = (self._strand.scale * weights / weights.sum(-1, keepdim=True)).sqrt().mT
+        amplitudes = (self._component.scale * weights / weights.sum(-1, keepdim=True)).sqrt().mT
         amplitudes = torch.cat([amplitudes, amplitudes], -2) if others else amplitudes
-        white = torch.randn(*shape, amplitudes.shape[-2], self._strand.rank, dtype=origin.dtype, device=origin.device)
+        white = torch.randn(
+            *shape, amplitudes.shape[-2], self._component.rank, dtype=origin.dtype, device=origin.device
+        )
         self._weights = amplitudes * white
         self.cost = max(amplitudes.shape[-2], white[..., 0, :].numel())
 
@@ -87,7 +89,7 @@ class _TermDraws:
             first, *others = (take_columns(x - self._origin, columns) @ own for columns, own in self._waves)
             angles = sum(others, first)
             waves = torch.cat([angles.cos(), angles.sin()], -1)
-        values, features = torch.einsum("...mf,...fr->...mr", waves, self._weights), self._strand.features(x)
+        values, features = torch.einsum("...mf,...fr->...mr", waves, self._weights), self._component.features(x)
         return (values if features is None else values * features).sum(-1)
 
 

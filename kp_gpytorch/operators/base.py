@@ -15,7 +15,7 @@ from torch import Tensor
 
 from kp_gpytorch.backends.gradients import deferred, rerouted
 from kp_gpytorch.broadcasting import batch_of
-from kp_gpytorch.solvers.problem import PLAIN
+from kp_gpytorch.solvers.problem import TORCH_ONLY
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import uncompiled, under_transform
 
@@ -41,7 +41,7 @@ class PointOperator(LinearOperator):
     """
 
     memory: Memory
-    #: The kernel's ``method`` argument, or `PLAIN`.
+    #: The kernel's ``method`` argument, or `TORCH_ONLY`.
     preference: str
     #: Arguments that the results do not change with, but have a gradient in. It is computed only if asked for.
     deferred_arguments: tuple[str, ...] = ()
@@ -71,7 +71,7 @@ class PointOperator(LinearOperator):
     def compute(self, function: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> Sequence[Tensor]:
         """``function(operator, *tensors)``, which calls on a solver, with derivatives of every kind and order."""
         if under_transform():
-            return function(self.replace(preference=PLAIN), *tensors)
+            return function(self.replace(preference=TORCH_ONLY), *tensors)
         arguments = {"x": self.x, **self._kwargs, **{str(place): tensor for place, tensor in enumerate(tensors)}}
         late = [name for name in self.deferred_arguments if arguments[name] is not None]
         values = function(self.undeferred(), *tensors)
@@ -161,9 +161,11 @@ def _compute_again(
     names: Sequence[str],
     unneeded: Sequence[str],
     inputs: Sequence[Tensor],
-    plain: bool,
+    torch_only: bool,
     keeps_graph: bool,
 ) -> Sequence[Tensor]:
     arguments = {**arguments, **dict(zip(names, inputs)), **dict.fromkeys(() if keeps_graph else unneeded)}
     tensors = [arguments.pop(name) for name in list(arguments) if name.isdigit()]
-    return function(kind(**{**arguments, "preference": PLAIN if plain else arguments["preference"]}), *tensors)
+    return function(
+        kind(**{**arguments, "preference": TORCH_ONLY if torch_only else arguments["preference"]}), *tensors
+    )

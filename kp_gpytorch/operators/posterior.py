@@ -17,10 +17,10 @@ from kp_gpytorch.operators.base import Index, is_everything
 from kp_gpytorch.operators.described import DescribedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.solvers.grids.schur import ConditionedPosterior
-from kp_gpytorch.solvers.problem import PLAIN, Seen
+from kp_gpytorch.solvers.problem import TORCH_ONLY, Live
 from kp_gpytorch.solvers.selection import choose_posterior
 from kp_gpytorch.transforms import uncompiled
 
@@ -34,8 +34,8 @@ class Factorisation:
     def __init__(self, train: PriorOperator | None = None) -> None:
         self._train, self._in_inference_mode = train, torch.is_inference_mode_enabled()
         self._solver: Solver | None = None
-        self._posteriors: dict[Visible, Posterior] = {}
-        self._means: dict[Visible, tuple[Tensor, Function]] = {}
+        self._posteriors: dict[TermSubset, Posterior] = {}
+        self._means: dict[TermSubset, tuple[Tensor, Function]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Factorisation, ()
@@ -49,16 +49,16 @@ class Factorisation:
         pairs = zip(self._train.representation(), train.representation())
         return all(ours is theirs or same_memory(compact(ours), compact(theirs)) for ours, theirs in pairs)
 
-    def posterior(self, train: PriorOperator, visible: Visible) -> Posterior:
-        if visible not in self._posteriors:
+    def posterior(self, train: PriorOperator, subset: TermSubset) -> Posterior:
+        if subset not in self._posteriors:
             self._solver = self._solver or train.solver()
-            self._posteriors[visible] = self._solver.posterior(visible)
-        return self._posteriors[visible]
+            self._posteriors[subset] = self._solver.posterior(subset)
+        return self._posteriors[subset]
 
-    def mean(self, train: PriorOperator, visible: Visible, residual: Tensor) -> Function:
-        known = self._means.get(visible)
+    def mean(self, train: PriorOperator, subset: TermSubset, residual: Tensor) -> Function:
+        known = self._means.get(subset)
         if known is None or known[0] is not residual or residual.requires_grad:
-            known = self._means[visible] = residual, self.posterior(train, visible).fit(compact(residual)[..., 0])
+            known = self._means[subset] = residual, self.posterior(train, subset).fit(compact(residual)[..., 0])
         return known[1]
 
 
@@ -69,21 +69,21 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
     The diagonal never forms the matrix. On a line, neither do products, solves and roots.
 
     By default GPyTorch differentiates a prediction through the new points' covariances, and holds the training
-    covariance fixed. The ``seen`` arguments are the training points and the parameters with their graphs. Unless
+    covariance fixed. The ``live`` arguments are the training points and the parameters with their graphs. Unless
     ``holds_kernel``, the covariance follows the parameters through the training covariance too, as GPyTorch's does.
     """
 
-    deferred_arguments = ("seen_x", "seen_parameters", "seen_scales")
+    deferred_arguments = ("live_x", "live_parameters", "live_scales")
 
     train_x: Tensor
     train_noise: Tensor | None
     extra_x: Tensor | None
     extra_noise: Tensor | None
-    seen_x: Tensor | None
-    seen_parameters: Tensor | None
-    seen_scales: Tensor | None
+    live_x: Tensor | None
+    live_parameters: Tensor | None
+    live_scales: Tensor | None
     holds_kernel: bool
-    visible: Visible
+    subset: TermSubset
     factorisation: Factorisation
 
     def _train(self) -> PriorOperator:
@@ -98,14 +98,14 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         noise = concatenate_rows(*(own.expand(*own.shape[:-2], x.shape[-2], 1) for own, x in parts))
         return train.replace(x=concatenate_rows(self.train_x, self.extra_x), noise=noise)
 
-    def _seen_posterior(self, parameters: Tensor, scales: Tensor) -> Posterior:
+    def _live_posterior(self, parameters: Tensor, scales: Tensor) -> Posterior:
         train = self._all_observed()
-        live = train.replace(parameters=parameters, scales=scales)
-        if not self.holds_kernel and self.seen_x is None:
-            return live.solver().posterior(self.visible)
-        covariance, prepare = live.narrowed()
-        seen = Seen(prepare(train.x if self.seen_x is None else self.seen_x), covariance)
-        return choose_posterior((train if self.holds_kernel else live).problem(), self.visible, seen)
+        tracked = train.replace(parameters=parameters, scales=scales)
+        if not self.holds_kernel and self.live_x is None:
+            return tracked.solver().posterior(self.subset)
+        covariance, prepare = tracked.narrowed()
+        live = Live(prepare(train.x if self.live_x is None else self.live_x), covariance)
+        return choose_posterior((train if self.holds_kernel else tracked).problem(), self.subset, live)
 
     def _factorised(self, train: PriorOperator) -> Factorisation:
         return self.factorisation if self.factorisation.serves(train) else Factorisation()
@@ -116,10 +116,10 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         return ConditionedPosterior(base, self.checked_points(self.extra_x), compact(self.extra_noise).double())
 
     def _posterior(self) -> Posterior:
-        if self.seen_parameters is not None and self.seen_scales is not None:
-            return self._seen_posterior(self.seen_parameters, self.seen_scales)
+        if self.live_parameters is not None and self.live_scales is not None:
+            return self._live_posterior(self.live_parameters, self.live_scales)
         train = self._train()
-        base = self._factorised(train).posterior(train, self.visible)
+        base = self._factorised(train).posterior(train, self.subset)
         return self._conditioned(base) or base
 
     def mean(self, *residuals: Tensor) -> Tensor:
@@ -128,24 +128,24 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
 
     def _mean(self, *residuals: Tensor) -> list[Tensor]:
         train, points = self._train(), self.checked_points(self.x)
-        if self.seen_parameters is not None:
+        if self.live_parameters is not None:
             return [self._posterior().fit(compact(concatenate_rows(*residuals))[..., 0])(points)]
         factorised = self._factorised(train)
-        mean = factorised.mean(train, self.visible, residuals[0])
-        if conditioned := self._conditioned(factorised.posterior(train, self.visible)):
+        mean = factorised.mean(train, self.subset, residuals[0])
+        if conditioned := self._conditioned(factorised.posterior(train, self.subset)):
             mean = conditioned.update(mean, residuals[1][..., 0])
         return [mean(points)]
 
     def prior_variance(self) -> Tensor:
         covariance = self.narrowed()[0]
-        return (covariance.only(self.visible) if self.visible else covariance).variance_at(self.checked_points(self.x))
+        return (covariance.only(self.subset) if self.subset else covariance).variance_at(self.checked_points(self.x))
 
     def solver(self) -> Solver:
         points, noise = self.checked_points(self.x), self.noise_column()
         joint = self._posterior().joint(points, noise)
-        if joint is None and self.visible and not self.fits_cholesky() and self._train().structure == "line":
+        if joint is None and self.subset and not self.fits_cholesky() and self._train().structure == "line":
             # The square-root filter has a chain for the sum alone. Blocks have one for any of its terms.
-            joint = self.replace(preference=PLAIN)._posterior().joint(points, noise)
+            joint = self.replace(preference=TORCH_ONLY)._posterior().joint(points, noise)
         return joint or DenseSolver(lambda: self._formed()[0])
 
     def _variance(self) -> list[Tensor]:
@@ -171,12 +171,12 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
     @uncompiled
     def root_product(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
         samples = super().root_product(rhs, inverse, transposed)
-        if self.seen_parameters is None or inverse or transposed or rhs.dim() == 1:
+        if self.live_parameters is None or inverse or transposed or rhs.dim() == 1:
             return samples
 
         def redrawn(operator: PosteriorOperator) -> Sequence[Tensor]:
-            """Zero, with the gradient of the samples in what is seen."""
-            if operator.seen_parameters is None:
+            """Zero, with the gradient of the samples in the live arguments."""
+            if operator.live_parameters is None:
                 return [torch.zeros_like(drawn)]
             result = operator.solver().redrawn(drawn)
             return [result - result.detach()]
@@ -199,18 +199,18 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         changes = {
             "x": concatenate_columns(self.x, noise.x, noise.x.new_ones(1, 1)),
             "train_x": concatenate_columns(self.train_x, columns),
-            "visible": (
-                *(self.visible or range(len(self.terms))),
+            "subset": (
+                *(self.subset or range(len(self.terms))),
                 *range(len(self.terms), len(self.terms) + len(term.terms)),
             ),
             **self.arguments_for(self.covariance().plus(term, self.width)),
         }
-        if self.seen_parameters is not None and self.seen_scales is not None:
-            seen = replace(self.covariance(), parameters=self.seen_parameters, scales=self.seen_scales).plus(
+        if self.live_parameters is not None and self.live_scales is not None:
+            live = replace(self.covariance(), parameters=self.live_parameters, scales=self.live_scales).plus(
                 term, self.width
             )
-            seen_x = None if self.seen_x is None else concatenate_columns(self.seen_x, columns)
-            changes |= {"seen_x": seen_x, "seen_parameters": seen.parameters, "seen_scales": seen.scales}
+            live_x = None if self.live_x is None else concatenate_columns(self.live_x, columns)
+            changes |= {"live_x": live_x, "live_parameters": live.parameters, "live_scales": live.scales}
             changes |= self.arguments_for(self.covariance().plus(term.map(torch.detach), self.width))
         return self.replace(**changes)
 

@@ -14,7 +14,7 @@ from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.posterior import Factorisation, PosteriorOperator
 from kp_gpytorch.prediction.observations import Observations
-from kp_gpytorch.solvers.base import Visible
+from kp_gpytorch.solvers.base import TermSubset
 from kp_gpytorch.transforms import is_tracked, under_transform
 
 
@@ -50,35 +50,35 @@ class Fit:
     def predict(
         self,
         test: PriorOperator,
-        seen: PriorOperator | None,
+        live: PriorOperator | None,
         extra: Observations | None = None,
-        visible: Visible = None,
+        subset: TermSubset = None,
     ) -> tuple[Tensor, LinearOperator]:
         """At the ``test`` rows: the mean (*batch, m) in float64, and the lazy covariance, their own noise included.
 
-        ``seen`` is the training covariance with its graph, and ``extra`` holds a few more observations.
+        ``live`` is the training covariance with its graph, and ``extra`` holds a few more observations.
         """
         train, x, residuals = self.observations.covariance, test.x, [self.observations.residual]
         if len(test.terms) < len(train.terms):
             # The likelihood's correlated noise brought terms and columns of its own.
-            visible = visible or tuple(index for index, term in enumerate(train.terms) if not is_noise(term))
+            subset = subset or tuple(index for index, term in enumerate(train.terms) if not is_noise(term))
             x = _with_noise_columns(test, train)
         arguments = dict.fromkeys(("extra_x", "extra_noise", *PosteriorOperator.deferred_arguments))
         if extra is not None:
             require_finite_targets(extra.residual)
             arguments |= {"extra_x": extra.covariance.x, "extra_noise": extra.covariance.noise_column()}
             residuals.append(extra.residual)
-        if seen is not None and is_differentiating() and not keeps_graph():
-            seen_x = seen.x if seen is not test and extra is None and is_tracked(seen.x) else None
-            if seen_x is not None or is_tracked(seen.parameters) or is_tracked(seen.scales):
-                arguments |= {"seen_x": seen_x, "seen_parameters": seen.parameters, "seen_scales": seen.scales}
+        if live is not None and is_differentiating() and not keeps_graph():
+            live_x = live.x if live is not test and extra is None and is_tracked(live.x) else None
+            if live_x is not None or is_tracked(live.parameters) or is_tracked(live.scales):
+                arguments |= {"live_x": live_x, "live_parameters": live.parameters, "live_scales": live.scales}
         covariance = PosteriorOperator(
             x,
             noise=test.noise,
             train_x=train.x,
             train_noise=train.noise,
             holds_kernel=gpytorch_settings.fast_pred_var.on(),
-            visible=visible,
+            subset=subset,
             factorisation=self._factorisation,
             **arguments,
             **train.description(),

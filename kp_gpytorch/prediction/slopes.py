@@ -12,7 +12,7 @@ from kp_gpytorch.covariance.terms import name_of
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.fit import Fit
 from kp_gpytorch.prediction.handover import as_test_inputs, observations_of, readable, shaped_like, transformed_prior
-from kp_gpytorch.solvers.problem import PLAIN
+from kp_gpytorch.solvers.problem import TORCH_ONLY
 from kp_gpytorch.transforms import uncompiled
 
 
@@ -34,7 +34,7 @@ def derivative_posterior(model: ExactGP, x: Tensor | Sequence[Tensor], dim: int 
     mean_slope, direction = _slopes_of_forward(model, inputs, dim)
     _require_slopes(test, direction)
     # The compiled and the grid solvers read only values.
-    train = observations.covariance.replace(preference=PLAIN)
+    train = observations.covariance.replace(preference=TORCH_ONLY)
     fit = Fit.of(observations._replace(covariance=train))
     offset, covariance = fit.predict(test.replace(x=with_slopes(test.x, direction, 0.0), noise=None), train)
     return shaped_like(prior, offset + mean_slope, covariance)

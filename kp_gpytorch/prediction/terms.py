@@ -23,5 +23,5 @@ def term_posteriors(model: ExactGP, x: Tensor | Sequence[Tensor]) -> list[Multiv
     observations = observations_of(model, "term_posteriors")
     prior = transformed_prior(model, as_test_inputs(x))
     test, fit = readable(prior, "term_posteriors").replace(noise=None), Fit.of(observations)
-    predictions = (fit.predict(test, observations.covariance, visible=(term,)) for term in range(len(test.terms)))
+    predictions = (fit.predict(test, observations.covariance, subset=(term,)) for term in range(len(test.terms)))
     return [shaped_like(prior, *prediction) for prediction in predictions]

@@ -18,7 +18,7 @@ Function = Callable[[Tensor], Tensor]
 #: A linear map that acts on the columns of an (n, k) matrix.
 ColumnMap = Callable[[Tensor], Tensor]
 #: The terms of a sum that a posterior is of, or None for all.
-Visible = tuple[int, ...] | None
+TermSubset = tuple[int, ...] | None
 
 #: The estimated error above which an ill-conditioned result warns.
 PRECISION_LIMIT = 1e-8
@@ -46,7 +46,7 @@ class Multiplier(ABC):
     def matmul(self, rhs: Tensor) -> Tensor:
         """K·rhs, for rhs of shape (*batch, n, k)."""
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         """The function x ↦ Σ_i weights_i·k(x, x_i), for weights of shape (n,). Noise plays no part."""
         raise NotImplementedError
 
@@ -100,7 +100,7 @@ class Solver(Multiplier):
         """The diagonal of K⁻¹, (*batch, n), where a method needs no dense inverse."""
         return None
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         """The process, or some terms of its sum, given observations at the rows."""
         raise NotImplementedError
 

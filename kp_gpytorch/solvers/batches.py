@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import batch_of, member
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 
 
 def _join(results: Sequence[Tensor], axis: int, event_rank: int) -> Tensor:
@@ -94,8 +94,8 @@ class StackedSolver(Solver):
         parts: list[Any] = [solver.inverse_diagonal() for solver in self._members]
         return None if any(part is None for part in parts) else _join(parts, self._axis, 1)
 
-    def posterior(self, visible: Visible = None) -> Posterior:
-        return _StackedPosterior([solver.posterior(visible) for solver in self._members], self._axis)
+    def posterior(self, subset: TermSubset = None) -> Posterior:
+        return _StackedPosterior([solver.posterior(subset) for solver in self._members], self._axis)
 
 
 class _StackedPosterior(Posterior):

@@ -11,7 +11,7 @@ from kp_gpytorch.covariance.features import floored_cholesky
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.progress import with_progress
-from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Solver, Visible, by_columns, lazy
+from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.batches import fit_each
 from kp_gpytorch.transforms import inspect_values
 
@@ -92,8 +92,8 @@ class ScatteredSolver(DenseSolver):
         super().__init__(build, multiplier)
         self._x, self._covariance = x, covariance
 
-    def posterior(self, visible: Visible = None) -> Posterior:
-        return SolvePosterior(self, self._x, self._covariance, visible)
+    def posterior(self, subset: TermSubset = None) -> Posterior:
+        return SolvePosterior(self, self._x, self._covariance, subset)
 
 
 class SolvePosterior(Posterior):
@@ -103,10 +103,10 @@ class SolvePosterior(Posterior):
     """
 
     def __init__(
-        self, solver: Solver, x: Tensor, covariance: Covariance, visible: Visible, reporter: Reporter | None = None
+        self, solver: Solver, x: Tensor, covariance: Covariance, subset: TermSubset, reporter: Reporter | None = None
     ) -> None:
-        self._solver, self._x, self._visible, self._reporter = solver, x, visible, reporter
-        self._covariance = covariance if visible is None else covariance.only(visible)
+        self._solver, self._x, self._visible, self._reporter = solver, x, subset, reporter
+        self._covariance = covariance if subset is None else covariance.only(subset)
 
     def _cross(self, x: Tensor) -> Tensor:
         return self._covariance.between(self._x, x)

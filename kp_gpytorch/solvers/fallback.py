@@ -45,7 +45,7 @@ def _why_no_grid(problem: Problem, designs: list[Design]) -> str:
 
 def _why_no_series(problem: Problem) -> str:
     covariance = problem.covariance
-    if problem.is_plain and len(problem.times) > 1:
+    if problem.is_torch_only and len(problem.times) > 1:
         return (
             "Second derivatives and torch.func are linear in time only on lines and on narrow grids. Use fewer points."
         )
@@ -54,19 +54,19 @@ def _why_no_series(problem: Problem) -> str:
     if not problem.times:
         return "No term holds a KPMaternKernel or a KPOscillatorKernel. Multiply or add one on the time column."
     time = min(problem.times, key=problem.states_along)
-    states, term, roles = max(
-        zip(problem.states_by_term(time), covariance.terms, problem.roles_along(time)), key=lambda each: each[0]
+    states, term, split = max(
+        zip(problem.states_by_term(time), covariance.terms, problem.split_along(time)), key=lambda each: each[0]
     )
     blame = f"The term {covariance.name_of(term)} needs {states:,} states, too many for {problem.size:,} points."
-    if not roles.sited:
+    if not split.on_sites:
         return (
             f"{blame} Raise the periodic lengthscale, lower the power, or add the seasons instead of multiplying them."
         )
-    name = covariance.name_of(roles.sited)
-    if time in columns_of(roles.sited):
+    name = covariance.name_of(split.on_sites)
+    if time in columns_of(split.on_sites):
         return f"{blame} {name} has no finite state on the time column. The nearest that has is KPMaternKernel(nu=2.5)."
-    sites = len(problem.layout.sites(columns_of(roles.sited)).points)
+    sites = len(problem.layout.sites(columns_of(split.on_sites)).points)
     cure = "Round those columns to fewer sites, or give them a LinearKernel or a PolynomialKernel."
-    if all(isinstance(factor, Process) for factor in roles.sited):
+    if all(isinstance(factor, Process) for factor in split.on_sites):
         cure += " A sum of KPMaternKernels alone, one on each column, is fast too."
     return f"{blame} {name} takes a state for each of its {sites:,} distinct values. {cure}"

@@ -40,18 +40,18 @@ class ImplicitSolver(Solver):
     requires_grad: bool
 
     @abstractmethod
-    def solve_plainly(self, rhs: Tensor) -> Tensor:
+    def solve_detached(self, rhs: Tensor) -> Tensor:
         """K⁻¹·rhs for an (n, k) matrix. Called without autograd."""
 
     def _solution_and_image(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         with torch.no_grad():
-            solution = self.solve_plainly(rhs)
+            solution = self.solve_detached(rhs)
         return solution, self.matmul(solution) if self.requires_grad and torch.is_grad_enabled() else rhs.detach()
 
     def solve(self, rhs: Tensor) -> Tensor:
         def solve_columns(columns: Tensor) -> Tensor:
             solution, image = self._solution_and_image(columns)
-            return with_gradient_of(solution, columns - image, self.solve_plainly)
+            return with_gradient_of(solution, columns - image, self.solve_detached)
 
         return by_columns(solve_columns, rhs)
 

@@ -13,8 +13,8 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import batch_of, member, take_columns
+from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process, SameRow
-from kp_gpytorch.covariance.strands import Roles
 from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
 from kp_gpytorch.diagnostics import ParameterError
 from kp_gpytorch.structure.detection import Placement
@@ -24,12 +24,12 @@ from kp_gpytorch.structure.ordering import Ordering
 from kp_gpytorch.transforms import is_tracked, under_transform
 
 #: The preference for solvers in plain torch, which have derivatives of every order.
-PLAIN = "plain"
+TORCH_ONLY = "torch_only"
 #: The most states that any series may have.
 MAX_STATES = 2048
 
 
-class Seen(NamedTuple):
+class Live(NamedTuple):
     """The training points and the covariance as new points see them: equal in value, but with their own gradients."""
 
     x: Tensor
@@ -50,12 +50,12 @@ class Problem:
     x: Tensor
     covariance: Covariance
     noise: Tensor
-    #: The kernel's ``method`` argument, or `PLAIN`.
+    #: The kernel's ``method`` argument, or `TORCH_ONLY`.
     preference: str
     memory: Memory
     layout: Layout
     ranges: Ranges
-    seen: Seen | None = None
+    live: Live | None = None
 
     @staticmethod
     def of(x: Tensor, covariance: Covariance, noise: Tensor, preference: str, memory: Memory) -> Problem:
@@ -70,7 +70,7 @@ class Problem:
         layout = memory.layout(x)
         layout.once(("is checked", covariance.terms), lambda: covariance.check_points(layout.x))
         found = Ranges(min(least[scales]), most[scales], least[-1], most[-1])
-        return Problem(x, covariance, noise, PLAIN if under_transform() else preference, memory, layout, found)
+        return Problem(x, covariance, noise, TORCH_ONLY if under_transform() else preference, memory, layout, found)
 
     def require_valid_noise(self) -> None:
         least, most = self.ranges.least_noise, self.ranges.most_noise
@@ -84,8 +84,8 @@ class Problem:
         return self.x.shape[-2]
 
     @property
-    def is_plain(self) -> bool:
-        return self.preference == PLAIN
+    def is_torch_only(self) -> bool:
+        return self.preference == TORCH_ONLY
 
     @property
     def is_noisy(self) -> bool:
@@ -95,7 +95,7 @@ class Problem:
     def is_ordinary(self) -> bool:
         """The compiled and the grid solvers take no slopes, no negative parts, and no derivative beyond the first."""
         is_signed = min(self.ranges.least_scale, self.ranges.least_noise) < 0
-        return not (self.is_plain or is_signed or self.x.shape[-1] > self.covariance.width or not self.size)
+        return not (self.is_torch_only or is_signed or self.x.shape[-1] > self.covariance.width or not self.size)
 
     @cached_property
     def is_matern(self) -> bool:
@@ -120,15 +120,15 @@ class Problem:
     def times(self) -> tuple[int, ...]:
         return self.covariance.times_read
 
-    def roles_along(self, time: int) -> list[Roles]:
-        return [Roles.of(term, time) for term in self.covariance.terms]
+    def split_along(self, time: int) -> list[SplitTerm]:
+        return [SplitTerm.of(term, time) for term in self.covariance.terms]
 
     def has_sites_along(self, time: int) -> bool:
-        return any(roles.sited for roles in self.roles_along(time))
+        return any(split.on_sites for split in self.split_along(time))
 
     def states_by_term(self, time: int) -> list[int]:
         """With sites, the problem must have no batch."""
-        return [roles.order * roles.rank(self.covariance, self.layout.sites) for roles in self.roles_along(time)]
+        return [split.order * split.rank(self.covariance, self.layout.sites) for split in self.split_along(time)]
 
     def states_along(self, time: int) -> int:
         return sum(self.states_by_term(time))
@@ -165,14 +165,14 @@ class Problem:
 
     @property
     def batch(self) -> tuple[int, ...]:
-        seen = () if self.seen is None else (self.seen.x, self.seen.covariance.parameters, self.seen.covariance.scales)
-        return batch_of(self.x, self.covariance.parameters, self.covariance.scales, self.noise, *seen)
+        live = () if self.live is None else (self.live.x, self.live.covariance.parameters, self.live.covariance.scales)
+        return batch_of(self.x, self.covariance.parameters, self.covariance.scales, self.noise, *live)
 
     def _mapped(self, change: Callable[[Tensor], Tensor], layout: Layout) -> Problem:
-        seen = self.seen and Seen(change(self.seen.x), self.seen.covariance.map(change))
+        live = self.live and Live(change(self.live.x), self.live.covariance.map(change))
         covariance = self.covariance.map(change)
         return replace(
-            self, x=change(self.x), covariance=covariance, noise=change(self.noise), layout=layout, seen=seen
+            self, x=change(self.x), covariance=covariance, noise=change(self.noise), layout=layout, live=live
         )
 
     def member(self, axis: int, index: int) -> Problem:

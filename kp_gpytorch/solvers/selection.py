@@ -12,7 +12,7 @@ from torch import Tensor
 from kp_gpytorch import settings
 from kp_gpytorch.covariance.factors import Process
 from kp_gpytorch.diagnostics import CHOLESKY_SIZE, LARGE_DENSE_SIZE, memory_bytes
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.batches import StackedSolver
 from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
 from kp_gpytorch.solvers.dense import SolvePosterior
@@ -23,7 +23,7 @@ from kp_gpytorch.solvers.iterative.assembly import sum_of_terms, with_nystrom, w
 from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
 from kp_gpytorch.solvers.line.solver import LineSolver
 from kp_gpytorch.solvers.packets.solver import line_solver
-from kp_gpytorch.solvers.problem import MAX_STATES, Problem, Seen
+from kp_gpytorch.solvers.problem import MAX_STATES, Live, Problem
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.full_grid import FullGrid
 
@@ -48,13 +48,13 @@ def choose_solver(problem: Problem) -> Solver:
     return _uncompiled(problem)
 
 
-def choose_posterior(problem: Problem, visible: Visible, seen: Seen) -> Posterior:
+def choose_posterior(problem: Problem, subset: TermSubset, live: Live) -> Posterior:
     """For new points whose covariance with the training points has other gradients than the problem's own."""
     first = problem.first()
-    is_stable = problem.is_plain or problem.noise_ratio >= MIN_NOISE_RATIO or not problem.is_matern
+    is_stable = problem.is_torch_only or problem.noise_ratio >= MIN_NOISE_RATIO or not problem.is_matern
     if is_stable and problem.size > CHOLESKY_SIZE and _best_time(first, MAX_STATES // 3) is not None:
-        return _by_member(replace(problem, seen=seen), _series).posterior(visible)
-    return SolvePosterior(choose_solver(problem), seen.x.double(), seen.covariance, visible, problem.memory)
+        return _by_member(replace(problem, live=live), _series).posterior(subset)
+    return SolvePosterior(choose_solver(problem), live.x.double(), live.covariance, subset, problem.memory)
 
 
 def choose_cross_product(problem: Problem, rhs: Tensor) -> Function | None:
@@ -80,10 +80,14 @@ def _forces_cg(problem: Problem) -> bool:
 
 def _compiled(problem: Problem, time: int) -> Solver | None:
     """The filters, for few states on one line. They take a whole batch at once."""
-    roles = problem.roles_along(time)
+    roles = problem.split_along(time)
     rest: Callable[[], Solver] = partial(_uncompiled, problem)
     for each in roles:
-        if each.sited or len(each.processes) > 1 or not all(isinstance(process, Process) for process in each.processes):
+        if (
+            each.on_sites
+            or len(each.processes) > 1
+            or not all(isinstance(process, Process) for process in each.processes)
+        ):
             return None
         if not all(factor.has_fixed_rank for factor in each.finite):
             return None

@@ -8,7 +8,7 @@ PACKAGE = Path(kp_gpytorch.__file__).parent
 LAYERS = """
 botorch kernels likelihoods designs hooks variational prediction reading operators
 solvers.selection solvers.fallback solvers.iterative solvers.grids solvers.blocks solvers.packets solvers.line
-solvers.problem solvers.implicit solvers.low_rank solvers.dense solvers.batches solvers.base
+solvers.routes solvers.problem solvers.implicit solvers.low_rank solvers.dense solvers.batches solvers.base
 covariance structure backends broadcasting progress diagnostics interrupts transforms settings
 """.split()  # noqa: SIM905
 #: The lowest layer that may import each library.

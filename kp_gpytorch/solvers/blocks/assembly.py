@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import take_columns
+from kp_gpytorch.covariance.components import Component, SplitTerm
 from kp_gpytorch.covariance.slopes import with_slopes
-from kp_gpytorch.covariance.strands import Roles, Strand
 from kp_gpytorch.covariance.terms import Covariance, columns_of
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.batches import each_member
 from kp_gpytorch.solvers.blocks.cholesky import Runs
 from kp_gpytorch.solvers.blocks.likelihood import quadratic_and_logdet
@@ -49,27 +49,29 @@ class _Arrangement:
 def _series(problem: Problem, time: int, layout: Layout, new: Tensor | None = None) -> tuple[Series, _Arrangement]:
     """The ``layout`` is that of the training points followed by the ``new`` ones, which are hidden."""
     count, covariance = len(problem.x), problem.covariance
-    roles = [Roles.of(term, time) for term in covariance.terms]
+    splits = [SplitTerm.of(term, time) for term in covariance.terms]
 
-    def strands_of(own: Covariance) -> list[Strand]:
+    def components_of(own: Covariance) -> list[Component]:
         origin = layout.x[:1, : own.width].double()
-        return [each.strand(own, term, origin, layout.sites) for term, each in enumerate(roles)]
+        return [each.component(own, term, origin, layout.sites) for term, each in enumerate(splits)]
 
-    strands = strands_of(covariance)
-    arrange = _Arrangement(layout, time, sum(strand.states for strand in strands))
-    labels = [arrange(strand.sites.labels) if strand.sites else None for strand in strands]
+    components = components_of(covariance)
+    arrange = _Arrangement(layout, time, sum(component.states for component in components))
+    labels = [arrange(component.sites.labels) if component.sites else None for component in components]
 
     def rows_of(x: Tensor, copies: int) -> list[Rows]:
         x = x.double() if new is None else _joined(x.double(), new.detach(), covariance.width)
-        return [Rows(arrange(x), arrange.mask(0, count), labels * copies)] * len(strands)
+        return [Rows(arrange(x), arrange.mask(0, count), labels * copies)] * len(components)
 
     rows = rows_of(problem.x, 1)
-    if problem.seen is not None:
-        # New points see only the first strands. Those cancel in the training covariance, and so do their gradients.
-        live, rows = strands_of(problem.seen.covariance), rows_of(problem.seen.x, 3) * 2 + rows_of(problem.x, 3)
-        strands = [*live, *(strand.negated() for strand in live), *strands]
+    if problem.live is not None:
+        # New points see only the first components. Those cancel in the training covariance, and so do their gradients.
+        live, rows = components_of(problem.live.covariance), rows_of(problem.live.x, 3) * 2 + rows_of(problem.x, 3)
+        components = [*live, *(component.negated() for component in live), *components]
     variances = arrange.diagonal(covariance.variance_at(problem.x.double()).detach().unsqueeze(-1), 0, count, 0.0)
-    return Series(strands, rows, arrange.diagonal(problem.noise, 0, count, 1.0), variances, covariance.width), arrange
+    return Series(
+        components, rows, arrange.diagonal(problem.noise, 0, count, 1.0), variances, covariance.width
+    ), arrange
 
 
 def _joined(x: Tensor, new: Tensor, width: int) -> Tensor:
@@ -85,10 +87,10 @@ class SeriesSolver(BlockSolver):
     def __init__(self, problem: Problem, time: int) -> None:
         self._problem, self._time = problem, time
         self._series, arrange = _series(problem, time, problem.layout)
-        super().__init__(self._series, arrange.places, problem.memory, problem.is_plain)
+        super().__init__(self._series, arrange.places, problem.memory, problem.is_torch_only)
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        if self.plain:
+        if self.torch_only:
             return super().inv_quad_logdet(target, mean)
         columns = (target if mean is None else target - mean).movedim(-2, 0)
         detached = self._series.part(slice(None), [tensor.detach() for tensor in self._series.tensors()])
@@ -99,42 +101,42 @@ class SeriesSolver(BlockSolver):
     def logdet(self) -> Tensor:
         return (
             super().logdet()
-            if self.plain
+            if self.torch_only
             else self.inv_quad_logdet(self._problem.noise.new_zeros(len(self.places), 1))[1]
         )
 
     def cross_matmul(self, rhs: Tensor) -> Function:
-        everything = range(len(self._series.strands))
+        everything = range(len(self._series.components))
         evaluate = expand(self, self._series, self._time, everything, rhs.movedim(-2, 0).flatten(1))
         return lambda x: paired_columns(evaluate(x).unflatten(-1, (-1, rhs.shape[-1])), rhs.shape[:-2])
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         problem = self._problem
-        terms = range(len(problem.covariance.terms)) if visible is None else visible
-        prior = (problem.seen or problem).covariance.only(terms)
+        terms = range(len(problem.covariance.terms)) if subset is None else subset
+        prior = (problem.live or problem).covariance.only(terms)
         joint = partial(_joint, problem, self._time, terms, prior)
         return BlockPosterior(self, self._series, self._time, terms, prior, joint)
 
 
 def _joint(
-    problem: Problem, time: int, visible: Sequence[int], prior: Covariance, x: Tensor, noise: Tensor
+    problem: Problem, time: int, subset: Sequence[int], prior: Covariance, x: Tensor, noise: Tensor
 ) -> Solver | None:
     """The new points join the series as hidden rows, so that each block holds a bounded number of them."""
     if x.dim() > 2 or noise.dim() > 2:
-        return each_member(partial(_joint, problem, time, visible, prior), x, noise)
+        return each_member(partial(_joint, problem, time, subset, prior), x, noise)
     count, width = len(problem.x), prior.width
     everything = _joined(problem.x.double().detach(), x, width)
     merged = replace(problem, x=everything.detach(), layout=Layout(everything.detach()))
     if not len(x) or merged.states_along(time) > MAX_STATES or not merged.keeps_outputs_together(time):
         return None
-    sited = columns_of(*(roles.sited for roles in merged.roles_along(time)))
+    on_sites = columns_of(*(split.on_sites for split in merged.split_along(time)))
     # Features hold a factor's values at the sites, and not its slopes there.
-    if x.shape[-1] > width and take_columns(x[:, width:], sited).any():
+    if x.shape[-1] > width and take_columns(x[:, width:], on_sites).any():
         return None
     series, arrange = _series(problem, time, merged.layout, x)
     span = (count, len(everything))
     rows = Rows(arrange(everything), arrange.mask(*span), series.rows[0].labels)
-    cholesky = BlockSolver(series, arrange.places[:count], problem.memory, problem.is_plain).cholesky
+    cholesky = BlockSolver(series, arrange.places[:count], problem.memory, problem.is_torch_only).cholesky
     variances = arrange.diagonal(prior.variance_at(x).detach().unsqueeze(-1) + 1e-100, *span, 0.0)
-    matrix = PosteriorMatrix(series, cholesky, visible, rows, arrange.diagonal(noise, *span, 1.0), variances)
-    return BlockSolver(matrix, arrange.places[count:], problem.memory, problem.is_plain)
+    matrix = PosteriorMatrix(series, cholesky, subset, rows, arrange.diagonal(noise, *span, 1.0), variances)
+    return BlockSolver(matrix, arrange.places[count:], problem.memory, problem.is_torch_only)

@@ -56,7 +56,7 @@ def _pull_back(ctx: Any, tensors: list[Tensor], by_quadratic: Tensor, by_logdet:
         by_rows[run] = 2 * (weighed := solved * by_quadratic)
         if not any(needed):
             continue
-        # The points and the noise are by block. The strands' values serve all blocks.
+        # The points and the noise are by block. The components' values serve all blocks.
         leaves = [tensor[run] if place < 2 else tensor for place, tensor in enumerate(tensors)]
         leaves = [leaf.detach().requires_grad_(need) for leaf, need in zip(leaves, needed)]
         with torch.enable_grad():

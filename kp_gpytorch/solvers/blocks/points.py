@@ -56,7 +56,7 @@ def at_points(
     work = list(zip(blocks[members[:, 0]].split(step), flat[members].split(step)))
 
     def evaluate(index: Tensor, points: Tensor) -> Sequence[Tensor]:
-        return function(index, [Rows(points)] * len(series.strands))
+        return function(index, [Rows(points)] * len(series.components))
 
     results = [runs.call(evaluate, *piece) for piece in with_progress(work, "Predicting")]
     joined = [torch.cat(parts).flatten(0, 1) for parts in zip(*results)]

@@ -31,11 +31,11 @@ class _Conditioned:
     """New ``rows`` in the blocks ``index``, given all the data."""
 
     def __init__(
-        self, series: Series, cholesky: BlockCholesky, visible: Sequence[int], index: Index, rows: list[Rows]
+        self, series: Series, cholesky: BlockCholesky, subset: Sequence[int], index: Index, rows: list[Rows]
     ) -> None:
         self.factors = factors = cholesky.at(index)
-        self._reads, writes = series.loadings(index, rows, visible)
-        own = solve_lower(factors.lower, series.between(rows, series.rows_at(index), visible).mT).mT
+        self._reads, writes = series.loadings(index, rows, subset)
+        own = solve_lower(factors.lower, series.between(rows, series.rows_at(index), subset).mT).mT
         earlier = self._reads @ factors.explained
         self._whitened = own - earlier @ factors.reads.mT
         self.writes = writes - earlier @ factors.closed.mT - own @ factors.writes
@@ -52,14 +52,14 @@ class _Conditioned:
         return [self.left, self.right, self.reads, self.writes]
 
 
-def expand(solver: BlockSolver, series: Series, time: int, visible: Sequence[int], weights: Tensor) -> Function:
+def expand(solver: BlockSolver, series: Series, time: int, subset: Sequence[int], weights: Tensor) -> Function:
     """x (*batch, m, d) ↦ K(x, rows)·weights, (*batch, m, k), for ``weights`` (n, k)."""
     weights = solver.as_blocks(weights)
     _, before, after = states_around(solver.runs, partial(series.blocks, with_kernel=False), weights)
 
     def evaluate(index: Tensor, rows: list[Rows]) -> list[Tensor]:
-        reads, writes = series.loadings(index, rows, visible)
-        own = series.between(rows, series.rows_at(index), visible)
+        reads, writes = series.loadings(index, rows, subset)
+        own = series.between(rows, series.rows_at(index), subset)
         return [own @ weights[index] + reads @ before[index] + writes @ after[index]]
 
     return lambda x: at_points(evaluate, series, solver.runs, time, x, weights.shape[-1])[0]
@@ -74,18 +74,18 @@ def paired_columns(results: Tensor, batch: torch.Size) -> Tensor:
 
 
 class BlockPosterior(Posterior):
-    """Of the ``visible`` strands, whose covariance is ``prior``. ``joint`` builds the solver for many new points."""
+    """Of the ``subset`` components, whose covariance is ``prior``. ``joint`` builds the solver for many new points."""
 
     def __init__(
         self,
         solver: BlockSolver,
         series: Series,
         time: int,
-        visible: Sequence[int],
+        subset: Sequence[int],
         prior: Covariance,
         joint: Callable[[Tensor, Tensor], Solver | None],
     ) -> None:
-        self._solver, self._series, self._time, self._visible = solver, series, time, visible
+        self._solver, self._series, self._time, self._visible = solver, series, time, subset
         self._prior, self._joint = prior, joint
 
     def fit(self, residual: Tensor) -> Function:
@@ -114,9 +114,9 @@ class BlockPosterior(Posterior):
         below = self._across(first, here[2], second, there[3])
         across = below + (below if right is left else self._across(second, there[2], first, here[3])).mT
         prior = self._prior.between(left, right)
-        if any(strand.sites for strand in self._series.strands):
+        if any(component.sites for component in self._series.components):
             # What the sites leave of the prior at other places is independent of the data.
-            rows, columns = ([Rows(x)] * len(self._series.strands) for x in (left, right))
+            rows, columns = ([Rows(x)] * len(self._series.components) for x in (left, right))
             across = across + prior - self._series.between(rows, columns, self._visible)
         return torch.where(first.unsqueeze(-1) == second.unsqueeze(-2), prior - here[0] @ there[1].mT, across)
 
@@ -160,18 +160,18 @@ class PosteriorMatrix:
         self,
         series: Series,
         cholesky: BlockCholesky,
-        visible: Sequence[int],
+        subset: Sequence[int],
         rows: Rows,
         noise: Tensor,
         variances: Tensor,
     ) -> None:
-        self._series, self._cholesky, self._visible, self._rows, self._noise = series, cholesky, visible, rows, noise
+        self._series, self._cholesky, self._visible, self._rows, self._noise = series, cholesky, subset, rows, noise
         self.count, self.size, self.states, self.variances = series.count, series.size, series.states, variances
         self.requires_grad = series.requires_grad or rows.x.requires_grad or noise.requires_grad
         cholesky.information  # noqa: B018 (outside the runs, whose tape may be dropped)
 
     def blocks(self, index: Index) -> Blocks:
-        rows = [self._rows[index]] * len(self._series.strands)
+        rows = [self._rows[index]] * len(self._series.components)
         each = _Conditioned(self._series, self._cholesky, self._visible, index, rows)
         own = self._series.between(rows, rows, self._visible) - each.left @ each.right.mT
         return Blocks(

@@ -20,14 +20,14 @@ _PIVOT_ERROR = 1e-5
 
 
 class BlockSolver(Solver):
-    """``places`` gives each of the caller's rows its place among the blocks'. If ``plain``, autograd sees it all."""
+    """``places`` gives each of the caller's rows its place among the blocks'. If ``torch_only``, autograd sees all."""
 
     method = "blocks"
     has_root = True
 
-    def __init__(self, matrix: BlockMatrix, places: Tensor, reporter: Reporter, plain: bool) -> None:
-        self.matrix, self.places, self.reporter, self.plain = matrix, places, reporter, plain
-        self.runs = Runs(matrix, plain)
+    def __init__(self, matrix: BlockMatrix, places: Tensor, reporter: Reporter, torch_only: bool) -> None:
+        self.matrix, self.places, self.reporter, self.torch_only = matrix, places, reporter, torch_only
+        self.runs = Runs(matrix, torch_only)
 
     def as_blocks(self, rows: Tensor) -> Tensor:
         """(n, k) to (count, size, k), with zeros in the unused rows."""

@@ -22,7 +22,7 @@ from kp_gpytorch.solvers.base import (
     Function,
     Posterior,
     Solver,
-    Visible,
+    TermSubset,
     at_flat_points,
     by_columns,
     lazy,
@@ -169,10 +169,10 @@ class HierarchicalSolver(Solver):
 
         return lambda x: at_flat_points(evaluate, x, self.axis_points)
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         return self.combine("kernel", weights * self.scale)
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         return _HierarchicalPosterior(self)
 
 

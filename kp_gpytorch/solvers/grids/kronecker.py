@@ -15,7 +15,7 @@ from kp_gpytorch.solvers.base import (
     Function,
     Posterior,
     Solver,
-    Visible,
+    TermSubset,
     at_flat_points,
     by_columns,
     report_lost_digits,
@@ -97,7 +97,7 @@ class KroneckerSolver(Solver):
         """(m, points of that axis)"""
         return self.axes[axis].correlation.between(self.grid.coordinates(x)[axis], self.grid.axes[axis])
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         lead = self.grid.longest
         table = self.axis_first(self.cells.unsort(weights.unsqueeze(-1)) * self.scale, lead)
         passes = self.axes[lead].solver.cross_matmul(table) if len(table) > _DENSE_EXPANSION else None
@@ -110,7 +110,7 @@ class KroneckerSolver(Solver):
 
         return lambda x: at_flat_points(evaluate, x, 4 * table.shape[1] if passes else max(table.shape))
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         return _KroneckerPosterior(self)
 
 

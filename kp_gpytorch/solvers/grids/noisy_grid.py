@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import outer_rows
-from kp_gpytorch.covariance.strands import Roles
+from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import EPSILON, Reporter
 from kp_gpytorch.solvers.base import (
@@ -20,7 +20,7 @@ from kp_gpytorch.solvers.base import (
     Function,
     Posterior,
     Solver,
-    Visible,
+    TermSubset,
     at_flat_points,
     by_columns,
     lazy,
@@ -109,8 +109,8 @@ class NoisyGridSolver(ImplicitSolver):
         factored = partial(LineSolver, axis.ordering, covariance, self.noise, ratio, self._reporter)
         if ratio < MIN_NOISE_RATIO:
             return factored()
-        roles = [Roles.of(covariance.terms[0], 0)]
-        return FusedSolver(axis.ordering, self.grid.axes[self._long], covariance, roles, self.noise, factored)
+        splits = [SplitTerm.of(covariance.terms[0], 0)]
+        return FusedSolver(axis.ordering, self.grid.axes[self._long], covariance, splits, self.noise, factored)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         if self.is_exact:
@@ -118,7 +118,7 @@ class NoisyGridSolver(ImplicitSolver):
         maps = self._maps(lambda spectrum: spectrum.matmul, self.prior.axes[self._long].solver.matmul)
         return by_columns(partial(along_axes, maps, self.grid.shape), rhs) * self.prior.scale + self.noise * rhs
 
-    def solve_plainly(self, rhs: Tensor) -> Tensor:
+    def solve_detached(self, rhs: Tensor) -> Tensor:
         values = self.prior.cells.unsort(rhs)
         rotated = along_axes(self._maps(lambda spectrum: multiply_by(spectrum.vectors.mT)), self.grid.shape, values)
         lines = rotated.mT.reshape(-1, *self._ranks).movedim(1 + self._long, -1)
@@ -144,10 +144,10 @@ class NoisyGridSolver(ImplicitSolver):
         signal = along_axes(maps, self._ranks, signs(math.prod(self._ranks)))
         return signal * self.prior.scale.sqrt() + signs(self.grid.size) * self.noise.sqrt()
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         return self.prior.expansion(weights)
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         # The variance by modes treats the eigenvectors as constants, so it cannot give hyperparameter gradients.
         kind = ExpansionPosterior if self.requires_grad else _ModalPosterior
         return kind(self, self._x, self._covariance, None)

@@ -6,7 +6,7 @@ from torch import Tensor
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.broadcasting import concatenate_rows
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Refitted, Solver, Visible, by_columns, lazy
+from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Refitted, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.structure.ordering import Permutation
 
@@ -63,7 +63,7 @@ class WithExtraPoints(Multiplier):
             concatenate_rows(upper, self.covariance.between(self.extra, self.extra) @ extra + from_grid)
         )
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         on_grid, extra = self.rows.sort(weights.unsqueeze(-1))[:, 0].split(self.sizes)
         from_grid = self.on_grid.expansion(on_grid)
         return lambda x: from_grid(x) + self.covariance.between(x, self.extra) @ extra
@@ -103,7 +103,7 @@ class SchurSolver(WithExtraPoints, Solver):
     def logdet(self) -> Tensor:
         return self.on_grid.logdet() + self.conditioned.schur.logdet()
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         return Refitted(
             lambda: self.conditioned,
             lambda residual: self.conditioned.fit(self.rows.sort(residual.unsqueeze(-1))[..., 0]),

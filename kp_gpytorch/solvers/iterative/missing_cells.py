@@ -29,16 +29,16 @@ class ObservedBlock:
         self._missing = is_observed.argsort(stable=True)[: self._size - len(cells)]
 
     def _multiply_block(self, values: Tensor) -> Tensor:
-        return self._whole.solve_plainly(scatter_rows(values, self._missing, self._size))[self._missing]
+        return self._whole.solve_detached(scatter_rows(values, self._missing, self._size))[self._missing]
 
-    def solve_plainly(self, rhs: Tensor) -> Tensor:
+    def solve_detached(self, rhs: Tensor) -> Tensor:
         """Fill the holes with the values that get no weight in the whole grid's solution."""
         filled = scatter_rows(rhs, self._cells, self._size)
         if len(self._missing):
-            leak = self._whole.solve_plainly(filled)[self._missing]
+            leak = self._whole.solve_detached(filled)[self._missing]
             goal = self._tolerance**2 * column_dots(leak, leak)
             filled[self._missing] = descend(self._multiply_block, lambda values: values, -leak, goal, self._budget)[0]
-        return self._whole.solve_plainly(filled)[self._cells]
+        return self._whole.solve_detached(filled)[self._cells]
 
     def quadratic(self, vectors: Tensor) -> Tensor:
         return self._whole.quadratic(scatter_rows(vectors, self._cells, self._size))

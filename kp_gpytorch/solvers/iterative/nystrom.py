@@ -154,7 +154,7 @@ class NystromPreconditioner:
             [_SparseFeatures(local)] if self._rest.is_cpu and fits and len(local) == len(self._terms) else self._terms
         )
 
-    def solve_plainly(self, rhs: Tensor) -> Tensor:
+    def solve_detached(self, rhs: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self._lower, _project(self._plain_terms, rhs / self._rest), upper=False)
         solved = torch.linalg.solve_triangular(self._lower.mT, half, upper=True)
         return _expand(self._plain_terms, -solved, rhs) / self._rest

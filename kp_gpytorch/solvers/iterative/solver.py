@@ -8,7 +8,7 @@ from torch import Tensor
 from kp_gpytorch import settings
 from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.progress import with_progress
-from kp_gpytorch.solvers.base import Estimate, Function, Posterior, Visible, by_columns, lazy
+from kp_gpytorch.solvers.base import Estimate, Function, Posterior, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.dense import ExpansionPosterior
 from kp_gpytorch.solvers.implicit import ImplicitSolver
 from kp_gpytorch.solvers.iterative.conjugate_gradients import quadratic_to_tolerance, solve_to_tolerance
@@ -49,10 +49,10 @@ class IterativeSolver(ImplicitSolver):
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._matrix.matmul(rhs)
 
-    def solve_plainly(self, rhs: Tensor) -> Tensor:
+    def solve_detached(self, rhs: Tensor) -> Tensor:
         if not rhs.numel():
             return rhs.clone()
-        return solve_to_tolerance(self.matmul, self._preconditioner.solve_plainly, rhs, *self._limits, self._reporter)
+        return solve_to_tolerance(self.matmul, self._preconditioner.solve_detached, rhs, *self._limits, self._reporter)
 
     def explained(self, rhs: Tensor) -> Tensor:
         """`inv_quad` in about half the iterations. A likelihood keeps the full solve, with or without gradients."""
@@ -60,7 +60,7 @@ class IterativeSolver(ImplicitSolver):
             return self.inv_quad(rhs)
 
         def of_columns(columns: Tensor) -> Tensor:
-            arguments = self.matmul, self._preconditioner.solve_plainly
+            arguments = self.matmul, self._preconditioner.solve_detached
             return quadratic_to_tolerance(*arguments, columns, *self._limits, self._reporter).unsqueeze(0)
 
         return by_columns(of_columns, rhs).squeeze(-2)
@@ -80,11 +80,11 @@ class IterativeSolver(ImplicitSolver):
     def logdet_standard_error(self) -> Tensor | float:
         return self._logdet.variance**0.5
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
-        return self._matrix.expansion(weights, visible)
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
+        return self._matrix.expansion(weights, subset)
 
-    def posterior(self, visible: Visible = None) -> Posterior:
-        return _NarrowPosterior(self, self._x, self._matrix.covariance, visible)
+    def posterior(self, subset: TermSubset = None) -> Posterior:
+        return _NarrowPosterior(self, self._x, self._matrix.covariance, subset)
 
 
 class _NarrowPosterior(ExpansionPosterior):

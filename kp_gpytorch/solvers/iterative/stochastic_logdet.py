@@ -26,9 +26,9 @@ _STORED_ELEMENTS = 2**26
 
 
 class Preconditioner(Protocol):
-    """A matrix M near A. All but `solve_plainly` are differentiable, and smooth in the parameters."""
+    """A matrix M near A. All but `solve_detached` are differentiable, and smooth in the parameters."""
 
-    def solve_plainly(self, rhs: Tensor) -> Tensor: ...
+    def solve_detached(self, rhs: Tensor) -> Tensor: ...
 
     def quadratic(self, vectors: Tensor) -> Tensor:
         """Each column's vᵀMv."""
@@ -56,7 +56,7 @@ def log_ratio(
     reporter: Reporter,
 ) -> Estimate:
     """Estimate log det A - log det M. ``quadratic`` is a differentiable vᵀAv, or None if no gradient is needed."""
-    precondition: ColumnMap = preconditioner.solve_plainly if preconditioner else lambda rhs: rhs
+    precondition: ColumnMap = preconditioner.solve_detached if preconditioner else lambda rhs: rhs
     with torch.no_grad():
         energies, steps, stored = _run_lanczos(iterate(matmul, precondition, probes), quadratic is not None, reporter)
         nodes, rotation = torch.linalg.eigh(_tridiagonal(energies, steps))

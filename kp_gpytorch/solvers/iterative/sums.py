@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Function, Multiplier, Visible
+from kp_gpytorch.solvers.base import Function, Multiplier, TermSubset
 
 
 def scatter_rows(rows: Tensor, cells: Tensor, size: int) -> Tensor:
@@ -23,7 +23,7 @@ class RowsOfGrid(Multiplier):
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._grid.matmul(scatter_rows(rhs, self._cells, self._size)).mT.index_select(-1, self._cells).mT
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         return self._grid.expansion(scatter_rows(weights.unsqueeze(-1), self._cells, self._size)[:, 0])
 
 
@@ -38,8 +38,8 @@ class SumOfTerms(Multiplier):
         # The scans write column by column, so the sum is formed that way.
         return sum(others, first) + self.noise * rhs
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
-        functions = {index: self._terms[index].expansion(weights) for index in visible or range(len(self._terms))}
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
+        functions = {index: self._terms[index].expansion(weights) for index in subset or range(len(self._terms))}
 
         def evaluate(x: Tensor) -> Tensor:
             first, *others = (function(self.covariance.columns(x, index)) for index, function in functions.items())

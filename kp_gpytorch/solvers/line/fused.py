@@ -18,10 +18,10 @@ from kp_gpytorch.backends import current_backend
 from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.backends.program import series_shape
 from kp_gpytorch.backends.storage import new_empty
+from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
-from kp_gpytorch.covariance.strands import Roles
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Posterior, Solver, Visible, lazy
+from kp_gpytorch.solvers.base import Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.line.fused_steps import (
     Channels,
     Model,
@@ -154,11 +154,11 @@ class FusedSolver(Solver):
         ordering: Ordering,
         x: Tensor,
         covariance: Covariance,
-        roles: Sequence[Roles],
+        splits: Sequence[SplitTerm],
         noise: Tensor,
         rest: Callable[[], Solver],
     ) -> None:
-        self._ordering, self._x, self._covariance, self._roles = ordering, x, covariance, roles
+        self._ordering, self._x, self._covariance, self._splits = ordering, x, covariance, splits
         self._noise, self._build_rest = noise, rest
 
     @lazy
@@ -168,10 +168,10 @@ class FusedSolver(Solver):
     def _series(self, target: Tensor, mean: Tensor) -> tuple[Model, list[Tensor]]:
         covariance, sort = self._covariance, self._ordering.sort
         terms, features = [], []
-        x = sort(self._x).double() if any(roles.finite for roles in self._roles) else self._x
-        for term, roles in enumerate(self._roles):
-            process = next((each for each in roles.processes if isinstance(each, Process)), None)
-            own = roles.strand(covariance, term, x[..., :1, :]).features(x) if roles.finite else None
+        x = sort(self._x).double() if any(split.finite for split in self._splits) else self._x
+        for term, split in enumerate(self._splits):
+            process = next((each for each in split.processes if isinstance(each, Process)), None)
+            own = split.component(covariance, term, x[..., :1, :]).features(x) if split.finite else None
             features += [] if own is None else [own]
             formula, slots = (process.formula, process.slots) if process else (None, range(0))
             terms.append(Channels(formula, slots, 0 if own is None else own.shape[-1]))
@@ -210,5 +210,5 @@ class FusedSolver(Solver):
     def inverse_diagonal(self) -> Tensor | None:
         return self._rest.inverse_diagonal()
 
-    def posterior(self, visible: Visible = None) -> Posterior:
-        return self._rest.posterior(visible)
+    def posterior(self, subset: TermSubset = None) -> Posterior:
+        return self._rest.posterior(subset)

@@ -10,7 +10,7 @@ from kp_gpytorch.broadcasting import concatenate_columns, concatenate_rows
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import Reporter
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, Visible, lazy, report_lost_digits
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy, report_lost_digits
 from kp_gpytorch.solvers.line import markov_steps
 from kp_gpytorch.solvers.line import smoother_steps as steps
 from kp_gpytorch.solvers.line.markov_chain import MarkovChain, run_filter
@@ -35,10 +35,10 @@ class LinePosterior(Posterior):
     """``noise`` is in sorted order. With a ``reporter``, predictions are checked for lost digits."""
 
     def __init__(
-        self, ordering: Ordering, covariance: Covariance, noise: Tensor, visible: Visible, reporter: Reporter | None
+        self, ordering: Ordering, covariance: Covariance, noise: Tensor, subset: TermSubset, reporter: Reporter | None
     ) -> None:
         self._ordering, self._dynamics = ordering, MaternDynamics(covariance.orders)
-        self._model, self._link_dynamics = (self._dynamics, visible), LinkDynamics(self._dynamics.size)
+        self._model, self._link_dynamics = (self._dynamics, subset), LinkDynamics(self._dynamics.size)
         self._parameters = (covariance.rates, covariance.scales)
         knots = padded_knots(ordering)
         self._knots, self._gaps = knots[..., 0], pad_rows(ordering.gaps, FAR, FAR)

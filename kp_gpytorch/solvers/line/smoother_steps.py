@@ -13,11 +13,11 @@ from kp_gpytorch.backends import small_matrices as small
 from kp_gpytorch.backends.expression import Symbols, if_less
 from kp_gpytorch.backends.program import Associative
 from kp_gpytorch.covariance.matern import MaternDynamics
-from kp_gpytorch.solvers.base import Visible
+from kp_gpytorch.solvers.base import TermSubset
 from kp_gpytorch.solvers.line.markov_steps import LinkDynamics, predict
 
 #: The dynamics, and the terms that are read out.
-Model = tuple[MaternDynamics, Visible]
+Model = tuple[MaternDynamics, TermSubset]
 
 
 def identity_link(size: int) -> tuple[float, ...]:
@@ -83,11 +83,11 @@ def _link_to_next_knot(dynamics: MaternDynamics, x: Symbols, interval: Symbols, 
 
 def mean_at(model: Model, x: Symbols, interval: Symbols, states: Symbols, *parameters: Symbols) -> tuple[Any]:
     """``states`` holds the filtered mean at the left knot, then the correction at the right one."""
-    dynamics, visible = model
+    dynamics, subset = model
     gain = LinkDynamics(dynamics.size).transition(_link_to_next_knot(dynamics, x, interval, *parameters))
     filtered, correction = small.split(states, dynamics.size)
     return (
-        dynamics.readout(visible) @ (dynamics.transition(x - interval[0], *parameters) @ filtered + gain @ correction),
+        dynamics.readout(subset) @ (dynamics.transition(x - interval[0], *parameters) @ filtered + gain @ correction),
     )
 
 
@@ -95,11 +95,11 @@ def covariance_at(
     model: Model, x: Symbols, interval: Symbols, smoothed: Symbols, *parameters: Symbols
 ) -> tuple[Any, ...]:
     """The variance, the state's covariance with the value, and a link that starts a chain here."""
-    dynamics, visible = model
+    dynamics, subset = model
     link = _link_to_next_knot(dynamics, x, interval, *parameters)
     covariance = _pull(LinkDynamics(dynamics.size), link, small.unpack(smoothed))
-    source = covariance @ dynamics.readout(visible)
-    variance = source @ dynamics.readout(visible)
+    source = covariance @ dynamics.readout(subset)
+    variance = source @ dynamics.readout(subset)
     return (
         if_less(variance, 0.0, 0.0, variance),
         source,

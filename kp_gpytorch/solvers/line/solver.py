@@ -10,7 +10,7 @@ from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter
-from kp_gpytorch.solvers.base import Function, Posterior, Visible, lazy, report_lost_digits
+from kp_gpytorch.solvers.base import Function, Posterior, TermSubset, lazy, report_lost_digits
 from kp_gpytorch.solvers.line import markov_steps
 from kp_gpytorch.solvers.line.markov_chain import MarkovChain, columns_as_series, for_each_column, series_as_columns
 from kp_gpytorch.solvers.line.posterior import LinePosterior, pad_rows, padded_knots
@@ -91,12 +91,12 @@ class LineSolver(MarkovChain):
 
         return evaluate
 
-    def expansion(self, weights: Tensor, visible: Visible = None) -> Function:
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
         evaluate = self.cross_matmul(weights.unsqueeze(-1))
         return lambda x: evaluate(x).squeeze(-1)
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         self.require_invertible()
         return LinePosterior(
-            self.ordering, self.covariance, self.noise, visible, self.reporter if self.noise_ratio < 1e-15 else None
+            self.ordering, self.covariance, self.noise, subset, self.reporter if self.noise_ratio < 1e-15 else None
         )

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import PacketAccuracyWarning, Reporter
-from kp_gpytorch.solvers.base import Function, Posterior, Refitted, Solver, Visible, lazy
+from kp_gpytorch.solvers.base import Function, Posterior, Refitted, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.line.solver import LineSolver
 from kp_gpytorch.solvers.packets.banded import Banded
 from kp_gpytorch.solvers.packets.basis import AUTO_TOLERANCE, WARNING_TOLERANCE, Packets
@@ -90,7 +90,7 @@ class PacketSolver(LineSolver):
 
     inv_quad = Solver.inv_quad
 
-    def posterior(self, visible: Visible = None) -> Posterior:
+    def posterior(self, subset: TermSubset = None) -> Posterior:
         return Refitted(super().posterior, self._fit)
 
     def _fit(self, residual: Tensor) -> Function:

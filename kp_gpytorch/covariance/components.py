@@ -28,20 +28,22 @@ _MAX_PRUNED_RANK = 2**20
 
 
 @dataclass(frozen=True)
-class Roles:
+class SplitTerm:
     """The factors of one term, by the part that they play."""
 
     processes: tuple[Process | SameRow, ...]
     finite: tuple[FiniteRank, ...]
-    sited: Term
+    on_sites: Term
 
     @staticmethod
-    def of(term: Term, time: int) -> Roles:
+    def of(term: Term, time: int) -> SplitTerm:
         processes = [
             each for each in term if isinstance(each, SameRow) or (isinstance(each, Process) and time in each.columns)
         ]
         finite = [factor for factor in term if isinstance(factor, FiniteRank)]
-        return Roles(tuple(processes), tuple(finite), tuple(each for each in term if each not in (*processes, *finite)))
+        return SplitTerm(
+            tuple(processes), tuple(finite), tuple(each for each in term if each not in (*processes, *finite))
+        )
 
     @cached_property
     def order(self) -> int:
@@ -71,26 +73,30 @@ class Roles:
 
     def rank(self, covariance: Covariance, find_sites: FindSites | None = None) -> int:
         kept = self._kept(covariance)
-        sites = len(find_sites(columns_of(self.sited)).points) if self.sited and find_sites else 1
+        sites = len(find_sites(columns_of(self.on_sites)).points) if self.on_sites and find_sites else 1
         return sites * (self._full_rank(covariance) if kept is None else len(kept))
 
-    def strand(self, covariance: Covariance, term: int, origin: Tensor, find_sites: FindSites | None = None) -> Strand:
+    def component(
+        self, covariance: Covariance, term: int, origin: Tensor, find_sites: FindSites | None = None
+    ) -> Component:
         tables, sites = [factor.table(covariance.parameters_of(factor)) for factor in self.finite], None
-        if self.sited and find_sites:
-            sites = find_sites(columns_of(self.sited))
+        if self.on_sites and find_sites:
+            sites = find_sites(columns_of(self.on_sites))
             tables.append(floored_cholesky(self.site_covariance(covariance.parameters).between(*[sites.points] * 2)))
         values = (take_columns(covariance.scales, [term]), covariance.parameters, *tables)
-        return Strand(self, values, origin.detach(), self.rank(covariance, find_sites), self._kept(covariance), sites)
+        return Component(
+            self, values, origin.detach(), self.rank(covariance, find_sites), self._kept(covariance), sites
+        )
 
     def site_covariance(self, parameters: Tensor) -> Covariance:
-        return Covariance.of(self.sited, parameters, 1 + max(columns_of(self.sited))).narrowed()[0]
+        return Covariance.of(self.on_sites, parameters, 1 + max(columns_of(self.on_sites))).narrowed()[0]
 
 
 @dataclass(frozen=True, eq=False)
-class Strand:
+class Component:
     """One term, ready to be evaluated. Its state holds each state of its process for each feature."""
 
-    roles: Roles
+    split: SplitTerm
     #: All that it depends on differentiably: the scale, the parameters, and a table for each source of features.
     values: tuple[Tensor, ...]
     origin: Tensor
@@ -104,26 +110,26 @@ class Strand:
 
     @property
     def states(self) -> int:
-        return self.roles.order * self.rank
+        return self.split.order * self.rank
 
-    def negated(self) -> Strand:
+    def negated(self) -> Component:
         return replace(self, values=(-self.scale, *self.values[1:]))
 
     def features(self, x: Tensor, labels: Tensor | None = None) -> Tensor | None:
         """(..., m, rank), or None for the constant 1. ``labels`` (..., m) are the points' sites, if they are on any."""
         parts = [
             factor.features(take_columns(x, factor.columns), take_columns(self.origin, factor.columns), table)
-            for factor, table in zip(self.roles.finite, self.values[2:])
+            for factor, table in zip(self.split.finite, self.values[2:])
         ]
         if self.kept is not None:
             parts = [outer_rows(parts).index_select(-1, self.kept)]
         if self.sites is not None:
-            parts.append(self._site_features(self.sites, take_columns(x, columns_of(self.roles.sited)), labels))
+            parts.append(self._site_features(self.sites, take_columns(x, columns_of(self.split.on_sites)), labels))
         return outer_rows(parts) if parts else None
 
     def _site_features(self, sites: Sites, x: Tensor, labels: Tensor | None) -> Tensor:
         """L⁻¹k(sites, x). At a site that is its row of L, so any point's covariance with a site is exact."""
-        lower, covariance = self.values[-1], self.roles.site_covariance(self.values[1])
+        lower, covariance = self.values[-1], self.split.site_covariance(self.values[1])
 
         def whitened(points: Tensor) -> Tensor:
             cross = covariance.between(sites.points, points.flatten(0, -2))
@@ -136,7 +142,7 @@ class Strand:
 
     def times_process(self, matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
         """Multiply (..., m, n) entries by the process's correlations."""
-        for process in self.roles.processes:
+        for process in self.split.processes:
             matrix = matrix * process.between(*self._arguments(process, left, right))
         return matrix
 
@@ -147,7 +153,7 @@ class Strand:
     def writes(self, x: Tensor, later: Tensor) -> Tensor:
         """The covariance of its states at a ``later`` point with its value at ``x``, scale included."""
         source = [1.0]
-        for process in self.roles.processes:
+        for process in self.split.processes:
             source = [first * float(second) for first in source for second in process.stationary[0]]
         columns = self.transitions(later, x).unbind(-1)
         first, *others = (column * (weight * self.scale) for column, weight in zip(columns, source) if weight)
@@ -155,7 +161,7 @@ class Strand:
 
     def transitions(self, later: Tensor, earlier: Tensor) -> Tensor:
         """(..., m, order, order)"""
-        factors = [process.transitions(*self._arguments(process, later, earlier)) for process in self.roles.processes]
+        factors = [process.transitions(*self._arguments(process, later, earlier)) for process in self.split.processes]
         if not factors:
             return later.new_ones(*torch.broadcast_shapes(later.shape[:-1], earlier.shape[:-1]), 1, 1)
         total = factors[0]

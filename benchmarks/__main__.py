@@ -39,7 +39,8 @@ def main():
         table, _ = in_new_process(markdown, name, arguments.device)
         if arguments.device == "cpu" and not arguments.print_only:
             marked = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-            PAGE.write_text(marked.sub(f"\n{table}\n\n", PAGE.read_text(), count=1))
+            page = marked.sub(f"\n{table}\n\n", PAGE.read_text(encoding="utf-8"), count=1)
+            PAGE.write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":

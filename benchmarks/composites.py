@@ -56,27 +56,25 @@ class _Hadamard(Model):
 def composites(device):
     from benchmarks import peers
 
-    yield "model", "n", "engine", "ours", "peer", "its time", "speed-up", "target", "likelihoods differ by"
+    yield "model", "n", "engine", "ours", "peer", "its time", "speed-up", "likelihoods differ by"
     long, short = series(MILLION, device), series(200_000, device)
     cases = [
         *(
             (
                 f"{count} of Matérn-3/2",
                 lambda count=count: (_materns(*long, count), peers.celerite2_sum(count, *long)),
-                target,
             )
-            for count, target in ((2, "10×"), (3, "7×"), (5, "3×"))
+            for count in (2, 3, 5)
         ),
-        ("two oscillators", lambda: (_oscillators(*long), peers.celerite2_oscillators(OSCILLATORS, *long)), "6×"),
-        ("Matérn-1/2 × periodic", lambda: (_seasonal(*short, 0.5), peers.celerite2_seasonal(PERIOD, *short)), "2×"),
-        ("five Hadamard tasks", lambda: (_Hadamard(*long, 5), peers.celerite2_sum(5, *long)), "1×"),
+        ("two oscillators", lambda: (_oscillators(*long), peers.celerite2_oscillators(OSCILLATORS, *long))),
+        ("Matérn-1/2 × periodic", lambda: (_seasonal(*short, 0.5), peers.celerite2_seasonal(PERIOD, *short))),
+        ("five Hadamard tasks", lambda: (_Hadamard(*long, 5), peers.celerite2_sum(5, *long))),
         (
             "Matérn-3/2 + linear",
             lambda: (Model(*long, matern(1.5) + LinearKernel()), Model(*long, matern(1.5)).step),
-            "0.25×",
         ),
     ]
-    for name, build, target in cases:
+    for name, build in cases:
         model, peer = build()
         ours, theirs = median_times(model.step, peer, rounds=3, repeats=2 if "linear" not in name else 10)
         is_same = "tasks" not in name and "linear" not in name
@@ -90,7 +88,6 @@ def composites(device):
             peer_name,
             duration(theirs),
             ratio(theirs / ours),
-            target,
             difference,
         )
 
@@ -111,13 +108,12 @@ def many_states(device):
         "n = 1e6",
         "their ratio",
         "peak memory",
-        "target",
     )
-    for name, predict, target in (("a step", False, "10×, 4 GB"), ("n means and variances", True, "")):
+    for name, predict in (("a step", False), ("n means and variances", True)):
         (small, _), (large, memory) = (
             in_new_process(_fifty_states, device, size, predict) for size in (10**5, MILLION)
         )
-        yield name, duration(small), duration(large), ratio(large / small), f"{memory:.1f} GB", target
+        yield name, duration(small), duration(large), ratio(large / small), f"{memory:.1f} GB"
 
 
 def _limited(model, **limits):

@@ -66,7 +66,6 @@ def counts(device):
         "final ELBO",
         "time to SVGP's final ELBO",
         "share of SVGP's",
-        "target",
         "held-out log density",
     )
     data, (new, held_out), goal, whole = _counts(10**5, device), _counts(10**4, device), None, None
@@ -79,8 +78,8 @@ def counts(device):
         whole = whole or reached
         with torch.no_grad():
             density = model.objective[0].likelihood.log_marginal(held_out, model.eval()(new)).mean()
-        shares = ("", "") if is_sparse else (f"{reached / whole:.2g}", "0.1")
-        yield name, duration(history[-1][1]), f"{history[-1][0]:.4f}", duration(reached), *shares, f"{density:.4f}"
+        share = "" if is_sparse else f"{reached / whole:.2g}"
+        yield name, duration(history[-1][1]), f"{history[-1][0]:.4f}", duration(reached), share, f"{density:.4f}"
 
 
 def count_step(device):

@@ -76,6 +76,16 @@ def series(size, device, batch=(), even=False):
     return x.unsqueeze(-1).to(device), y.to(device)
 
 
+def within(context, function):
+    """The function, run each time inside a new ``context()``."""
+
+    def run():
+        with context():
+            return function()
+
+    return run
+
+
 def timed(function):
     start = time.perf_counter()
     result = function()

@@ -1,26 +1,39 @@
 """One input dimension. Each function yields a table: its header, then its rows."""
 
 import contextlib
+from functools import partial
 
 import gpytorch
 import torch
+from gpytorch.settings import max_cholesky_size
 
 from benchmarks import plots
-from benchmarks.harness import MILLION, Model, duration, in_new_process, matern, median_times, ratio, series, timed
+from benchmarks.harness import (
+    MILLION,
+    Model,
+    duration,
+    in_new_process,
+    matern,
+    median_times,
+    ratio,
+    series,
+    timed,
+    within,
+)
 from kp_gpytorch import NoiselessLikelihood, settings
 
 
 def training(device):
     from benchmarks.peers import celerite2_step, tinygp_step
 
-    yield "case", "ours", "peer", "its time", "speed-up", "target", "likelihoods differ by"
+    yield "case", "ours", "peer", "its time", "speed-up", "likelihoods differ by"
     cases = [
-        ("ν = 1/2", 0.5, "auto", celerite2_step, 7),
-        ("ν = 3/2", 1.5, "auto", celerite2_step, 10),
-        ("ν = 5/2", 2.5, "auto", tinygp_step, 100),
-        ("ν = 3/2, packets, even, gap = lengthscale", 1.5, "packets", celerite2_step, 3),
+        ("ν = 1/2", 0.5, "auto", celerite2_step),
+        ("ν = 3/2", 1.5, "auto", celerite2_step),
+        ("ν = 5/2", 2.5, "auto", tinygp_step),
+        ("ν = 3/2, packets, even, gap = lengthscale", 1.5, "packets", celerite2_step),
     ]
-    for name, nu, method, peer, target in cases:
+    for name, nu, method, peer in cases:
         x, y = series(MILLION, device, even=method == "packets")
         lengthscale = 1e-6 if method == "packets" else 0.2
         steps = Model(x, y, matern(nu, method=method), lengthscale=lengthscale).step, peer(nu, x, y, lengthscale)
@@ -32,7 +45,6 @@ def training(device):
             peer.__name__.removesuffix("_step"),
             duration(theirs),
             ratio(theirs / ours),
-            f"{target}×",
             difference,
         )
 
@@ -58,23 +70,14 @@ def forms(device):
 def prediction(device):
     from benchmarks.peers import smolgp_prediction
 
-    yield "case", "ours", "smolgp", "speed-up", "target", "means differ by"
+    yield "case", "ours", "smolgp", "speed-up", "means differ by"
     x, y = series(10**5, device)
     new = torch.rand(10**5, generator=torch.Generator().manual_seed(1)).sort().values.to(device)
     for nu in (0.5, 1.5, 2.5):
         model, peer = Model(x, y, matern(nu)), smolgp_prediction(nu, x, y, new)
         ours, theirs = median_times(lambda model=model: model.predict(new), peer)
         difference = (model.predict(new)[0].cpu() - torch.tensor(peer()[0].ravel().tolist())).abs().max()
-        yield f"ν = {int(2 * nu)}/2", duration(ours), duration(theirs), ratio(theirs / ours), "10×", f"{difference:.0e}"
-
-
-def small(device):
-    yield "n", "ours", "`MaternKernel`", "ours takes", "target"
-    for size in (20, 50, 100, 200, 500):
-        x, y = series(size, device)
-        models = Model(x, y, matern(2.5)), Model(x, y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(2.5)))
-        ours, theirs = median_times(*(model.step for model in models), rounds=20, repeats=10)
-        yield size, duration(ours), duration(theirs), ratio(ours / theirs), "≤ 1×"
+        yield f"ν = {int(2 * nu)}/2", duration(ours), duration(theirs), ratio(theirs / ours), f"{difference:.0e}"
 
 
 @contextlib.contextmanager
@@ -88,7 +91,7 @@ def _threads(count):
 
 
 def threads(device):
-    yield "256 series of 4,000 points", "one thread", "two threads", "speed-up", "target", "a matrix product gains"
+    yield "256 series of 4,000 points", "one thread", "two threads", "speed-up", "a matrix product gains"
     (x, y), matrix = series(4000, device, batch=(256,)), torch.rand(700, 700, device=device)
     for nu in (0.5, 1.5, 2.5):
         model = Model(x, y, matern(nu, batch_shape=torch.Size([256])))
@@ -99,7 +102,6 @@ def threads(device):
             duration(one),
             duration(two),
             ratio(one / two),
-            "1.6×",
             ratio(products[0] / products[1]),
         )
 
@@ -121,14 +123,13 @@ def _train_then_predict(device, sizes, predict, backend, shuffle=False):
 def large(device):
     from benchmarks.peers import tinygp_step
 
-    yield "ν = 5/2", "time", "peak memory", "comparison", "target"
+    yield "ν = 5/2", "time", "peak memory", "comparison"
     (base, tenfold), memory = in_new_process(_train_then_predict, device, [MILLION, 10 * MILLION], False, "auto")
     yield (
         "step, n = 1e7",
         duration(tenfold),
         f"{memory:.2f} GB",
         f"{ratio(tenfold / base)} the time at 1e6",
-        "12×, 3 GB",
     )
     (seconds,), memory = in_new_process(_train_then_predict, device, [MILLION], False, "auto", True)
     yield (
@@ -136,17 +137,15 @@ def large(device):
         duration(seconds),
         f"{memory:.2f} GB",
         f"{ratio(seconds / base)} the time when sorted",
-        "",
     )
     (seconds,), memory = in_new_process(_train_then_predict, device, [MILLION], True, "auto")
-    yield "training, then variances at 1e6 points, n = 1e6", duration(seconds), f"{memory:.2f} GB", "", "2 GB"
+    yield "training, then variances at 1e6 points, n = 1e6", duration(seconds), f"{memory:.2f} GB", ""
     (tenfold,), memory = in_new_process(_train_then_predict, device, [10 * MILLION], True, "auto")
     yield (
         "the same at 1e7 points, n = 1e7",
         duration(tenfold),
         f"{memory:.2f} GB",
         f"{ratio(tenfold / seconds)} the time at 1e6",
-        "",
     )
     (seconds,), memory = in_new_process(_train_then_predict, device, [MILLION], False, "torch")
     (peer,) = median_times(tinygp_step(2.5, *series(MILLION, device)), rounds=1)
@@ -155,7 +154,6 @@ def large(device):
         duration(seconds),
         f"{memory:.2f} GB",
         f"{ratio(peer / seconds)} as fast as tinygp",
-        "1×, 4 GB",
     )
 
 
@@ -170,17 +168,9 @@ def scaling(device):
         steps = [Model(x, y, matern(1.5)).step, celerite2_step(1.5, x, y), tinygp_step(1.5, x, y)]
         if size <= 5000:
             stock = Model(x, y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(1.5)))
-            steps += [_with_cholesky_up_to(limit, stock.step) for limit in (size, 0)]
+            steps += [within(partial(max_cholesky_size, limit), stock.step) for limit in (size, 0)]
         times = median_times(*steps, rounds=1 if size in (5000, MILLION) else 3)
         for name, seconds in zip(names, times):
             curves[name].append((size, seconds))
         yield f"{size:,}", *map(duration, times), *[""] * (len(names) - len(times))
     plots.log_log("scaling", ("points", "seconds for the likelihood and its gradient", curves))
-
-
-def _with_cholesky_up_to(limit, step):
-    def run():
-        with gpytorch.settings.max_cholesky_size(limit):
-            return step()
-
-    return run

@@ -138,3 +138,16 @@ def noisy(device):
             )
             times = duration(result["step"]), duration(result["prediction"])
             yield name if who == "ours" else "", label, *times, f"{memory:.1f} GB", value_error, mean_error, speed_up
+
+
+@torch.no_grad()
+def cg_variances(device):
+    yield "case", "100 variances", "error"
+    x, y, new = _data("additive", 10**5, device, False)
+    model = Model(x, y, _kernel("additive", len(x), "ours")).eval()
+    _ = model(new[:16]).variance  # a warm-up, which also builds the preconditioner
+    posterior = model(new[:100])
+    seconds, variances = timed(lambda: posterior.variance)
+    with settings.cg_tolerance(1e-11):
+        error = (model(new[:8]).variance - variances[:8]).abs().max()
+    yield "additive, d = 10, n = 1e5", duration(seconds), f"{error:.0e}"

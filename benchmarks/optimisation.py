@@ -40,9 +40,9 @@ def _acquisition(size, q, device):
 
 
 def botorch(device):
-    yield "case", "ours", "comparison", "result", "target"
+    yield "case", "ours", "comparison", "result"
     seconds, memory = in_new_process(_large_step, device)
-    yield "stock `SingleTaskGP`, fit and `optimize_acqf`, n = 1e5", duration(seconds), "", f"{memory:.2f} GB", "3 GB"
+    yield "stock `SingleTaskGP`, fit and `optimize_acqf`, n = 1e5", duration(seconds), "", f"{memory:.2f} GB"
     for name, q in (("LogEI", 1), ("qLogEI, q = 4", 4)):
         large, small = median_times(_acquisition(10**6, q, device), _acquisition(10**3, q, device), rounds=20)
         yield (
@@ -50,7 +50,6 @@ def botorch(device):
             duration(large),
             f"{duration(small)} at n = 1e3",
             ratio(large / small),
-            "≤ 2×",
         )
     for size in (20, 50, 200):
         x, y = series(size, device)
@@ -63,7 +62,6 @@ def botorch(device):
             duration(ours),
             f"{duration(stock)} with `MaternKernel`",
             ratio(ours / stock),
-            "≤ 1.3×",
         )
 
 

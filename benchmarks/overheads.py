@@ -56,10 +56,10 @@ print(trained - start, time.perf_counter() - trained)
 
 
 def startup(device):
-    yield "ν = 5/2, n = 1e4, on the CPU", "import and first step", "first prediction", "target"
+    yield "ν = 5/2, n = 1e4, on the CPU", "import and first step", "first prediction"
     with tempfile.TemporaryDirectory() as cache:
-        for name, target in (("empty cache", "15 s"), ("a later process", "1 s")):
+        for name in ("empty cache", "a later process"):
             # An installed package has its bytecode, so this one is allowed to write its own.
             environment = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTHONDONTWRITEBYTECODE": ""}
             output = subprocess.check_output([sys.executable, "-c", _FIRST_CALL], env=environment)
-            yield name, *(duration(float(seconds)) for seconds in output.split()), target
+            yield name, *(duration(float(seconds)) for seconds in output.split())

@@ -57,7 +57,6 @@ def satellite(device):
         "a 2000 × 2000 product",
         "together, in products",
         "peak memory",
-        "target",
     )
     (step, prediction, product), memory = in_new_process(_step_and_variances, device)
     yield (
@@ -66,7 +65,6 @@ def satellite(device):
         duration(product),
         ratio((step + prediction) / product),
         f"{memory:.1f} GB",
-        "100×, 4 GB",
     )
 
 

@@ -12,8 +12,8 @@ from benchmarks import (
     optimisation,
     overheads,
     real_data,
-    release,
     satellite,
+    small,
     sparse_grid,
 )
 
@@ -24,10 +24,9 @@ TABLES = {
         line.prediction,
         line.large,
         line.threads,
-        line.small,
+        small.small,
         line.forms,
         line.scaling,
-        release.release,
         composites.composites,
         composites.many_states,
         composites.engines,
@@ -47,7 +46,7 @@ TABLES = {
         full_grid.full_grids,
         sparse_grid.sparse_grids,
         noisy.noisy,
-        release.cg_variances,
+        noisy.cg_variances,
     )
 }
 

@@ -1,4 +1,4 @@
-"""Forecast the Mauna Loa CO₂ series from a trend, a drifting season and short-term variation."""
+"""Forecast the Mauna Loa CO2 series from a trend, a drifting season and short-term variation."""
 
 import time
 
@@ -36,7 +36,7 @@ print(f"On the {len(errors)} held-out weeks from {years[~seen][0]:.0f}:")
 print(f"  root mean squared error {spread * errors.square().mean().sqrt():.2f} ppm")
 print(f"  {(errors.abs() < 1.96 * forecast.stddev).double().mean():.0%} lie within the 95% interval")
 if not options.small:
-    print("  They open with the El Niño of 1997 and 1998, whose surge in CO₂ the model does not foresee.")
+    print("  They open with the El Niño of 1997 and 1998, whose surge in CO2 the model does not foresee.")
 
 dense, grid = build(gpytorch.kernels.MaternKernel), torch.linspace(years[0], years[-1], 2000)
 dense.requires_grad_(False).load_state_dict(model.state_dict())

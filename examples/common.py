@@ -1,6 +1,8 @@
 """What the examples share: a plain `ExactGP`, a fitting loop, data, and their command line."""
 
 import argparse
+import io
+import sys
 from pathlib import Path
 
 import gpytorch
@@ -93,6 +95,9 @@ def stock_series():
 
 
 def start(description):
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # On Windows, a pipe's encoding is often cp1252, which lacks most of Unicode.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--small", action="store_true", help="a quick run on less data")
     parser.add_argument("--output", type=Path, default=Path("output"), help="the folder for the plot")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch import settings
+from kp_gpytorch.backends.compilation import can_compile
 from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.backends.gradients import refuse_second_derivative, require_plain
 from kp_gpytorch.backends.program import Associative, Backend, Program, series_shape, trace
@@ -30,9 +31,11 @@ def _backend_named(name: str) -> Backend:
 def current_backend(device: torch.device) -> Backend:
     name = settings.backend.value()
     if name == "auto":
-        name = "numba" if device.type == "cpu" else "torch"
+        name = "numba" if device.type == "cpu" and can_compile() else "torch"
     if name == "numba" and device.type != "cpu":
         raise ValueError(f'The numba backend needs CPU tensors, not {device}. Use settings.backend("auto").')
+    if name == "numba" and not can_compile():
+        raise ValueError('The numba backend cannot run under NUMBA_DISABLE_JIT. Use settings.backend("auto").')
     return _backend_named(name)
 
 

@@ -1,7 +1,6 @@
 """Turns a program into the LLVM loop that walks one group of series, a series to a SIMD lane."""
 
 import hashlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,6 @@ from numba.core import cgutils
 from kp_gpytorch.backends.expression import Listing
 from kp_gpytorch.backends.lanes import DOUBLE, INT64, Lanes
 from kp_gpytorch.backends.program import Program, Sweep
-
-#: Part of every cache key, so that a changed emitter never meets an old binary.
-_EMITTER_SOURCE = b"".join(
-    Path(__file__).with_name(f"{name}.py").read_bytes() for name in ("expression", "lanes", "loop_emitter")
-)
 
 
 class Loop:
@@ -29,7 +23,7 @@ class Loop:
             body = Listing.of([*sweep.updated, *stored, *_flat(sweep.outputs)], program.tape if index else None)
             self.listings.append((Listing.of(sweep.initial), body, Listing.of(_flat(sweep.totals))))
             layout.append((sweep.reverse, len(stored), list(map(len, sweep.outputs)), list(map(len, sweep.totals))))
-        self.digest = hashlib.sha256(repr((layout, self.listings)).encode() + _EMITTER_SOURCE).hexdigest()[:24]
+        self.digest = hashlib.sha256(repr((layout, self.listings)).encode()).hexdigest()[:24]
 
 
 def _flat(vectors: Any) -> list[Any]:

@@ -1,8 +1,7 @@
 """Programs as numba loops: compiled on first use, cached on disk, and spread over SIMD lanes and threads."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -10,15 +9,14 @@ import numba
 import numpy as np
 import torch
 from llvmlite import binding, ir
-from numba.core.caching import FunctionCache
 from numba.extending import intrinsic
 from torch import Tensor
 
+from kp_gpytorch.backends.compilation import compiled, compiled_callback
 from kp_gpytorch.backends.lanes import INT64
 from kp_gpytorch.backends.loop_emitter import Loop, LoopEmitter
 from kp_gpytorch.backends.program import Program, series_shape
 from kp_gpytorch.backends.threads import run_tasks
-from kp_gpytorch.interrupts import interrupts_deferred
 
 #: Two vector registers hide the latency of a light recurrence. The fused filter has so many values that it takes one.
 LANES = 8
@@ -139,17 +137,6 @@ def _describe(tensor: Tensor | None, batch_rank: int) -> list[int]:
     return [tensor.data_ptr(), *[0] * (batch_rank + 2 - len(strides)), *strides]
 
 
-def _compile(decorator: Callable[..., Any], function: Callable[..., None], signature: Any, **options: bool) -> Any:
-    """Through numba's cache if that works. It may be unwritable, or hold a file that a killed job cut short."""
-    with interrupts_deferred():
-        with suppress(Exception):
-            return decorator(signature, cache=True, **options)(function)
-        with suppress(Exception):
-            FunctionCache(function).flush()
-            return decorator(signature, cache=True, **options)(function)
-        return decorator(signature, **options)(function)
-
-
 @intrinsic(prefer_literal=True)
 def _emit_loop(typing_context: Any, digest: Any, arguments: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -169,9 +156,7 @@ def _compiled(program: Program, lanes: int, steady: tuple[bool, ...], shared: tu
     def loop(addresses: int, strides: int, length: int, active: int, tape: int) -> None:
         _emit_loop(digest, (addresses, strides, length, active, tape))
 
-    # numba names cache files after the function. One name each keeps concurrent processes from mixing them up.
-    loop.__name__ = loop.__qualname__ = f"loop_{digest}"
-    return _compile(numba.cfunc, loop, numba.void(*[numba.int64] * _LOOP_ARGUMENTS))
+    return compiled_callback(loop, numba.void(*[numba.int64] * _LOOP_ARGUMENTS))
 
 
 @intrinsic
@@ -184,9 +169,8 @@ def _call(typing_context: Any, address: Any, arguments: Any) -> Any:
     return numba.void(address, arguments), generate
 
 
-def _drive_series(
-    loop: int, table: Any, sizes: Any, length: int, lanes: int, start: int, stop: int, taped: int
-) -> None:
+@compiled
+def _drive(loop: int, table: Any, sizes: Any, length: int, lanes: int, start: int, stop: int, taped: int) -> None:
     """Call a compiled loop on the series from ``start`` to ``stop``, ``lanes`` at a time."""
     operands, tape = table.shape[0], np.empty(taped)
     scratch = np.empty(operands * (2 + lanes), dtype=np.int64)
@@ -205,11 +189,3 @@ def _drive_series(
                     scratch[addresses + operand * lanes + lane] += position * table[operand, 1 + axis]
         strides = np.int64(scratch.ctypes.data)
         _call(loop, (strides + 8 * addresses, strides, length, active, np.int64(tape.ctypes.data)))
-
-
-_drive = _compile(
-    numba.njit,
-    _drive_series,
-    numba.void(numba.int64, numba.int64[:, ::1], numba.int64[::1], *[numba.int64] * 5),
-    nogil=True,
-)

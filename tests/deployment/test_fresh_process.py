@@ -85,5 +85,39 @@ def test_a_read_only_install(tmp_path, has_home):
     assert str(install) in run(code, install.parent, environment)
     if has_home:
         # A later process loads everything, and compiles nothing.
-        log = run(code, install.parent, environment | {"NUMBA_DEBUG_CACHE": "1"})
-        assert "data loaded" in log and "data saved" not in log
+        files = cached_files(home)
+        run(code, install.parent, environment)
+        assert files and cached_files(home) == files
+
+
+def cached_files(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*.nbc")}
+
+
+def test_damaged_loops_are_compiled_again(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    run(TRAIN, environment=environment)
+    damaged = {}
+    for path in cached_files(tmp_path):
+        content = bytearray(path.read_bytes())
+        content[1024:1536] = bytes(512)
+        path.write_bytes(content)
+        damaged[path] = content
+    run(TRAIN, environment=environment)
+    assert damaged and set(cached_files(tmp_path)) == set(damaged)
+    assert all(path.read_bytes() != content for path, content in damaged.items())
+
+
+def test_with_numba_switched_off():
+    code = f"""{TRAIN}
+import sys, pytest
+from kp_gpytorch import settings
+from kp_gpytorch.backends import current_backend
+from kp_gpytorch.backends.compilation import can_compile, compiled
+assert not can_compile() and compiled(lambda x: x + 1)(1) == 2 and "numba" not in sys.modules
+import numba
+assert not can_compile()
+with settings.backend("numba"), pytest.raises(ValueError, match="NUMBA_DISABLE_JIT"):
+    current_backend(torch.device("cpu"))
+"""
+    run(code, environment=os.environ | {"NUMBA_DISABLE_JIT": "1"})

@@ -1,10 +1,8 @@
-"""Ctrl-C, and what a killed job leaves behind."""
-
-import os
+"""Ctrl-C."""
 
 import pytest
 
-from tests.deployment.test_fresh_process import TRAIN, run
+from tests.deployment.test_fresh_process import run
 
 INTERRUPTED = """
 import os, signal, sys, threading, time, torch
@@ -39,15 +37,3 @@ assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 @pytest.mark.parametrize("first", [0.02, 0.3])
 def test_ctrl_c_always_arrives_and_leaves_the_model_usable(first):
     run(INTERRUPTED.format(delays=f"[{first}, 0.1, 0.2, 0.5, *(0.002 + step / 30_000 for step in range(600))]"))
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_truncated_cache_file_is_compiled_again(tmp_path, suffix):
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"}
-    run(TRAIN, environment=environment)
-    files = list(tmp_path.rglob(f"*.{suffix}"))
-    assert len(files) > 1
-    for path in files:
-        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    assert "data saved" in run(TRAIN, environment=environment)
-    assert "data saved" not in run(TRAIN, environment=environment)

@@ -1,0 +1,165 @@
+"""Compiling with numba: on first use, and through a cache on disk that cannot hand back the wrong code."""
+
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+from kp_gpytorch.backends.fingerprints import fingerprint
+from kp_gpytorch.interrupts import interrupts_deferred
+
+#: The settings of numba that change its machine code. The processor is named apart.
+_CODE_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "USING_SVML")
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
+
+def can_compile() -> bool:
+    """Whether compiled loops can run, which NUMBA_DISABLE_JIT forbids. Asking does not import numba."""
+    # numba also reads its settings from this file, by rules that are its own.
+    if "numba.core.config" in sys.modules or os.path.exists(".numba_config.yaml"):
+        return not _numba().config.DISABLE_JIT
+    try:
+        return not int(os.environ.get("NUMBA_DISABLE_JIT", "0"))
+    except ValueError:
+        return True
+
+
+@functools.cache
+def _numba() -> Any:
+    with interrupts_deferred():
+        import numba.core.ccallback
+        import numba.misc.appdirs
+
+    return numba
+
+
+class CompiledLoop:
+    """A function that numba compiles when it is first called, from Python or from another compiled function."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        functools.update_wrapper(self, function)
+        # numba reads these two names to inline a function.
+        self.py_func, self.targetoptions = function, {"nogil": True, **options}
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self.dispatcher(*arguments, **named)
+
+    @functools.cached_property
+    def dispatcher(self) -> Any:
+        if not can_compile():
+            return self.py_func
+        function = _named_by_content(self.py_func, self.targetoptions)
+        dispatcher = _numba().njit(**self.targetoptions)(function)
+        dispatcher._cache = _DiskCache(function.__name__)
+        dispatcher.compile = interrupts_deferred()(dispatcher.compile)
+        return dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self.dispatcher._numba_type_
+
+
+def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+    """``@compiled`` or ``@compiled(fastmath=True)``: `numba.njit` without the GIL, for loops and their helpers alike.
+
+    numba is imported at the first call. The machine code is kept on disk until the function changes, or any helper or
+    constant that it names. Unless `can_compile`, the function runs as plain Python.
+    """
+    return functools.partial(compiled, **options) if function is None else CompiledLoop(function, options)
+
+
+def compiled_callback(function: Callable[..., Any], signature: Any) -> Any:
+    """`numba.cfunc` through the same cache. Its ``address`` is valid while the result is kept."""
+    function = _named_by_content(function, {})
+    callback = _numba().core.ccallback.CFunc(function, (signature.args, signature.return_type), {}, {})
+    callback._cache = _DiskCache(function.__name__)
+    with interrupts_deferred():
+        callback.compile()
+    return callback
+
+
+def _named_by_content(function: Any, options: dict[str, Any]) -> FunctionType:
+    """A copy whose name says what it computes. Symbols take that name, so code from two processes cannot clash."""
+    name = f"{function.__name__.strip('<>')}_{fingerprint(function, sorted(options.items()))}"
+    copy = FunctionType(function.__code__, function.__globals__, name, function.__defaults__, function.__closure__)
+    copy.__qualname__, copy.__kwdefaults__ = name, function.__kwdefaults__
+    return copy
+
+
+def cache_folders() -> list[Path]:
+    """Where compiled code is looked for. The first that can be written takes new files."""
+    numba = _numba()
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, "kp_gpytorch")]
+    of_user = Path(numba.misc.appdirs.user_cache_dir("numba", appauthor=False), "kp_gpytorch")
+    return [Path(__file__).with_name("__pycache__"), of_user]
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Other processes see the whole file or none of it."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{uuid.uuid4().hex}.tmp")
+    try:
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+class _DiskCache:
+    """Stands in for numba's cache, which runs damaged files, and whose index concurrent processes can mix up.
+
+    There is no index. A file's name holds all that its code depends on, and its checksum covers that name too.
+    """
+
+    cache_path = None
+
+    def __init__(self, function_name: str) -> None:
+        self._function_name = function_name
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        name = self._file_name(signature, context.codegen())
+        for folder in cache_folders():
+            # Whatever is wrong with a file, compiling again is the cure.
+            with suppress(Exception):
+                content = (folder / name).read_bytes()
+                checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+                if checksum == _checksum(name, payload):
+                    return _numba().core.compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals or result.lifted:
+            # It holds addresses of this process.
+            return
+        name, payload = self._file_name(signature, result.codegen), _numba().core.serialize.dumps(result._reduce())
+        for folder in cache_folders():
+            with suppress(OSError):
+                return write_atomically(folder / name, _checksum(name, payload) + payload)
+
+    def _file_name(self, signature: Any, codegen: Any) -> str:
+        numba = _numba()
+        arguments, _ = numba.core.sigutils.normalize_signature(signature)
+        versions = [sys.modules[library].__version__ for library in ("numba", "llvmlite", "numpy")]
+        python = sys.implementation.cache_tag, getattr(sys, "abiflags", "")
+        code_settings = [getattr(numba.config, name, None) for name in _CODE_SETTINGS]
+        processor = codegen.magic_tuple()
+        variant = fingerprint(list(map(_spelled_out, arguments)), processor, versions, python, code_settings)
+        return f"{self._function_name}-{variant}.nbc"
+
+
+def _spelled_out(kind: Any) -> Any:
+    """A numba type, with the fields that a named tuple's own name leaves out."""
+    return kind.name, getattr(kind, "fields", None), list(map(_spelled_out, getattr(kind, "types", ())))
+
+
+def _checksum(name: str, payload: bytes) -> bytes:
+    return hashlib.sha256(name.encode() + payload).digest()

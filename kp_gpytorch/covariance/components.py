@@ -7,11 +7,15 @@ A factor with no features of its own gets them from the distinct values of its c
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import mul
+from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import outer_rows, take_columns
@@ -19,12 +23,42 @@ from kp_gpytorch.covariance.factors import FiniteRank, Process, SameRow
 from kp_gpytorch.covariance.features import HARMONIC_TAIL, floored_cholesky
 from kp_gpytorch.covariance.terms import Covariance, Term, columns_of
 from kp_gpytorch.structure.layout import Sites
-from kp_gpytorch.transforms import inspect_values, is_tracked
+from kp_gpytorch.transforms import is_tracked
 
 #: Finds the sites of some columns.
 FindSites = Callable[[tuple[int, ...]], Sites]
-#: Products of harmonics are pruned if there are at most this many to look through.
-_MAX_PRUNED_RANK = 2**20
+#: Products of harmonics are pruned if no season has more features than this, nor any product of all but the last.
+_MAX_PRUNED_RANK = 2048
+
+
+class _Pruned(NamedTuple):
+    """The products of one feature from each season that are not negligible."""
+
+    #: Those of all the seasons but the last: the feature that each takes from each season, (seasons - 1, products).
+    earlier: NDArray[np.intp]
+    #: The last season's features from the largest down, and how many of those each earlier product keeps.
+    order: NDArray[np.intp]
+    partners: NDArray[np.intp]
+
+    @staticmethod
+    def of(bounds: Sequence[NDArray[np.float64]]) -> _Pruned | None:
+        indices = np.arange(len(bounds[0]))[None]
+        for count, own in enumerate(bounds[1:], 2):
+            products = math.prod(bound[index] for bound, index in zip(bounds, indices))
+            order = np.argsort(-own)
+            pruned = _Pruned(
+                indices, order, np.searchsorted(-own[order], -HARMONIC_TAIL / 10 / np.maximum(products, 1e-100))
+            )
+            if count < len(bounds):
+                if pruned.partners.sum() > _MAX_PRUNED_RANK:
+                    return None
+                indices = pruned.indices()
+        return pruned
+
+    def indices(self) -> NDArray[np.intp]:
+        """(seasons, products)"""
+        earlier, last = np.nonzero(np.arange(len(self.order)) < self.partners[:, None])
+        return np.vstack([self.earlier[:, earlier], self.order[last]])
 
 
 @dataclass(frozen=True)
@@ -50,31 +84,25 @@ class SplitTerm:
         """The states for each feature."""
         return math.prod(process.states for process in self.processes)
 
-    def _kept(self, covariance: Covariance) -> Tensor | None:
-        """In a product of several seasons, the features that are not negligible."""
-        adaptive = [factor for factor in self.finite if not factor.has_fixed_rank]
-        if len(adaptive) < 2 or self._full_rank(covariance) > _MAX_PRUNED_RANK:
+    def _seasons(self) -> list[FiniteRank]:
+        return [factor for factor in self.finite if not factor.has_fixed_rank]
+
+    def _pruned(self, covariance: Covariance) -> _Pruned | None:
+        """For a product of several seasons, unless it has too many features for any solver."""
+        if len(self._seasons()) < 2:
             return None
-
-        def find(parameters: Tensor) -> Tensor:
-            bounds = []
-            for factor in self.finite:
-                own = take_columns(parameters, factor.slots)
-                bound = factor.importance(own)
-                bounds.append(
-                    own.new_ones(1, factor.rank(own)) if bound is None else bound.flatten(0, -2).amax(0, True)
-                )
-            return (outer_rows(bounds)[0] > HARMONIC_TAIL / 10).nonzero()[:, 0]
-
-        return inspect_values(find, covariance.parameters)
-
-    def _full_rank(self, covariance: Covariance) -> int:
-        return math.prod(factor.rank(covariance.parameters_of(factor)) for factor in self.finite)
+        seasons = [(factor, covariance.parameters_of(factor)) for factor in self._seasons()]
+        if max(factor.rank(own) for factor, own in seasons) > _MAX_PRUNED_RANK:
+            return None
+        return _Pruned.of([factor.importance(own) for factor, own in seasons])
 
     def rank(self, covariance: Covariance, find_sites: FindSites | None = None) -> int:
-        kept = self._kept(covariance)
+        """The number of features. None of them is made, so this is cheap however many there are."""
+        pruned = self._pruned(covariance)
+        whole = [factor for factor in self.finite if pruned is None or factor.has_fixed_rank]
         sites = len(find_sites(columns_of(self.on_sites)).points) if self.on_sites and find_sites else 1
-        return sites * (self._full_rank(covariance) if kept is None else len(kept))
+        rank = sites * math.prod(factor.rank(covariance.parameters_of(factor)) for factor in whole)
+        return rank if pruned is None else rank * int(pruned.partners.sum())
 
     def component(
         self, covariance: Covariance, term: int, origin: Tensor, find_sites: FindSites | None = None
@@ -84,9 +112,9 @@ class SplitTerm:
             sites = find_sites(columns_of(self.on_sites))
             tables.append(floored_cholesky(self.site_covariance(covariance.parameters).between(*[sites.points] * 2)))
         values = (take_columns(covariance.scales, [term]), covariance.parameters, *tables)
-        return Component(
-            self, values, origin.detach(), self.rank(covariance, find_sites), self._kept(covariance), sites
-        )
+        pruned = self._pruned(covariance)
+        kept = None if pruned is None else torch.as_tensor(pruned.indices(), device=origin.device)
+        return Component(self, values, origin.detach(), self.rank(covariance, find_sites), kept, sites)
 
     def site_covariance(self, parameters: Tensor) -> Covariance:
         return Covariance.of(self.on_sites, parameters, 1 + max(columns_of(self.on_sites))).narrowed()[0]
@@ -101,6 +129,7 @@ class Component:
     values: tuple[Tensor, ...]
     origin: Tensor
     rank: int
+    #: In a product of several seasons, the feature of each that each product takes: (seasons, products).
     kept: Tensor | None
     sites: Sites | None
 
@@ -122,7 +151,9 @@ class Component:
             for factor, table in zip(self.split.finite, self.values[2:])
         ]
         if self.kept is not None:
-            parts = [outer_rows(parts).index_select(-1, self.kept)]
+            seasons = [part for part, factor in zip(parts, self.split.finite) if not factor.has_fixed_rank]
+            parts = [part for part, factor in zip(parts, self.split.finite) if factor.has_fixed_rank]
+            parts.append(reduce(mul, [part.index_select(-1, own) for part, own in zip(seasons, self.kept)]))
         if self.sites is not None:
             parts.append(self._site_features(self.sites, take_columns(x, columns_of(self.split.on_sites)), labels))
         return outer_rows(parts) if parts else None

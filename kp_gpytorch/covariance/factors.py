@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from kp_gpytorch.backends import pointwise
@@ -93,9 +94,9 @@ class FiniteRank(Factor):
     def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
         """(*batch, m, rank). ``origin`` is a point near the data, for factors that depend only on differences."""
 
-    def importance(self, parameters: Tensor) -> Tensor | None:
-        """A bound on each squared feature, (rank,), where products of small ones can be dropped."""
-        return None
+    def importance(self, parameters: Tensor) -> NDArray[np.float64]:
+        """Without a fixed rank: a bound of at most 1 on each squared feature, so that small products can be dropped."""
+        return np.ones(self.rank(parameters))
 
 
 class Step(Protocol):

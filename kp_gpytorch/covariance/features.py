@@ -4,12 +4,15 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import combinations_with_replacement
 from operator import mul
 
+import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
+from numpy.typing import NDArray
+from scipy.special import ive
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
@@ -19,8 +22,8 @@ from kp_gpytorch.transforms import inspect_values
 
 #: A periodic kernel keeps its harmonics until the rest add up to less than this share of its variance.
 HARMONIC_TAIL = 1e-13
-#: Below this periodic lengthscale there are thousands of harmonics, so an estimate of their count serves.
-_SHARP = 1e-5
+#: Below this periodic lengthscale the harmonics' weights are close to a normal density, and are counted from that.
+_SHARP = 1e-2
 
 
 def _root(variance: Tensor) -> Tensor:
@@ -119,21 +122,30 @@ class Cosine(FiniteRank):
 
 def _harmonic_weights(lengthscale: Tensor, count: int) -> Tensor:
     """The first Fourier coefficients of exp((cos θ - 1)/lengthscale), from enough samples to be exact."""
-    samples = 4 * count
-    indices = torch.arange(samples, device=lengthscale.device)
-    angles = indices.double() * (2 * math.pi / samples)
-    waves = angles.cos()[indices.unsqueeze(-1) * indices[:count] % samples] * (1 + indices[:count].sign())
-    return (-2 * (angles / 2).sin().square() / lengthscale).exp() @ waves / samples
+    numbers = torch.arange(4 * count, dtype=torch.float64, device=lengthscale.device)
+    samples = (-2 * (numbers * (math.pi / len(numbers))).sin().square() / lengthscale).exp()
+    return torch.fft.rfft(samples, norm="forward").real[..., :count] * (1 + numbers[:count].sign())
 
 
-def _harmonic_count(lengthscale: Tensor) -> int:
+def _harmonic_values(lengthscales: Sequence[float], count: int) -> NDArray[np.float64]:
+    """The same as bare numbers, (lengthscales, count). They are scaled Bessel functions."""
+    weights = 2 * ive(np.arange(count), 1 / np.array(lengthscales)[:, None])
+    weights[:, 0] /= 2
+    return weights
+
+
+@lru_cache(64)
+def _harmonic_count(lengthscale: float) -> int:
     """The constant included."""
-    least = float(lengthscale.min())
-    enough = int(8 / least**0.5) + 16
-    if least < _SHARP:
-        return enough
-    weights = _harmonic_weights(torch.full((1,), least, dtype=torch.float64, device="cpu"), enough)
-    return int((weights.flip(0).cumsum(0) >= HARMONIC_TAIL).sum())
+    if lengthscale < _SHARP:
+        # A normal variable is beyond 7.45 standard deviations with a chance just below `HARMONIC_TAIL`.
+        return int(7.45 / lengthscale**0.5) + 4
+    (weights,) = _harmonic_values([lengthscale], int(7.45 / lengthscale**0.5) + 10)
+    return int(np.count_nonzero(weights[::-1].cumsum() >= HARMONIC_TAIL))
+
+
+def _periodic_lengthscales(parameters: Tensor) -> list[float]:
+    return inspect_values(lambda values: values.reshape(-1).tolist()[1::2], parameters)
 
 
 @dataclass(frozen=True)
@@ -156,14 +168,16 @@ class Periodic(FiniteRank):
             self.require_positive(what, low, high)
 
     def rank(self, parameters: Tensor) -> int:
-        return 2 * inspect_values(_harmonic_count, parameters[..., 1]) - 1
+        return 2 * _harmonic_count(min(_periodic_lengthscales(parameters))) - 1
 
-    def importance(self, parameters: Tensor) -> Tensor:
-        weights = _harmonic_weights(parameters[..., 1:], (self.rank(parameters) + 1) // 2)
-        return torch.cat([weights, weights[..., 1:]], -1)
+    def importance(self, parameters: Tensor) -> NDArray[np.float64]:
+        lengthscales = _periodic_lengthscales(parameters)
+        weights = _harmonic_values(lengthscales, _harmonic_count(min(lengthscales))).max(0)
+        return np.concatenate([weights, weights[1:]])
 
     def table(self, parameters: Tensor) -> Tensor:
-        return torch.cat([parameters[..., :1], _root(self.importance(parameters))], -1)
+        amplitudes = _root(_harmonic_weights(parameters[..., 1:], (self.rank(parameters) + 1) // 2))
+        return torch.cat([parameters[..., :1], amplitudes, amplitudes[..., 1:]], -1)
 
     def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
         turns = (x - origin) / table[..., :1]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from itertools import product
 
 import torch
@@ -36,9 +36,10 @@ def name_of(factors: Sequence[Factor]) -> str:
     return " × ".join(map(named, factors)) or "ConstantKernel"
 
 
-@lru_cache(256)
 def _renumbered(terms: Terms) -> tuple[Terms, tuple[int, ...]]:
     used = columns_of(*terms)
+    if used == tuple(range(len(used))):
+        return terms, used
     numbers = {column: number for number, column in enumerate(used)}
     return tuple(tuple(factor.moved(numbers) for factor in term) for term in terms), used
 

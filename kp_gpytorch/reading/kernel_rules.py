@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 
-import torch
 from gpytorch import kernels
 from torch import Tensor
 
@@ -114,10 +113,5 @@ def _coregionalisation(kernel: kernels.LCMKernel, inputs: Inputs) -> Reading:
 def any_stock_kernel(kernel: kernels.Kernel, inputs: Inputs) -> Reading:
     """For a kernel with no finite form, whose every entry depends on its two points alone."""
     require_ard(kernel, inputs)
-    batch, parameters = kernel.batch_shape, list(kernel.parameters(recurse=False))
-    if len(parameters) < len(list(kernel.parameters())) or any(
-        each.shape[: len(batch)] != batch for each in parameters
-    ):
-        raise UnreadableError
-    flat = torch.cat([parameter.reshape(*batch, 1, -1) for parameter in parameters], -1)
-    return Reading.of([StockKernel.of(kernel, inputs.columns, flat.shape[-1])], flat, inputs)
+    factor, parameters = StockKernel.of(kernel, inputs.columns)
+    return Reading.of([factor], parameters, inputs)

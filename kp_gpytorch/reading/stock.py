@@ -2,24 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+from gpytorch import kernels
+from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
+from gpytorch.priors import Prior
 from linear_operator import to_dense
 from torch import Tensor
+from torch.nn import Module
 
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.covariance.factors import Factor
+from kp_gpytorch.reading.tree import UnreadableError
 from kp_gpytorch.transforms import inspect_values
 
+#: The ``forward`` of these takes any batch of parameters. Any other is given one set at a time.
+_BROADCASTING = {
+    kind.forward
+    for kind in (
+        kernels.CosineKernel,
+        kernels.MaternKernel,
+        kernels.PiecewisePolynomialKernel,
+        kernels.RBFKernel,
+        kernels.RQKernel,
+        kernels.SpectralMixtureKernel,
+    )
+}
 
-def settings_of(module: torch.nn.Module) -> Hashable:
+
+def _variables(module: Module) -> dict[str, Tensor]:
+    """Its own parameters, and the plain tensors that Pyro or a user has put in their place."""
+    found = {} if isinstance(module, Interval) else {**module._parameters, **vars(module)}
+    return {name: each for name, each in found.items() if isinstance(each, Tensor) and each.is_floating_point()}
+
+
+def _shallow_copy(module: Module, **changes: Any) -> Any:
+    copy = object.__new__(type(module))
+    vars(copy).update(vars(module), **changes)
+    return copy
+
+
+def _template(module: Module, batch_rank: int, variables: list[Tensor]) -> Any:
+    """A copy with a shape in each variable's place, buffers of its own and no priors. The variables join the list."""
+    own = _variables(module)
+    variables += own.values()
+    children = {
+        name: each for name, each in module._modules.items() if each is not None and not isinstance(each, Prior)
+    }
+    copy = _shallow_copy(
+        module,
+        _parameters={name: each.shape[batch_rank:] for name, each in own.items()},
+        _buffers={
+            name: each if each is None else inspect_values(torch.clone, each) for name, each in module._buffers.items()
+        },
+        _modules={name: _template(child, batch_rank, variables) for name, child in children.items()},
+        _priors={},
+    )
+    for name in own:
+        vars(copy).pop(name, None)
+    return copy
+
+
+def _filled(template: Module, batch: torch.Size, variables: Iterator[Tensor]) -> Any:
+    shapes: dict[str, Any] = template._parameters
+    values = {name: next(variables).reshape((*batch, *shape)) for name, shape in shapes.items()}
+    children = {
+        name: _filled(child, batch, variables) for name, child in template._modules.items() if child is not None
+    }
+    own = {"_batch_shape": batch, "covar_dist": _distances} if isinstance(template, Kernel) else {}
+    return _shallow_copy(template, _parameters=values, _modules=children, **own)
+
+
+def settings_of(module: Module) -> Hashable:
     """All but the parameters' values that a module's results depend on: its attributes, buffers and constraints."""
 
-    def own(part: torch.nn.Module) -> Hashable:
+    def own(part: Module) -> Hashable:
         public = {name: value for name, value in vars(part).items() if name[0] != "_" and name != "training"}
         plain = [(name, value) for name, value in public.items() if isinstance(value, float | int | str | tuple)]
         values = [
@@ -45,15 +106,21 @@ class StockKernel(Factor):
     """The kernel's own ``forward``, with its raw parameters handed to it like any factor's."""
 
     signature: Hashable
-    #: A copy of the kernel, with the shape of each parameter in the parameter's place.
+    #: A copy of the kernel that shares no tensor with it, with the shape of each parameter in the parameter's place.
     template: Kernel = field(compare=False)
 
     @staticmethod
-    def of(kernel: Kernel, columns: tuple[int, ...], slots: int) -> StockKernel:
-        template = object.__new__(type(kernel))
-        shapes = {name: each.shape[len(kernel.batch_shape) :] for name, each in kernel.named_parameters(recurse=False)}
-        vars(template).update(vars(kernel), _parameters=shapes, _modules=dict(kernel._modules))
-        return StockKernel(columns, range(slots), (settings_of(kernel), *shapes.items()), template)
+    def of(kernel: Kernel, columns: tuple[int, ...]) -> tuple[StockKernel, Tensor]:
+        """The factor and its parameters, (*batch, 1, slots)."""
+        # Pyro loads a batch of samples into the parameters, and leaves ``batch_shape`` as it was.
+        batch = kernel.raw_lengthscale.shape[:-2] if kernel.has_lengthscale else kernel.batch_shape
+        variables: list[Tensor] = []
+        template = _template(kernel, len(batch), variables)
+        if any(each.shape[: len(batch)] != batch for each in variables):
+            raise UnreadableError
+        parameters = torch.cat([each.reshape(*batch, 1, -1) for each in variables], -1)
+        signature = settings_of(kernel), *(each.shape[len(batch) :] for each in variables)
+        return StockKernel(columns, range(parameters.shape[-1]), signature, template), parameters
 
     @property
     def name(self) -> str:
@@ -64,10 +131,9 @@ class StockKernel(Factor):
         return isinstance(self.template, RBFKernel)
 
     def with_parameters(self, parameters: Tensor) -> Kernel:
-        kernel, batch, shapes = object.__new__(type(self.template)), parameters.shape[:-2], self.template._parameters
-        parts = parameters.split([shape.numel() for shape in shapes.values()], -1)
-        values = {name: part.reshape(*batch, *shape) for (name, shape), part in zip(shapes.items(), parts)}
-        vars(kernel).update(vars(self.template), _parameters=values, _batch_shape=batch, covar_dist=_distances)
+        shapes: list[Any] = [shape for part in self.template.modules() for shape in part._parameters.values()]
+        variables = parameters.split([shape.numel() for shape in shapes], -1)
+        kernel = _filled(self.template, parameters.shape[:-2], iter(variables))
         if isinstance(kernel, RBFKernel | MaternKernel):
             # Without ARD these two take a shortcut that has only a first derivative.
             kernel.ard_num_dims = max(2, kernel.ard_num_dims or 1)
@@ -75,8 +141,21 @@ class StockKernel(Factor):
 
     def _forward(self, left: Tensor, right: Tensor, parameters: Tensor, diag: bool) -> Tensor:
         batch = batch_of(left, right, parameters)
-        kernel = self.with_parameters(parameters.expand(*batch, -1, -1))
-        return to_dense(kernel.forward(left.expand(*batch, -1, -1), right.expand(*batch, -1, -1), diag=diag))
+        left, right = left.expand(*batch, -1, -1), right.expand(*batch, -1, -1)
+        if type(self.template).forward in _BROADCASTING:
+            kernel = self.with_parameters(parameters.expand(*batch, -1, -1))
+            return to_dense(kernel.forward(left, right, diag=diag))
+        parameters = parameters[(None,) * (left.dim() - parameters.dim())]
+        for axis, size in enumerate(parameters.shape[:-2]):
+            if size > 1:
+                members = zip(*(each.split(1, axis) for each in (left, right, parameters)))
+                return torch.cat([self._forward(here, there, own, diag) for here, there, own in members], axis)
+        kernel = self.with_parameters(parameters.flatten(0, -2))
+        if not diag:
+            return to_dense(kernel.forward(left.contiguous(), right.contiguous()))
+        # Each pair is a batch member of its own, since not every kernel's ``diag`` takes a batch or two sets of points.
+        left, right = (each.unsqueeze(-2).contiguous() for each in torch.broadcast_tensors(left, right))
+        return to_dense(kernel.forward(left, right))[..., 0, 0]
 
     def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         return self._forward(left, right, parameters, False)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.factors import Factor
+from kp_gpytorch.covariance.slopes import with_slopes
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, kernel_matrix
 from kp_gpytorch.structure.memory import Memory
@@ -44,12 +45,9 @@ class Reading(NamedTuple):
         if self.tasks:
             return interleaved(x, torch.arange(self.tasks, dtype=x.dtype, device=x.device).unsqueeze(-1))
         if self.slope is not None:
-            return interleaved(
-                x,
-                torch.eye(x.shape[-1] + 1, dtype=x.dtype, device=x.device)[self.slope :: x.shape[-1] - self.slope].flip(
-                    0
-                ),
-            )
+            direction = x.new_tensor([[column == self.slope for column in range(x.shape[-1])]])
+            value_row, slope_row = with_slopes(x, 0 * direction, weight=1.0), with_slopes(x, direction, weight=0.0)
+            return torch.stack([value_row, slope_row], -2).flatten(-3, -2)
         return x
 
     def matrix(self, x1: Tensor, x2: Tensor, preference: str, memory: Memory) -> KernelMatrix:

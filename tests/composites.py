@@ -9,7 +9,7 @@ from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import to_dense
 
-from kp_gpytorch import KPMaternKernel, KPOscillatorKernel
+from kp_gpytorch import KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel
 from tests.support import DenseMatern, Model, assert_close, cholesky, log_likelihood, make_likelihood
 
 
@@ -29,6 +29,22 @@ class DenseOscillator(kernels.Kernel):
         root = (damping.square() - 1 + 0j).sqrt()
         waves = [(0.5 + sign * 0.5 * damping / root) * ((sign * root - damping) * distance).exp() for sign in (1, -1)]
         return (waves[0] + waves[1]).real.squeeze(-1) if diag else (waves[0] + waves[1]).real
+
+
+class DenseGrad(DenseMatern):
+    """The derivatives of the textbook formula, worked by hand."""
+
+    def forward(self, x1, x2, **params):
+        rate = (2 * self.nu) ** 0.5 / self.lengthscale
+        lag = rate * (x1 - x2.mT)
+        t, decay = lag.abs(), (-lag.abs()).exp()
+        first, second = {1.5: (1, 1 - t), 2.5: ((1 + t) / 3, (1 + t - t * t) / 3)}[self.nu]
+        mixed = rate * lag * first * decay
+        rows = [[super().forward(x1, x2), mixed], [-mixed, rate.square() * second * decay]]
+        return torch.stack([torch.stack(row, -1) for row in rows], -3).flatten(-2).flatten(-3, -2)
+
+    def num_outputs_per_input(self, x1, x2):
+        return 2
 
 
 class DenseLinear(kernels.LinearKernel):
@@ -61,19 +77,27 @@ def having(kernel, **values):
     return kernel
 
 
-def _kit(matern, oscillator, linear, index, multitask):
+def _kit(matern, oscillator, linear, index, multitask, with_slopes):
     return SimpleNamespace(
         kind=matern,
         L=linear,
         I=index,
         T=multitask,
         M=lambda nu, lengthscale, **kwargs: having(matern(nu=nu, **kwargs), lengthscale=lengthscale),
+        G=lambda nu, lengthscale: having(with_slopes(nu=nu), lengthscale=lengthscale),
         O=lambda period, quality, **kwargs: having(oscillator(**kwargs), period_length=period, quality=quality),
     )
 
 
-OURS = _kit(KPMaternKernel, KPOscillatorKernel, kernels.LinearKernel, kernels.IndexKernel, kernels.MultitaskKernel)
-DENSE = _kit(DenseMatern, DenseOscillator, DenseLinear, DenseIndex, DenseMultitask)
+OURS = _kit(
+    KPMaternKernel,
+    KPOscillatorKernel,
+    kernels.LinearKernel,
+    kernels.IndexKernel,
+    kernels.MultitaskKernel,
+    KPMaternKernelGrad,
+)
+DENSE = _kit(DenseMatern, DenseOscillator, DenseLinear, DenseIndex, DenseMultitask, DenseGrad)
 
 
 def S(kernel, outputscale=0.8, **kwargs):

@@ -1,5 +1,4 @@
 import os
-from unittest import mock
 
 import pytest
 import torch
@@ -8,7 +7,7 @@ from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
 from kp_gpytorch import settings
-from kp_gpytorch.solvers import selection
+from tests.support import taking
 
 hypothesis_settings.register_profile(
     "quick", max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -44,9 +43,9 @@ def botorch_settings(_stock_settings):
 
 
 @pytest.fixture
-def without_blocks():
-    """Small grids then go to conjugate gradients, as wide ones do."""
-    with mock.patch.multiple(selection, MAX_PLANE_STATES=0, MAX_SOLID_STATES=0):
+def by_iteration():
+    """Small problems then go to conjugate gradients, as wide ones do."""
+    with taking("cg"):
         yield
 
 

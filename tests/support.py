@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from kp_gpytorch import KPMaternKernel, NoiselessLikelihood
+from kp_gpytorch.solvers import selection
 
 POLYNOMIALS = {
     0.5: [1],
@@ -110,6 +111,31 @@ def cholesky():
         gpytorch.settings.cholesky_max_tries(0),
     ):
         yield
+
+
+@contextmanager
+def taking(*names):
+    """The routes of these names run wherever they apply, whatever they cost."""
+    routes = [route for route in selection.ROUTES if route.name in names]
+    assert {route.name for route in routes} == set(names)
+    with ExitStack() as stack:
+        for route in routes:
+            stack.enter_context(mock.patch.object(route, "is_requested", lambda problem: True))
+        yield
+
+
+@contextmanager
+def routes_taken():
+    """Gathers the names of the routes that build a solver."""
+    names = set()
+
+    def recording(route, build):
+        return lambda *arguments: names.add(route.name) or build(*arguments)
+
+    with ExitStack() as stack:
+        for route in selection.ROUTES:
+            stack.enter_context(mock.patch.object(route, "solver", recording(route, route.solver)))
+        yield names
 
 
 def operator_of(model):

@@ -12,6 +12,7 @@ from kp_gpytorch.operators.base import Index
 from kp_gpytorch.operators.symmetric import SymmetricOperator, select_rows
 from kp_gpytorch.solvers.base import Solver, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
+from kp_gpytorch.solvers.routes import SOLVE, Job
 from kp_gpytorch.structure.memory import Memory
 
 UNREADABLE = (
@@ -30,9 +31,9 @@ class FormedOperator(SymmetricOperator):
     @lazy
     def _solver(self) -> Solver:
         self.memory.going_dense(self.shape, self.device, UNREADABLE, copies=4, large=CHOLESKY_SIZE)
-        return DenseSolver(self._dense)
+        return DenseSolver(self._dense, allows_jitter=True)
 
-    def solver(self) -> Solver:
+    def solver(self, job: Job = SOLVE) -> Solver:
         # A graph can be walked only once, so only a constant's factor is kept.
         return (self.replace() if self.requires_grad else self)._solver
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any, Self
 
@@ -24,7 +25,8 @@ from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.selection import choose_cross_product, choose_solver
+from kp_gpytorch.solvers.routes import SOLVE, Job, Work
+from kp_gpytorch.solvers.selection import choose_solver, structure_of
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import is_tracked, uncompiled
 
@@ -210,10 +212,8 @@ class CrossOperator(KernelMatrix):
     def _product(self, rhs: Tensor) -> list[Tensor]:
         covariance, left, right = self._checked()
         # These points are not training data, so the kernel does not remember them.
-        product = choose_cross_product(
-            Problem.of(right, covariance, rhs.new_zeros(1, 1), self.preference, Memory()), rhs
-        )
-        return [product(left) if product else self.dense() @ rhs]
+        problem = replace(Problem.of(right, covariance, None, self.preference, Memory()), memory=self.memory)
+        return [choose_solver(problem, Job(Work.CROSS, self.shape[:-1].numel())).cross_matmul(rhs)(left)]
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self.apply_to(lambda columns: self.compute(CrossOperator._product, columns)[0], rhs)
@@ -224,16 +224,17 @@ class PriorOperator(KernelMatrix, SymmetricOperator):
 
     def problem(self) -> Problem:
         covariance, prepare = self.narrowed()
-        return Problem.of(prepare(self.x), covariance, self.noise_column(), self.preference, self.memory)
+        noise = None if self.noise is None else self.noise_column()
+        return Problem.of(prepare(self.x), covariance, noise, self.preference, self.memory)
 
-    def solver(self) -> Solver:
-        return choose_solver(self.problem())
+    def solver(self, job: Job = SOLVE) -> Solver:
+        return choose_solver(self.problem(), job)
 
     @property
     def structure(self) -> str:
         """What was found in the inputs: "line", "full_grid", "sparse_grid", either of those with "+points",
         "partial_grid", "additive" or "scattered"."""
-        return self.solver().structure
+        return structure_of(self.problem())
 
     def prior_variance(self) -> Tensor:
         covariance, x, _ = self._checked()

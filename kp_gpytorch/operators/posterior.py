@@ -20,8 +20,9 @@ from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.solvers.grids.schur import ConditionedPosterior
-from kp_gpytorch.solvers.problem import TORCH_ONLY, Live
-from kp_gpytorch.solvers.selection import choose_posterior
+from kp_gpytorch.solvers.problem import Live, Problem
+from kp_gpytorch.solvers.routes import SOLVE, Job, Route, Work
+from kp_gpytorch.solvers.selection import cheapest, choose_joint, choose_posterior, solver_by
 from kp_gpytorch.transforms import uncompiled
 
 #: Up to this many points, slices come from the dense matrix, as stock GPyTorch's do.
@@ -33,9 +34,10 @@ class Factorisation:
 
     def __init__(self, train: PriorOperator | None = None) -> None:
         self._train, self._in_inference_mode = train, torch.is_inference_mode_enabled()
-        self._solver: Solver | None = None
-        self._posteriors: dict[TermSubset, Posterior] = {}
-        self._means: dict[TermSubset, tuple[Tensor, Function]] = {}
+        self._problem: Problem | None = None
+        self._solvers: dict[Route, Solver] = {}
+        self._posteriors: dict[tuple[Route, TermSubset], Posterior] = {}
+        self._means: dict[Posterior, tuple[Tensor, Function]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Factorisation, ()
@@ -49,16 +51,23 @@ class Factorisation:
         pairs = zip(self._train.representation(), train.representation())
         return all(ours is theirs or same_memory(compact(ours), compact(theirs)) for ours, theirs in pairs)
 
-    def posterior(self, train: PriorOperator, subset: TermSubset) -> Posterior:
-        if subset not in self._posteriors:
-            self._solver = self._solver or train.solver()
-            self._posteriors[subset] = self._solver.posterior(subset)
-        return self._posteriors[subset]
+    def problem(self, train: PriorOperator) -> Problem:
+        self._problem = self._problem or train.problem()
+        return self._problem
 
-    def mean(self, train: PriorOperator, subset: TermSubset, residual: Tensor) -> Function:
-        known = self._means.get(subset)
+    def posterior(self, train: PriorOperator, job: Job) -> Posterior:
+        problem = self.problem(train)
+        route = cheapest(problem, job)[0]
+        if route not in self._solvers:
+            self._solvers[route] = solver_by(route, problem, job)
+        if (route, job.subset) not in self._posteriors:
+            self._posteriors[route, job.subset] = self._solvers[route].posterior(job.subset)
+        return self._posteriors[route, job.subset]
+
+    def mean(self, posterior: Posterior, residual: Tensor) -> Function:
+        known = self._means.get(posterior)
         if known is None or known[0] is not residual or residual.requires_grad:
-            known = self._means[subset] = residual, self.posterior(train, subset).fit(compact(residual)[..., 0])
+            known = self._means[posterior] = residual, posterior.fit(compact(residual)[..., 0])
         return known[1]
 
 
@@ -98,14 +107,20 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         noise = concatenate_rows(*(own.expand(*own.shape[:-2], x.shape[-2], 1) for own, x in parts))
         return train.replace(x=concatenate_rows(self.train_x, self.extra_x), noise=noise)
 
-    def _live_posterior(self, parameters: Tensor, scales: Tensor) -> Posterior:
+    def _job(self, work: Work, points: Tensor | None = None) -> Job:
+        return Job(work, self.shape[:-1].numel(), points, self.subset)
+
+    def _whole_problem(self) -> Problem:
+        """Of all the observations, with any live gradients."""
         train = self._all_observed()
-        tracked = train.replace(parameters=parameters, scales=scales)
+        if self.live_parameters is None or self.live_scales is None:
+            return self._factorised(train).problem(train) if self.extra_x is None else train.problem()
+        tracked = train.replace(parameters=self.live_parameters, scales=self.live_scales)
         if not self.holds_kernel and self.live_x is None:
-            return tracked.solver().posterior(self.subset)
+            return tracked.problem()
         covariance, prepare = tracked.narrowed()
         live = Live(prepare(train.x if self.live_x is None else self.live_x), covariance)
-        return choose_posterior((train if self.holds_kernel else tracked).problem(), self.subset, live)
+        return replace((train if self.holds_kernel else tracked).problem(), live=live)
 
     def _factorised(self, train: PriorOperator) -> Factorisation:
         return self.factorisation if self.factorisation.serves(train) else Factorisation()
@@ -115,11 +130,12 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
             return None
         return ConditionedPosterior(base, self.checked_points(self.extra_x), compact(self.extra_noise).double())
 
-    def _posterior(self) -> Posterior:
-        if self.live_parameters is not None and self.live_scales is not None:
-            return self._live_posterior(self.live_parameters, self.live_scales)
+    def _posterior(self, job: Job) -> Posterior:
+        # An update on the extra points has no joint form.
+        if self.live_parameters is not None or (self.extra_x is not None and job.work is Work.JOINT):
+            return choose_posterior(self._whole_problem(), job)
         train = self._train()
-        base = self._factorised(train).posterior(train, self.subset)
+        base = self._factorised(train).posterior(train, job)
         return self._conditioned(base) or base
 
     def mean(self, *residuals: Tensor) -> Tensor:
@@ -127,12 +143,13 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         return self.replace(holds_kernel=True).compute(PosteriorOperator._mean, *residuals)[0]
 
     def _mean(self, *residuals: Tensor) -> list[Tensor]:
-        train, points = self._train(), self.checked_points(self.x)
+        train, points, job = self._train(), self.checked_points(self.x), self._job(Work.MEAN)
         if self.live_parameters is not None:
-            return [self._posterior().fit(compact(concatenate_rows(*residuals))[..., 0])(points)]
+            return [self._posterior(job).fit(compact(concatenate_rows(*residuals))[..., 0])(points)]
         factorised = self._factorised(train)
-        mean = factorised.mean(train, self.subset, residuals[0])
-        if conditioned := self._conditioned(factorised.posterior(train, self.subset)):
+        base = factorised.posterior(train, job)
+        mean = factorised.mean(base, residuals[0])
+        if conditioned := self._conditioned(base):
             mean = conditioned.update(mean, residuals[1][..., 0])
         return [mean(points)]
 
@@ -140,29 +157,29 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         covariance = self.narrowed()[0]
         return (covariance.only(self.subset) if self.subset else covariance).variance_at(self.checked_points(self.x))
 
-    def solver(self) -> Solver:
-        points, noise = self.checked_points(self.x), self.noise_column()
-        joint = self._posterior().joint(points, noise)
-        if joint is None and self.subset and not self.fits_cholesky() and self._train().structure == "line":
-            # The square-root filter has a chain for the sum alone. Blocks have one for any of its terms.
-            joint = self.replace(preference=TORCH_ONLY)._posterior().joint(points, noise)
-        return joint or DenseSolver(lambda: self._formed()[0])
+    def solver(self, job: Job = SOLVE) -> Solver:
+        points = self.checked_points(self.x)
+        job = self._job(Work.JOINT, points)
+        choice = choose_joint(self._whole_problem(), job, self.shape[-1])
+        joint = self._posterior(job).joint(points, self.noise_column()) if choice.is_linear else None
+        is_cheapest = choice.has_linear_route and not choice.is_linear
+        return joint or DenseSolver(lambda: self._formed(is_cheapest)[0], self.noise is not None)
 
     def _variance(self) -> list[Tensor]:
-        variance = self._posterior().variance(self.checked_points(self.x))
+        variance = self._posterior(self._job(Work.VARIANCE)).variance(self.checked_points(self.x))
         return [variance if self.noise is None else variance + self.noise_column()[..., 0]]
 
     def _diagonal(self) -> Tensor:
         return self.compute(PosteriorOperator._variance)[0].to(self.dtype).expand(self.shape[:-1]).contiguous()
 
-    def _formed(self) -> list[Tensor]:
+    def _formed(self, is_cheapest: bool = False) -> list[Tensor]:
         if self.shape[-1] == 1:
             return [self._variance()[0].unsqueeze(-1)]
-        self.memory.going_dense(
-            self.shape, self.device, "Here the joint posterior is dense. Take fewer points.", copies=3
-        )
+        if not is_cheapest:
+            reason = "Here the joint posterior is dense. Take fewer points."
+            self.memory.going_dense(self.shape, self.device, reason, copies=3)
         points = self.checked_points(self.x)
-        matrix = self._posterior().covariance(points, points)
+        matrix = self._posterior(self._job(Work.VARIANCE)).covariance(points, points)
         return [matrix if self.noise is None else add_noise(matrix, self.noise_column())]
 
     def _dense(self) -> Tensor:

@@ -27,6 +27,7 @@ from kp_gpytorch.diagnostics import ApproximateFallbackWarning
 from kp_gpytorch.operators.base import Index, PointOperator
 from kp_gpytorch.operators.factor import FactorOperator
 from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.routes import LIKELIHOOD, MULTIPLY, SOLVE, Job, Work
 from kp_gpytorch.transforms import inspect_values, uncompiled
 
 
@@ -45,12 +46,12 @@ class SymmetricOperator(PointOperator):
     noise: Tensor | None
 
     @abstractmethod
-    def solver(self) -> Solver: ...
+    def solver(self, job: Job = SOLVE) -> Solver: ...
 
     @property
     def method(self) -> str:
-        """The algorithm that `solve` and `logdet` use. Only "cg" gives estimates; the rest are exact."""
-        return self.undeferred().solver().method
+        """The algorithm of a training step. Only "cg" gives estimates; the rest are exact."""
+        return self.undeferred().solver(LIKELIHOOD).method
 
     def noise_column(self) -> Tensor:
         if self.noise is None:
@@ -93,19 +94,19 @@ class SymmetricOperator(PointOperator):
         # The base class would form dense roots to add a low-rank term.
         return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
 
-    def _by_solver(self, method: str, rhs: Tensor) -> Tensor:
+    def _by_solver(self, method: str, job: Job, rhs: Tensor) -> Tensor:
         def apply(columns: Tensor) -> Tensor:
-            return self.compute(lambda operator, own: [getattr(operator.solver(), method)(own)], columns)[0]
+            return self.compute(lambda operator, own: [getattr(operator.solver(job), method)(own)], columns)[0]
 
         return self.apply_to(apply, rhs)
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._by_solver("matmul", rhs)
+        return self._by_solver("matmul", MULTIPLY, rhs)
 
     @uncompiled
     def root_product(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
         """The solver's `factor`. Each solver has a root of its own, so no other one can stand in for its gradients."""
-        solver = self.undeferred().solver()
+        solver = self.undeferred().solver(Job(Work.ROOT))
         return self.apply_to(partial(solver.factor, inverse=inverse, transposed=transposed), rhs)
 
     def sqrt_inv_matmul(self, rhs: Tensor, lhs: Tensor | None = None) -> Tensor | tuple[Tensor, Tensor]:
@@ -117,7 +118,7 @@ class SymmetricOperator(PointOperator):
         return super().sqrt_inv_matmul(rhs, lhs)
 
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        solved = self._by_solver("solve", right_tensor)
+        solved = self._by_solver("solve", SOLVE, right_tensor)
         return solved if left_tensor is None else left_tensor @ solved
 
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Any:
@@ -133,14 +134,15 @@ class SymmetricOperator(PointOperator):
         if inv_quad_rhs is None:
             if not logdet:
                 return unused, unused
-            return unused, self.compute(lambda operator: [operator.solver().logdet()])[0].to(self.dtype).expand(
-                self._batch
-            )
+            return unused, self.compute(lambda operator: [operator.solver(LIKELIHOOD).logdet()])[0].to(
+                self.dtype
+            ).expand(self._batch)
         columns = inv_quad_rhs.unsqueeze(-1) if inv_quad_rhs.dim() == 1 else inv_quad_rhs
         *batch, _, count = _matmul_broadcast_shape(self.shape, columns.shape)
 
         def both(operator: Self, own: Tensor) -> Sequence[Tensor]:
-            return operator.solver().inv_quad_logdet(own) if logdet else [operator.solver().inv_quad(own)]
+            solver = operator.solver(LIKELIHOOD if logdet and count == 1 else SOLVE)
+            return solver.inv_quad_logdet(own) if logdet else [solver.inv_quad(own)]
 
         quadratic, *determinant = self.compute(both, columns.double())
         quadratic = quadratic.expand(*batch, count)
@@ -157,7 +159,7 @@ class SymmetricOperator(PointOperator):
         """The standard error of `logdet`, of shape (*batch,). It is zero unless the method is "cg"."""
         with torch.no_grad():
             return (
-                torch.as_tensor(self.undeferred().solver().logdet_standard_error())
+                torch.as_tensor(self.undeferred().solver(LIKELIHOOD).logdet_standard_error())
                 .to(self.device, self.dtype)
                 .expand(self._batch)
             )
@@ -186,7 +188,7 @@ class SymmetricOperator(PointOperator):
 
     @uncompiled
     def has_root(self) -> bool:
-        return self.undeferred().solver().has_root
+        return self.undeferred().solver(Job(Work.ROOT)).has_root
 
     def _has_structured_root(self, method: str | None) -> bool:
         return method is None and not self.prefers_cholesky() and self.has_root()

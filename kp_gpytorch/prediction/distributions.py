@@ -17,6 +17,7 @@ from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import MISSING_NOISE, hide_rows
 from kp_gpytorch.reading import exactly
+from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.transforms import inspect_values, is_tracked
 
 #: Up to this many points, a posterior is sampled through its Cholesky factor, which is quicker.
@@ -37,7 +38,7 @@ def _unscale(covariance: LinearOperator) -> tuple[LinearOperator, Tensor | None]
 
 
 def _twice_negated(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> list[Tensor]:
-    quadratic, logdet = operator.solver().inv_quad_logdet(target, mean)
+    quadratic, logdet = operator.solver(LIKELIHOOD).inv_quad_logdet(target, mean)
     return [quadratic.squeeze(-1) + logdet]
 
 

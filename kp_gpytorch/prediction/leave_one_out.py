@@ -13,16 +13,13 @@ from kp_gpytorch.operators.formed import FormedOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.reading import exactly, memory_in
-from kp_gpytorch.solvers.dense import DenseSolver
+from kp_gpytorch.solvers.routes import Job, Work
 from kp_gpytorch.transforms import uncompiled
 
 
 def _errors_and_variances(operator: SymmetricOperator, residual: Tensor) -> list[Tensor]:
-    solver = operator.solver()
+    solver = operator.solver(Job(Work.LEAVE_ONE_OUT))
     precisions = solver.inverse_diagonal()
-    if precisions is None:
-        solver = DenseSolver(operator.dense)
-        precisions = solver.inverse_diagonal()
     errors = solver.solve(residual).squeeze(-1) / precisions
     return [errors, precisions.reciprocal().expand_as(errors)]
 

@@ -39,34 +39,33 @@ class Estimate(NamedTuple):
         return Estimate(self.value + other.value, self.variance + other.variance)
 
 
-class Multiplier(ABC):
-    """A symmetric n×n covariance matrix that can multiply."""
-
-    @abstractmethod
-    def matmul(self, rhs: Tensor) -> Tensor:
-        """K·rhs, for rhs of shape (*batch, n, k)."""
-
-    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
-        """The function x ↦ Σ_i weights_i·k(x, x_i), for weights of shape (n,). Noise plays no part."""
-        raise NotImplementedError
-
-
-class Solver(Multiplier):
-    """A covariance matrix, noise included."""
+class Solver:
+    """A symmetric n×n covariance matrix, noise included. Its route says which of these methods it has."""
 
     #: The algorithm, as `op.method` reports it.
     method: str
-    #: What was found in the inputs, as `op.structure` reports it.
-    structure = "line"
     #: Whether `factor` is available.
     has_root = False
 
-    @abstractmethod
-    def solve(self, rhs: Tensor) -> Tensor: ...
+    def matmul(self, rhs: Tensor) -> Tensor:
+        """K·rhs, for rhs of shape (*batch, n, k)."""
+        raise NotImplementedError
 
-    @abstractmethod
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        """x ↦ K(x, rows)·rhs, (*batch, m, k). Noise plays no part."""
+        raise NotImplementedError
+
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
+        """The same for one column of weights, (n,), to (*batch, m). A sum can leave some terms out."""
+        evaluate = self.cross_matmul(weights.unsqueeze(-1))
+        return lambda x: evaluate(x).squeeze(-1)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def logdet(self) -> Tensor:
         """(*batch,)"""
+        raise NotImplementedError
 
     def logdet_standard_error(self) -> Tensor | float:
         return 0.0
@@ -87,18 +86,14 @@ class Solver(Multiplier):
         """R·ε for the fixed ε that gives these samples, so that they have the root's gradient."""
         return self.factor(self.factor(samples, inverse=True).detach())
 
-    def cross_matmul(self, rhs: Tensor) -> Function:
-        """x ↦ K(x, rows)·rhs, (*batch, m, k). The solvers for lines have it."""
-        raise NotImplementedError
-
     def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance at the rows' points ``x``, given observations (*batch, n). No autograd."""
         posterior = self.posterior()
         return posterior.fit(residual)(x), posterior.variance(x)
 
-    def inverse_diagonal(self) -> Tensor | None:
-        """The diagonal of K⁻¹, (*batch, n), where a method needs no dense inverse."""
-        return None
+    def inverse_diagonal(self) -> Tensor:
+        """The diagonal of K⁻¹, (*batch, n)."""
+        raise NotImplementedError
 
     def posterior(self, subset: TermSubset = None) -> Posterior:
         """The process, or some terms of its sum, given observations at the rows."""

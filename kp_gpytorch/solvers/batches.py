@@ -1,7 +1,6 @@
 """Batches of structures that are solved one member at a time. ``axis`` counts back from the last batch axis, -1."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,7 +46,7 @@ def _stacked(members: Sequence[Solver | None], axis: int) -> Solver | None:
 class StackedSolver(Solver):
     def __init__(self, members: Sequence[Solver], axis: int) -> None:
         self._members, self._axis = members, axis
-        self.method, self.structure = members[0].method, members[0].structure
+        self.method = members[0].method
         self.has_root = all(solver.has_root for solver in members)
 
     def _call(self, name: str, event_rank: int, *matrices: Tensor) -> Tensor:
@@ -90,9 +89,8 @@ class StackedSolver(Solver):
         ]
         return _join(parts, self._axis, 2)
 
-    def inverse_diagonal(self) -> Tensor | None:
-        parts: list[Any] = [solver.inverse_diagonal() for solver in self._members]
-        return None if any(part is None for part in parts) else _join(parts, self._axis, 1)
+    def inverse_diagonal(self) -> Tensor:
+        return self._call("inverse_diagonal", 1)
 
     def posterior(self, subset: TermSubset = None) -> Posterior:
         return _StackedPosterior([solver.posterior(subset) for solver in self._members], self._axis)

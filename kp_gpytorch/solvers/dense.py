@@ -1,4 +1,4 @@
-"""Dense Cholesky, for inputs with no structure. It adds no jitter."""
+"""Dense Cholesky, and the textbook formulas for a posterior."""
 
 from collections.abc import Callable, Iterable
 
@@ -11,8 +11,9 @@ from kp_gpytorch.covariance.features import floored_cholesky
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.progress import with_progress
-from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Solver, TermSubset, by_columns, lazy
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.batches import fit_each
+from kp_gpytorch.solvers.jitter import with_jitter
 from kp_gpytorch.transforms import inspect_values
 
 
@@ -22,12 +23,12 @@ def add_noise(matrix: Tensor, noise: Tensor) -> Tensor:
 
 
 class DenseSolver(Solver):
-    """The matrix is built when first needed. A ``multiplier`` for it spares `matmul` from building it."""
+    """The matrix is built when first needed."""
 
     method = "dense"
 
-    def __init__(self, build: Callable[[], Tensor], multiplier: Multiplier | None = None) -> None:
-        self._build, self._multiplier = build, multiplier
+    def __init__(self, build: Callable[[], Tensor], allows_jitter: bool = False) -> None:
+        self._build, self._allows_jitter = build, allows_jitter
 
     @lazy
     def _matrix(self) -> Tensor:
@@ -35,17 +36,26 @@ class DenseSolver(Solver):
 
     @lazy
     def _lower(self) -> Tensor:
-        lower, failures = torch.linalg.cholesky_ex(self._matrix)
-        if inspect_values(lambda codes: bool(codes.any()), failures):
-            raise NotPSDError(
-                "The covariance is singular in float64: some inputs are repeats, or nearly so for this lengthscale, "
-                "or an outputscale is negative, and there is too little noise. "
-                "Drop or average the repeats, or use a GaussianLikelihood."
-            )
-        return lower
+        failures: Tensor | None = None
+
+        def factorise(jitter: float) -> Tensor:
+            nonlocal failures
+            # Only the members of a batch that failed get it.
+            extra = None if failures is None else jitter * (failures > 0).double()[..., None, None]
+            lower, codes = torch.linalg.cholesky_ex(self._matrix if extra is None else add_noise(self._matrix, extra))
+            failures = codes if failures is None else failures
+            if inspect_values(lambda values: bool(values.any()), codes):
+                raise NotPSDError(
+                    "The covariance is singular in float64: some inputs are repeats, or nearly so for this "
+                    "lengthscale, or an outputscale is negative, and there is too little noise. "
+                    "Drop or average the repeats, or use a GaussianLikelihood."
+                )
+            return lower
+
+        return with_jitter(factorise, self._allows_jitter)
 
     def matmul(self, rhs: Tensor) -> Tensor:
-        return self._multiplier.matmul(rhs) if self._multiplier else self._matrix @ rhs
+        return self._matrix @ rhs
 
     def whiten(self, rhs: Tensor) -> Tensor:
         if self._lower.dim() == 2 and rhs.dim() > 2:
@@ -70,30 +80,6 @@ class DenseSolver(Solver):
 
     def inverse_diagonal(self) -> Tensor:
         return torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1)
-
-
-class ScatteredSolver(DenseSolver):
-    """``before_building`` may warn of the cost, or refuse it."""
-
-    structure = "scattered"
-
-    def __init__(
-        self,
-        x: Tensor,
-        covariance: Covariance,
-        noise: Tensor,
-        before_building: Callable[[], None],
-        multiplier: Multiplier | None,
-    ) -> None:
-        def build() -> Tensor:
-            before_building()
-            return add_noise(covariance.between(x, x), noise)
-
-        super().__init__(build, multiplier)
-        self._x, self._covariance = x, covariance
-
-    def posterior(self, subset: TermSubset = None) -> Posterior:
-        return SolvePosterior(self, self._x, self._covariance, subset)
 
 
 class SolvePosterior(Posterior):

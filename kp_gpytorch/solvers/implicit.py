@@ -1,6 +1,6 @@
 """Gradients for solvers that autograd cannot see into. They come from the differentiable matmul instead."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -35,7 +35,7 @@ def with_gradient_of(value: Tensor, surrogate: Tensor, pull_back: Callable[[Tens
     return _WithGradientOf.apply(value.detach(), surrogate, pull_back)
 
 
-class ImplicitSolver(Solver):
+class ImplicitSolver(Solver, ABC):
     #: Whether the matrix itself depends on anything that requires grad.
     requires_grad: bool
 

@@ -17,13 +17,18 @@ def evenly_chosen(rows: Tensor, count: int) -> Tensor:
 
 
 class DenseFeatures:
-    """The knots' values explain the term."""
+    """``matrix`` (n, rank) times its transpose is a term's covariance, but for an ``unexplained`` variance (n, 1)."""
 
-    def __init__(self, covariance: Covariance, x: Tensor, knots: Tensor) -> None:
-        lower = torch.linalg.cholesky(add_noise(covariance.between(knots, knots), _JITTER * covariance.variance))
-        self.matrix = torch.linalg.solve_triangular(lower, covariance.between(knots, x), upper=False).mT
-        self.rank = len(knots)
-        self.unexplained = covariance.variance - torch.linalg.vector_norm(self.matrix, dim=-1, keepdim=True).square()
+    def __init__(self, matrix: Tensor, unexplained: Tensor) -> None:
+        self.matrix, self.unexplained, self.rank = matrix, unexplained, matrix.shape[1]
+
+    @staticmethod
+    def at_knots(covariance: Covariance, x: Tensor, knots: Tensor) -> "DenseFeatures":
+        """What the values at the knots explain."""
+        variance = covariance.variance_at(x).unsqueeze(-1)
+        lower = torch.linalg.cholesky(add_noise(covariance.between(knots, knots), _JITTER * variance.mean()))
+        matrix = torch.linalg.solve_triangular(lower, covariance.between(knots, x), upper=False).mT
+        return DenseFeatures(matrix, variance - torch.linalg.vector_norm(matrix, dim=-1, keepdim=True).square())
 
     def expand(self, coefficients: Tensor) -> Tensor:
         return (coefficients.mT @ self.matrix.mT).mT

@@ -15,6 +15,7 @@ from torch import Tensor
 from kp_gpytorch.broadcasting import batch_of, member, take_columns
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process, SameRow
+from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
 from kp_gpytorch.diagnostics import ParameterError
 from kp_gpytorch.structure.detection import Placement
@@ -25,8 +26,6 @@ from kp_gpytorch.transforms import is_tracked, under_transform
 
 #: The preference for solvers in plain torch, which have derivatives of every order.
 TORCH_ONLY = "torch_only"
-#: The most states that any series may have.
-MAX_STATES = 2048
 
 
 class Live(NamedTuple):
@@ -55,11 +54,14 @@ class Problem:
     memory: Memory
     layout: Layout
     ranges: Ranges
+    #: The model has a noise, however small. `NoiselessLikelihood` promises to add none.
+    allows_jitter: bool
     live: Live | None = None
 
     @staticmethod
-    def of(x: Tensor, covariance: Covariance, noise: Tensor, preference: str, memory: Memory) -> Problem:
+    def of(x: Tensor, covariance: Covariance, noise: Tensor | None, preference: str, memory: Memory) -> Problem:
         """Raises on bad points or parameters."""
+        allows_jitter, noise = noise is not None, covariance.scales.new_zeros(1, 1) if noise is None else noise
         least, most = ranges(covariance.parameters, covariance.scales, noise)
         covariance.check_parameters(least, most)
         scales = slice(covariance.parameters.shape[-1], -1)
@@ -70,7 +72,8 @@ class Problem:
         layout = memory.layout(x)
         layout.once(("is checked", covariance.terms), lambda: covariance.check_points(layout.x))
         found = Ranges(min(least[scales]), most[scales], least[-1], most[-1])
-        return Problem(x, covariance, noise, TORCH_ONLY if under_transform() else preference, memory, layout, found)
+        preference = TORCH_ONLY if under_transform() else preference
+        return Problem(x, covariance, noise, preference, memory, layout, found, allows_jitter)
 
     def require_valid_noise(self) -> None:
         least, most = self.ranges.least_noise, self.ranges.most_noise
@@ -92,16 +95,21 @@ class Problem:
         return self.ranges.most_noise > 0
 
     @cached_property
-    def is_ordinary(self) -> bool:
-        """The compiled and the grid solvers take no slopes, no negative parts, and no derivative beyond the first."""
+    def suits_loops(self) -> bool:
+        """The filters and the grids take no slopes and no negative parts, and give only plain first derivatives."""
         is_signed = min(self.ranges.least_scale, self.ranges.least_noise) < 0
-        return not (self.is_torch_only or is_signed or self.x.shape[-1] > self.covariance.width or not self.size)
+        has_slopes = self.x.shape[-1] > self.covariance.width
+        return not (self.is_torch_only or self.live or is_signed or has_slopes) and self.size > 0
 
     @cached_property
     def is_matern(self) -> bool:
         """Whether each term is a product of Matérn factors on distinct columns."""
         terms = self.covariance.terms
         return self.covariance.is_matern and all(len(columns_of(term)) == len(term) for term in terms)
+
+    def is_matern_product(self, term: int) -> bool:
+        factors = self.covariance.terms[term]
+        return 1 < len(factors) == len(columns_of(factors)) and all(isinstance(each, Matern) for each in factors)
 
     @cached_property
     def noise_ratio(self) -> float:
@@ -119,6 +127,15 @@ class Problem:
     @cached_property
     def times(self) -> tuple[int, ...]:
         return self.covariance.times_read
+
+    @cached_property
+    def time(self) -> int:
+        """The column along which the terms have the fewest states."""
+        return min(self.times, key=self.states_along) if len(self.times) > 1 else self.times[0]
+
+    @cached_property
+    def states(self) -> int:
+        return self.states_along(self.time)
 
     def split_along(self, time: int) -> list[SplitTerm]:
         return [SplitTerm.of(term, time) for term in self.covariance.terms]
@@ -147,26 +164,33 @@ class Problem:
         ordering = self.layout.ordering(column)
         return ordering.following(self.x[..., column : column + 1].double()) if self.x.requires_grad else ordering
 
+    def placement_of(self, term: int) -> Placement | None:
+        """Where the rows lie on a grid, for a product of Matérn factors. The problem must have no batch."""
+        # Moving one point breaks a grid, so a gradient in the inputs needs another solver.
+        if not (self.suits_loops and self.is_matern_product(term)) or (is_tracked(self.x) and torch.is_grad_enabled()):
+            return None
+        design = self.layout.design(columns_of(self.covariance.terms[term]))
+        with reusable_tensors():
+            return design.placement(self.is_noisy or len(self.covariance.terms) > 1) or design.placement(noisy=True)
+
     @cached_property
-    def placements(self) -> list[Ordering | Placement | None]:
-        """For each Matérn term: its order on a line, its place on a grid, or None if it has no structure."""
+    def placement(self) -> Placement | None:
+        """That of the only term."""
+        return self.placement_of(0) if len(self.covariance.terms) == 1 else None
 
-        def place(columns: tuple[int, ...]) -> Ordering | Placement | None:
-            if len(columns) == 1:
-                return self.ordering(columns[0])
-            # Moving one point breaks a grid, so a gradient in the inputs needs another solver.
-            if is_tracked(self.x) and torch.is_grad_enabled():
-                return None
-            design = self.layout.first.design(columns)
-            with reusable_tensors():
-                return design.placement(self.is_noisy or len(self.covariance.terms) > 1) or design.placement(noisy=True)
+    def only(self, term: int) -> Problem:
+        """One term, with no noise."""
+        alone = Ranges(self.ranges.least_scale, [self.ranges.most_scales[term]], 0.0, 0.0)
+        return replace(self, covariance=self.covariance.only([term]), noise=self.noise.new_zeros(1, 1), ranges=alone)
 
-        return [place(columns_of(term)) for term in self.covariance.terms]
-
-    @property
+    @cached_property
     def batch(self) -> tuple[int, ...]:
         live = () if self.live is None else (self.live.x, self.live.covariance.parameters, self.live.covariance.scales)
         return batch_of(self.x, self.covariance.parameters, self.covariance.scales, self.noise, *live)
+
+    @property
+    def members(self) -> int:
+        return math.prod(self.batch)
 
     def _mapped(self, change: Callable[[Tensor], Tensor], layout: Layout) -> Problem:
         live = self.live and Live(change(self.live.x), self.live.covariance.map(change))
@@ -178,8 +202,11 @@ class Problem:
     def member(self, axis: int, index: int) -> Problem:
         return self._mapped(partial(member, axis=axis, index=index), self.layout.member(axis, index))
 
+    @property
     def first(self) -> Problem:
         """The first member of the batch, with no batch axes."""
-        if not self.batch and self.layout.x.dim() == 2:
-            return self
+        return self._first if self.batch or self.layout.x.dim() > 2 else self
+
+    @cached_property
+    def _first(self) -> Problem:
         return self._mapped(lambda tensor: tensor[(0,) * (tensor.dim() - 2)], self.layout.first)

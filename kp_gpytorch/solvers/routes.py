@@ -3,24 +3,50 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Literal, NamedTuple
+from enum import Flag, auto
+from typing import NamedTuple
 
-from kp_gpytorch.solvers.base import Solver
+from torch import Tensor
+
+from kp_gpytorch.solvers.base import Solver, TermSubset
 from kp_gpytorch.solvers.problem import Problem
+
+#: A compilation is kept on disk, so its time is spread over this many calls.
+CALLS_PER_COMPILATION = 300
+#: Below this noise, as a share of the prior variance, subtracting from that variance costs many digits.
+LOW_NOISE_RATIO = 1e-6
+
+
+class Work(Flag):
+    """What a solver can be asked for, beside the methods that this calls."""
+
+    LIKELIHOOD = auto()  #: `logdet`, and `inv_quad_logdet` of one column: a training step
+    MARGINALS = auto()  #: `marginals`
+    SOLVE = auto()  #: `solve`, `inv_quad` and `inv_quad_logdet`
+    ROOT = auto()  #: `factor`
+    LEAVE_ONE_OUT = auto()  #: `inverse_diagonal` and `solve`
+    MULTIPLY = auto()  #: `matmul`
+    CROSS = auto()  #: `cross_matmul`
+    MEAN = auto()  #: the posterior's `fit`
+    VARIANCE = auto()  #: its `variance` and `covariance`
+    JOINT = auto()  #: its `joint`, in linear time
+
+    PRODUCTS = MULTIPLY | CROSS
+    REGRESSION = LIKELIHOOD | SOLVE | MEAN | VARIANCE
+    ALL = REGRESSION | PRODUCTS | MARGINALS | ROOT | LEAVE_ONE_OUT | JOINT
 
 
 class Job(NamedTuple):
-    """What a solver is wanted for."""
-
-    #: "likelihood" is a training step. "solve" covers roots and leave-one-out, and "multiply" needs no factorisation.
-    kind: Literal["likelihood", "solve", "multiply", "predict"]
-    #: The points of a prediction, over its whole batch.
+    #: A route must serve all of it.
+    work: Work
+    #: How many new points there are, over their whole batch.
     new_points: int = 0
-    #: How many of those are drawn or scored together.
-    joint_points: int = 0
+    #: For `Work.JOINT`, the new points (*batch, m, d), and the terms that are drawn there.
+    points: Tensor | None = None
+    subset: TermSubset = None
 
 
-LIKELIHOOD, SOLVE, MULTIPLY = Job("likelihood"), Job("solve"), Job("multiply")
+LIKELIHOOD, SOLVE, MULTIPLY = Job(Work.LIKELIHOOD), Job(Work.SOLVE), Job(Work.MULTIPLY)
 
 
 class Cost(NamedTuple):
@@ -35,6 +61,7 @@ class Route(ABC):
 
     #: The `method` of its solvers.
     name: str
+    serves: Work
     is_exact = True
     #: If not, it is asked only about problems with no batch, and the members of a batch take it in turn.
     takes_batches = False
@@ -50,4 +77,12 @@ class Route(ABC):
         """Beyond the `overhead`, with a share of any compiling."""
 
     @abstractmethod
-    def solver(self, problem: Problem) -> Solver: ...
+    def solver(self, problem: Problem, job: Job) -> Solver: ...
+
+    def keeps_digits(self, problem: Problem) -> bool:
+        """If not, a route that does comes first, whatever it costs."""
+        return problem.noise_ratio >= LOW_NOISE_RATIO
+
+    def is_requested(self, problem: Problem) -> bool:
+        """Whether the user has asked for it, so that it runs wherever it applies."""
+        return False

@@ -17,7 +17,7 @@ from kp_gpytorch.structure.sparse_grid import SparseGrid
 
 #: The most points off the grid that a Schur complement takes on.
 MAX_EXTRA_POINTS = 1000
-#: Below this many rows, a grid with holes is solved densely: that is exact, and no slower.
+#: A handful of points fill a tenth of some grid by chance, so this many are not read as one.
 _MIN_PARTIAL_ROWS = 64
 #: Coordinates closer than this share of their axis's magnitude are reported as differing by rounding.
 _ROUNDING = 1e-6

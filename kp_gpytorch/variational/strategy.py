@@ -16,6 +16,7 @@ from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.prediction.fit import Fit, keeps_graph
 from kp_gpytorch.prediction.handover import readable, shaped_like
 from kp_gpytorch.prediction.observations import Observations
+from kp_gpytorch.solvers.routes import Job, Work
 from kp_gpytorch.solvers.selection import choose_solver
 from kp_gpytorch.transforms import uncompiled, under_transform
 from kp_gpytorch.variational.sites import NaturalGradient, Sites, Trust
@@ -89,12 +90,7 @@ class KPVariationalStrategy(_VariationalStrategy):
         precision = sites.precision
         with torch.no_grad():
             problem = operator.detach().problem()
-            solver = choose_solver(problem)
-            if solver.method == "cg":
-                raise ValueError(
-                    "KPVariationalStrategy needs a kernel with an exact solver, and this one runs conjugate gradients. "
-                    "See docs/solvers.md, or use gpytorch's VariationalStrategy."
-                )
+            solver = choose_solver(problem, Job(Work.MARGINALS))
             offset, variance = solver.marginals(problem.x.double(), residual[..., 0].detach())
             # Any noise that the prior has of its own belongs to the function.
             noise = operator.noise_column()[..., 0]
@@ -102,7 +98,9 @@ class KPVariationalStrategy(_VariationalStrategy):
             offset, variance = offset + own / noise * (residual[..., 0] - offset), (variance * share + own) * share
             mean = offset + prior.loc
             spent = ((sites.natural_vec - precision * mean) * offset - precision * variance + precision.log()).sum(-1)
-        quadratic, logdet = operator.compute(lambda each, rows: each.solver().inv_quad_logdet(rows), residual)
+        quadratic, logdet = operator.compute(
+            lambda each, rows: each.solver(Job(Work.LIKELIHOOD | Work.MARGINALS)).inv_quad_logdet(rows), residual
+        )
         # With the approximation held fixed, the divergence has the gradient of the sites' marginal likelihood.
         kl = 0.5 * (logdet + spent + (quadratic - quadratic.detach()).squeeze(-1))
         return mean, variance.expand_as(mean), kl

@@ -246,7 +246,7 @@ def test_a_design_with_added_candidates(kind, noisy):
 
 @pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
 @pytest.mark.parametrize("case", ["holes", "sparse", "additive"])
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_fitting_converges_on_stochastic_likelihoods(case):
     x = {
         "holes": full_grid(*torch.rand(2, 22))[torch.randperm(484)[:400]],

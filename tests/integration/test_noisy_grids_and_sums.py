@@ -64,7 +64,7 @@ def test_terms_on_one_input_are_exact(backend, name, noise):
 
 
 @pytest.mark.parametrize("name", LARGE)
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_conjugate_gradients_at_three_thousand_points(name):
     make, structure = LARGE[name]
     fast, dense = make()
@@ -84,7 +84,7 @@ def test_conjugate_gradients_at_three_thousand_points(name):
         assert_same_posterior(fast, dense, torch.rand(5, fast.train_inputs[0].shape[1]), 1e-6)
 
 
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_fitted_hyperparameters_at_three_thousand_points():
     assert fit_both(*LARGE["holes"][0]()) < 0.05
 
@@ -103,7 +103,7 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", SMALL)
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_the_gradient_is_the_slope_of_the_estimate(name):
     fast, dense = SMALL[name]()
     with settings.force_cg(name.startswith("forced")):
@@ -125,7 +125,7 @@ def test_the_gradient_is_the_slope_of_the_estimate(name):
 
 
 @pytest.mark.parametrize("name", ["holes", "sparse grid and more", "scattered sum"])
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_solves_reach_their_true_residual(backend, name):
     operator, matrix = map(operator_of, SMALL[name]())
     rhs = torch.randn(operator.shape[0], 3) * torch.tensor([1e-6, 1.0, 1e6])
@@ -143,15 +143,15 @@ def test_a_long_krylov_basis_is_recomputed_instead_of_stored(monkeypatch):
     assert_close(value_and_gradient(model)[1], stored, 1e-12)
 
 
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_two_long_axes_take_conjugate_gradients(monkeypatch):
-    monkeypatch.setattr("kp_gpytorch.solvers.selection.SHORT_AXIS", 10)
+    monkeypatch.setattr("kp_gpytorch.solvers.iterative.routes.SHORT_AXIS", 10)
     fast, dense = product_pair(some(grid(20, 16), 290))
     assert operator_of(fast).method == "cg"
     assert_same_posterior(fast, dense, torch.rand(4, 2), 1e-6)
 
 
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_failing_to_converge_warns_with_the_residual_and_the_cure():
     model = SMALL["sparse grid and more"]()[0]
     with (
@@ -161,7 +161,7 @@ def test_failing_to_converge_warns_with_the_residual_and_the_cure():
         log_likelihood(model)
 
 
-@pytest.mark.usefixtures("without_blocks")
+@pytest.mark.usefixtures("by_iteration")
 def test_masked_cells_equal_absent_rows():
     x, kept = grid(14, 10), torch.rand(140) > 0.2
     y = targets(x)

@@ -42,6 +42,7 @@ from tests.support import (
     make_likelihood,
     operator_of,
     structured_only,
+    taking,
     targets,
 )
 
@@ -321,18 +322,18 @@ def test_a_series_too_long_to_keep_its_factors_has_the_same_gradients(monkeypatc
 
 
 @pytest.mark.parametrize("engine", ["state_space", "blocks"])
-def test_against_tinygp_at_large_n(engine, monkeypatch):
+def test_against_tinygp_at_large_n(engine):
     size = 10**6 if engine == "state_space" else 10**5
-    if engine == "blocks":
-        monkeypatch.setattr("kp_gpytorch.solvers.selection.MAX_FUSED_STATES", 0)
     x = torch.rand(size).sort().values
     y = targets(x)
     model = Model(x, y, S(OURS.O(0.1, 8.0), 0.25) + S(OURS.O(0.3, 0.3), 0.25), make_likelihood(0.02))
-    assert operator_of(model).method == engine
+    with taking(engine):
+        assert operator_of(model).method == engine
+        value = log_likelihood(model).item()
     with jax.enable_x64():
         first, second = (
             tinygp.kernels.quasisep.SHO(2 * math.pi / period, quality, 0.5)
             for period, quality in ((0.1, 8.0), (0.3, 0.3))
         )
         expected = float(tinygp.GaussianProcess(first + second, x.numpy(), diag=0.02).log_probability(y.numpy()))
-    assert log_likelihood(model).item() * size == pytest.approx(expected, rel=1e-9)
+    assert value * size == pytest.approx(expected, rel=1e-9)

@@ -9,6 +9,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from kp_gpytorch import KPMaternKernelGrad, derivative_posterior
 from tests.composites import (
     OURS,
+    DenseGrad,
     Hadamard,
     Multitask,
     P,
@@ -21,7 +22,7 @@ from tests.composites import (
     twins,
     values_at,
 )
-from tests.support import DenseMatern, Model, assert_close, cholesky, design, make_likelihood, structured_only, targets
+from tests.support import Model, assert_close, cholesky, design, make_likelihood, structured_only, targets
 
 TIME = {"active_dims": [1]}
 
@@ -93,22 +94,6 @@ def test_a_term_with_no_derivative_is_named():
     with pytest.raises(ValueError, match="Give dim"):
         derivative_posterior(model, x[:3])
     assert derivative_posterior(model, x[:3], dim=0).variance.min() > 0
-
-
-class DenseGrad(DenseMatern):
-    """The derivatives of the textbook formula, worked by hand."""
-
-    def forward(self, x1, x2, **params):
-        rate = (2 * self.nu) ** 0.5 / self.lengthscale
-        lag = rate * (x1 - x2.mT)
-        t, decay = lag.abs(), (-lag.abs()).exp()
-        first, second = {1.5: (1, 1 - t), 2.5: ((1 + t) / 3, (1 + t - t * t) / 3)}[self.nu]
-        mixed = rate * lag * first * decay
-        rows = [[super().forward(x1, x2), mixed], [-mixed, rate.square() * second * decay]]
-        return torch.stack([torch.stack(row, -1) for row in rows], -3).flatten(-2).flatten(-3, -2)
-
-    def num_outputs_per_input(self, x1, x2):
-        return 2
 
 
 class WithSlopes(gpytorch.models.ExactGP):

@@ -18,7 +18,7 @@ from kp_gpytorch.solvers.blocks.likelihood import quadratic_and_logdet
 from kp_gpytorch.solvers.blocks.posterior import BlockPosterior, PosteriorMatrix, expand, paired_columns
 from kp_gpytorch.solvers.blocks.series import Rows, Series, block_size
 from kp_gpytorch.solvers.blocks.solver import BlockSolver
-from kp_gpytorch.solvers.problem import MAX_STATES, Problem
+from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.structure.layout import Layout
 
 
@@ -81,13 +81,19 @@ def _joined(x: Tensor, new: Tensor, width: int) -> Tensor:
     return torch.cat([x, new])
 
 
+def merged_with(problem: Problem, new: Tensor) -> Problem:
+    """Its rows and then the ``new`` points (m, d), for their order and their sites alone."""
+    everything = _joined(problem.x.double(), new, problem.covariance.width).detach()
+    return replace(problem, x=everything, layout=Layout(everything))
+
+
 class SeriesSolver(BlockSolver):
     """``time`` is the column along which it runs."""
 
     def __init__(self, problem: Problem, time: int) -> None:
         self._problem, self._time = problem, time
         self._series, arrange = _series(problem, time, problem.layout)
-        super().__init__(self._series, arrange.places, problem.memory, problem.is_torch_only)
+        super().__init__(self._series, arrange.places, problem.memory, problem.is_torch_only, problem.allows_jitter)
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if self.torch_only:
@@ -126,8 +132,8 @@ def _joint(
         return each_member(partial(_joint, problem, time, subset, prior), x, noise)
     count, width = len(problem.x), prior.width
     everything = _joined(problem.x.double().detach(), x, width)
-    merged = replace(problem, x=everything.detach(), layout=Layout(everything.detach()))
-    if not len(x) or merged.states_along(time) > MAX_STATES or not merged.keeps_outputs_together(time):
+    merged = merged_with(problem, x)
+    if not len(x) or not merged.keeps_outputs_together(time):
         return None
     on_sites = columns_of(*(split.on_sites for split in merged.split_along(time)))
     # Features hold a factor's values at the sites, and not its slopes there.
@@ -136,7 +142,8 @@ def _joint(
     series, arrange = _series(problem, time, merged.layout, x)
     span = (count, len(everything))
     rows = Rows(arrange(everything), arrange.mask(*span), series.rows[0].labels)
-    cholesky = BlockSolver(series, arrange.places[:count], problem.memory, problem.is_torch_only).cholesky
+    places = arrange.places[:count]
+    cholesky = BlockSolver(series, places, problem.memory, problem.is_torch_only, problem.allows_jitter).cholesky
     variances = arrange.diagonal(prior.variance_at(x).detach().unsqueeze(-1) + 1e-100, *span, 0.0)
     matrix = PosteriorMatrix(series, cholesky, subset, rows, arrange.diagonal(noise, *span, 1.0), variances)
     return BlockSolver(matrix, arrange.places[count:], problem.memory, problem.is_torch_only)

@@ -105,10 +105,10 @@ class Runs:
 
 
 class BlockCholesky:
-    """Of the matrix plus ``floor`` times its rows' prior variances. Rows are (count, size, columns)."""
+    """Of the matrix plus a ``jitter`` and ``floor`` times its prior variances. Rows are (count, size, columns)."""
 
-    def __init__(self, runs: Runs, floor: float = 0.0) -> None:
-        self.runs, self.matrix, self._floor = runs, runs.matrix, floor
+    def __init__(self, runs: Runs, floor: float = 0.0, jitter: float = 0.0) -> None:
+        self.runs, self.matrix, self._floor, self._jitter = runs, runs.matrix, floor, jitter
         self._kept: dict[int, Factors] = {}
         #: G on entry to each block, and the diagonal of L.
         self.explained, self.pivots = runs.sweep(self._eliminate, self.zeros(self.matrix.states))
@@ -118,9 +118,12 @@ class BlockCholesky:
 
     def _blocks(self, index: Index) -> Blocks:
         blocks = self.matrix.blocks(index)
-        if not self._floor:
+        if not (self._floor or self._jitter):
             return blocks
-        return blocks._replace(own=add_to_diagonal(blocks.own, self._floor * self.matrix.variances[index]))
+        variances = self.matrix.variances[index]
+        return blocks._replace(
+            own=add_to_diagonal(blocks.own, self._floor * variances + self._jitter * variances.sign())
+        )
 
     def _eliminate(self, run: int, explained: Tensor) -> tuple[Tensor, ...]:
         blocks, steps = self._blocks(self.runs.slices[run]), []

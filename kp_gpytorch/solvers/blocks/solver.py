@@ -11,6 +11,7 @@ from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning, Reporter
 from kp_gpytorch.solvers.base import Solver, by_columns, lazy
 from kp_gpytorch.solvers.blocks.cholesky import BlockCholesky, Runs, states_around
 from kp_gpytorch.solvers.blocks.matrix import BlockMatrix
+from kp_gpytorch.solvers.jitter import with_jitter
 from kp_gpytorch.transforms import inspect_values
 
 #: The shares of the prior variance that the root of a singular covariance may add to it: in silence, and at worst.
@@ -25,9 +26,11 @@ class BlockSolver(Solver):
     method = "blocks"
     has_root = True
 
-    def __init__(self, matrix: BlockMatrix, places: Tensor, reporter: Reporter, torch_only: bool) -> None:
+    def __init__(
+        self, matrix: BlockMatrix, places: Tensor, reporter: Reporter, torch_only: bool, allows_jitter: bool = False
+    ) -> None:
         self.matrix, self.places, self.reporter, self.torch_only = matrix, places, reporter, torch_only
-        self.runs = Runs(matrix, torch_only)
+        self.runs, self._allows_jitter = Runs(matrix, torch_only), allows_jitter
 
     def as_blocks(self, rows: Tensor) -> Tensor:
         """(n, k) to (count, size, k), with zeros in the unused rows."""
@@ -41,7 +44,7 @@ class BlockSolver(Solver):
         return by_columns(lambda columns: self._as_rows(function(self.as_blocks(columns))), rhs)
 
     def factorise(self, runs: Runs) -> BlockCholesky:
-        cholesky = BlockCholesky(runs)
+        cholesky = with_jitter(lambda jitter: BlockCholesky(runs, jitter=jitter), self._allows_jitter)
         ratios = self.matrix.variances[..., 0] / cholesky.pivots.detach().square()
         if (error := EPSILON * inspect_values(lambda values: float(values.max()), ratios)) > _PIVOT_ERROR:
             self.reporter.warn(

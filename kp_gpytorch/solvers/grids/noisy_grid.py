@@ -47,7 +47,7 @@ class _Spectrum:
         self.root: ColumnMap = axis.solver.factor
         if reduced:
             knots = evenly_chosen(axis.ordering.knots, min(_REDUCED_RANK, (axis.size + 1) // 2))
-            features = DenseFeatures(axis.correlation, points, knots).matrix
+            features = DenseFeatures.at_knots(axis.correlation, points, knots).matrix
             self.root = multiply_by(features)
             self.matmul = lambda values: self.root(features.mT @ values)
             self.vectors, singular_values, _ = torch.linalg.svd(features.detach(), full_matrices=False)
@@ -102,15 +102,11 @@ class NoisyGridSolver(ImplicitSolver):
         return outer_rows([spectrum.values.unsqueeze(0) for spectrum in self.spectra.values()])[0]
 
     @lazy
-    def lines(self) -> Solver:
+    def lines(self) -> LineSolver:
         """The 1-D problems along the long axis, as one batch."""
         axis, scales = self.prior.axes[self._long], self.prior.scale * self.eigenvalues
         covariance, ratio = axis.correlation.scaled(scales.view(-1, 1, 1)), float((self.noise / scales.max()).detach())
-        factored = partial(LineSolver, axis.ordering, covariance, self.noise, ratio, self._reporter)
-        if ratio < MIN_NOISE_RATIO:
-            return factored()
-        splits = [SplitTerm.of(covariance.terms[0], 0)]
-        return FusedSolver(axis.ordering, self.grid.axes[self._long], covariance, splits, self.noise, factored)
+        return LineSolver(axis.ordering, covariance, self.noise, ratio, self._reporter)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         if self.is_exact:
@@ -131,7 +127,12 @@ class NoisyGridSolver(ImplicitSolver):
         return self.prior.cells.sort(result if self.is_exact else result + values / self.noise)
 
     def logdet(self) -> Tensor:
-        return self.lines.logdet().sum() + (self.grid.size - math.prod(self._ranks)) * self.noise[0, 0].log()
+        factored = self.lines
+        lines: Solver = factored
+        if factored.noise_ratio >= MIN_NOISE_RATIO:
+            splits = [SplitTerm.of(factored.covariance.terms[0], 0)]
+            lines = FusedSolver(factored.ordering, self.grid.axes[self._long], factored.covariance, splits, self.noise)
+        return lines.logdet().sum() + (self.grid.size - math.prod(self._ranks)) * self.noise[0, 0].log()
 
     def estimate_logdet(self) -> Estimate:
         return Estimate(self.logdet())

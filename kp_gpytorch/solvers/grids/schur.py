@@ -6,7 +6,7 @@ from torch import Tensor
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.broadcasting import concatenate_rows
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Function, Multiplier, Posterior, Refitted, Solver, TermSubset, by_columns, lazy
+from kp_gpytorch.solvers.base import Function, Posterior, Refitted, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.structure.ordering import Permutation
 
@@ -41,10 +41,10 @@ class ConditionedPosterior(Posterior):
         return self._base.covariance(left, right) - whitened.mT @ (whitened if left is right else self._whitened(right))
 
 
-class WithExtraPoints(Multiplier):
+class WithExtraPoints(Solver):
     """The covariance of a grid's rows and a few others. ``split`` holds the two sets of row numbers."""
 
-    def __init__(self, on_grid: Multiplier, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance) -> None:
+    def __init__(self, on_grid: Solver, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance) -> None:
         self.on_grid, self.covariance, self.rows = on_grid, covariance, Permutation(torch.cat(split))
         self.sizes = [len(rows) for rows in split]
         self.grid_points, self.extra = (x[rows] for rows in split)
@@ -69,10 +69,8 @@ class WithExtraPoints(Multiplier):
         return lambda x: from_grid(x) + self.covariance.between(x, self.extra) @ extra
 
 
-class SchurSolver(WithExtraPoints, Solver):
+class SchurSolver(WithExtraPoints):
     """The same without noise. The Schur complement is the grid's posterior covariance at the extra points."""
-
-    on_grid: Solver
 
     def __init__(self, on_grid: Solver, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance) -> None:
         super().__init__(on_grid, x, split, covariance)

@@ -1,11 +1,12 @@
 """Linear-time products with covariances that have no direct solver."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from torch import Tensor
 
+from kp_gpytorch.broadcasting import take_columns
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Function, Multiplier, TermSubset
+from kp_gpytorch.solvers.base import Function, Solver, TermSubset
 
 
 def scatter_rows(rows: Tensor, cells: Tensor, size: int) -> Tensor:
@@ -14,10 +15,10 @@ def scatter_rows(rows: Tensor, cells: Tensor, size: int) -> Tensor:
     return rows.new_zeros(*rows.shape[:-2], rows.shape[-1], size).index_add(-1, cells, rows.mT).mT
 
 
-class RowsOfGrid(Multiplier):
+class RowsOfGrid(Solver):
     """Rows that may skip or repeat the ``size`` cells of a grid."""
 
-    def __init__(self, grid: Multiplier, cells: Tensor, size: int) -> None:
+    def __init__(self, grid: Solver, cells: Tensor, size: int) -> None:
         self._grid, self._cells, self._size = grid, cells, size
 
     def matmul(self, rhs: Tensor) -> Tensor:
@@ -27,10 +28,43 @@ class RowsOfGrid(Multiplier):
         return self._grid.expansion(scatter_rows(weights.unsqueeze(-1), self._cells, self._size)[:, 0])
 
 
-class SumOfTerms(Multiplier):
-    """One multiplier for each term of the ``covariance``, plus ``noise`` (n or 1, 1)."""
+class OnColumns(Solver):
+    """A term that reads only some ``columns`` of new points."""
 
-    def __init__(self, terms: Sequence[Multiplier], covariance: Covariance, noise: Tensor) -> None:
+    def __init__(self, term: Solver, columns: Sequence[int]) -> None:
+        self._term, self._columns = term, columns
+
+    def _narrowed(self, function: Function) -> Function:
+        return lambda x: function(take_columns(x, self._columns))
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return self._term.matmul(rhs)
+
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        return self._narrowed(self._term.cross_matmul(rhs))
+
+    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
+        return self._narrowed(self._term.expansion(weights))
+
+
+class LowRank(Solver):
+    """root·rootᵀ, where ``features`` gives new points their rows of the ``root``."""
+
+    def __init__(self, root: Tensor, features: Callable[[Tensor], Tensor]) -> None:
+        self.root, self._features = root, features
+
+    def matmul(self, rhs: Tensor) -> Tensor:
+        return ((rhs.mT @ self.root) @ self.root.mT).mT
+
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        coefficients = self.root.mT @ rhs
+        return lambda x: self._features(x) @ coefficients
+
+
+class SumOfTerms(Solver):
+    """One product for each term of the ``covariance``, plus ``noise`` (n or 1, 1)."""
+
+    def __init__(self, terms: Sequence[Solver], covariance: Covariance, noise: Tensor) -> None:
         self._terms, self.covariance, self.noise = terms, covariance, noise
 
     def matmul(self, rhs: Tensor) -> Tensor:
@@ -38,11 +72,12 @@ class SumOfTerms(Multiplier):
         # The scans write column by column, so the sum is formed that way.
         return sum(others, first) + self.noise * rhs
 
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        return _summed([term.cross_matmul(rhs) for term in self._terms])
+
     def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
-        functions = {index: self._terms[index].expansion(weights) for index in subset or range(len(self._terms))}
+        return _summed([self._terms[index].expansion(weights) for index in subset or range(len(self._terms))])
 
-        def evaluate(x: Tensor) -> Tensor:
-            first, *others = (function(self.covariance.columns(x, index)) for index, function in functions.items())
-            return sum(others, first)
 
-        return evaluate
+def _summed(functions: Sequence[Function]) -> Function:
+    return lambda x: sum((function(x) for function in functions[1:]), functions[0](x))

@@ -8,7 +8,7 @@ The filter is in covariance form, which is cheaper than the factored one but nee
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -21,7 +21,7 @@ from kp_gpytorch.backends.storage import new_empty
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.solvers.base import Posterior, Solver, TermSubset, lazy
+from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.line.fused_steps import (
     Channels,
     Model,
@@ -141,13 +141,12 @@ class _QuadraticAndLogdet(torch.autograd.Function):
 
 
 class FusedSolver(Solver):
-    """The likelihood by the fused pass, and all else by the solver that ``rest`` builds.
+    """The likelihood of one column, and the marginals at the rows.
 
     Each term has at most one process and no sites. ``x`` and ``noise`` are in the caller's order.
     """
 
     method = "state_space"
-    has_root = True
 
     def __init__(
         self,
@@ -156,14 +155,9 @@ class FusedSolver(Solver):
         covariance: Covariance,
         splits: Sequence[SplitTerm],
         noise: Tensor,
-        rest: Callable[[], Solver],
     ) -> None:
         self._ordering, self._x, self._covariance, self._splits = ordering, x, covariance, splits
-        self._noise, self._build_rest = noise, rest
-
-    @lazy
-    def _rest(self) -> Solver:
-        return self._build_rest()
+        self._noise = noise
 
     def _series(self, target: Tensor, mean: Tensor) -> tuple[Model, list[Tensor]]:
         covariance, sort = self._covariance, self._ordering.sort
@@ -180,8 +174,6 @@ class FusedSolver(Solver):
         return Model(tuple(terms), covariance.parameters.shape[-1]), [*point, *features]
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        if target.shape[-1] > 1:
-            return super().inv_quad_logdet(target, mean)
         model, series = self._series(target, target.new_zeros(1, 1) if mean is None else mean)
         both = _QuadraticAndLogdet.apply(model, torch.is_grad_enabled(), *series)
         return both[..., :1], both[..., 1]
@@ -194,21 +186,3 @@ class FusedSolver(Solver):
         passed = run_pass(model, series, Passed(*(name in ("values", "marginals") for name in Passed._fields)))
         mean, variance = self._ordering.unsort(passed.marginals).unbind(-1)
         return mean, variance
-
-    def matmul(self, rhs: Tensor) -> Tensor:
-        return self._rest.matmul(rhs)
-
-    def solve(self, rhs: Tensor) -> Tensor:
-        return self._rest.solve(rhs)
-
-    def inv_quad(self, rhs: Tensor) -> Tensor:
-        return self._rest.inv_quad(rhs)
-
-    def factor(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
-        return self._rest.factor(rhs, inverse, transposed)
-
-    def inverse_diagonal(self) -> Tensor | None:
-        return self._rest.inverse_diagonal()
-
-    def posterior(self, subset: TermSubset = None) -> Posterior:
-        return self._rest.posterior(subset)

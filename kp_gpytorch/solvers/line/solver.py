@@ -91,10 +91,6 @@ class LineSolver(MarkovChain):
 
         return evaluate
 
-    def expansion(self, weights: Tensor, subset: TermSubset = None) -> Function:
-        evaluate = self.cross_matmul(weights.unsqueeze(-1))
-        return lambda x: evaluate(x).squeeze(-1)
-
     def posterior(self, subset: TermSubset = None) -> Posterior:
         self.require_invertible()
         return LinePosterior(

@@ -1,0 +1,106 @@
+"""The route of blocks: any terms along one column, whose other columns have features or few values."""
+
+from kp_gpytorch.covariance.factors import Process
+from kp_gpytorch.covariance.terms import columns_of
+from kp_gpytorch.diagnostics import CHOLESKY_SIZE
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.blocks.assembly import SeriesSolver, merged_with
+from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+
+#: The most states of any series, and a number that is few whatever the points.
+_MAX_STATES, _FEW_STATES = 2048, 64
+#: In training steps for each point: the work on a row, and on a new point.
+_SHARES = {
+    Work.LIKELIHOOD: (1.0, 0.0),
+    Work.LIKELIHOOD | Work.MARGINALS: (1.0, 0.0),
+    Work.MARGINALS: (1.4, 0.0),
+    Work.LEAVE_ONE_OUT: (1.0, 0.0),
+    Work.VARIANCE: (0.6, 0.6),
+    Work.JOINT: (2.0, 2.0),
+}
+_OTHER_SHARES = (0.5, 0.3)
+_TOO_WIDE_FOR_TORCH = (
+    "Second derivatives and torch.func are linear in time only on lines and on narrow grids. Use fewer points."
+)
+
+
+def series_refusal(problem: Problem, new_points: int = 0) -> str | None:
+    """Why the terms are no series along any column."""
+    if not problem.times:
+        return "No term holds a KPMaternKernel or a KPOscillatorKernel. Multiply or add one on the time column."
+    if not problem.size:
+        return ""
+    if (refusal := states_refusal(problem, problem.time, new_points)) is not None:
+        return refusal
+    if not problem.keeps_outputs_together(problem.time):
+        return "Outputs whose noise is correlated are observed at different times. Give them the same inputs."
+    return None
+
+
+def _copies(problem: Problem) -> int:
+    """Of each term in the series."""
+    return 1 if problem.live is None else 3
+
+
+def states_refusal(problem: Problem, time: int, new_points: int = 0) -> str | None:
+    """With more states than half its points, a series gains nothing."""
+    limit = min(_MAX_STATES // _copies(problem), max(_FEW_STATES, (problem.size + new_points) // 2))
+    if problem.states_along(time) <= limit:
+        return None
+    covariance = problem.covariance
+    terms = zip(problem.states_by_term(time), covariance.terms, problem.split_along(time))
+    states, term, split = max(terms, key=lambda each: each[0])
+    blame = f"The term {covariance.name_of(term)} needs {states:,} states, too many for {problem.size:,} points."
+    if not split.on_sites:
+        return (
+            f"{blame} Raise the periodic lengthscale, lower the power, or add the seasons instead of multiplying them."
+        )
+    name = covariance.name_of(split.on_sites)
+    if time in columns_of(split.on_sites):
+        return f"{blame} {name} has no finite state on the time column. The nearest that has is KPMaternKernel(nu=2.5)."
+    sites = len(problem.layout.sites(columns_of(split.on_sites)).points)
+    cure = "Round those columns to fewer sites, or give them a LinearKernel or a PolynomialKernel."
+    if all(isinstance(factor, Process) for factor in split.on_sites):
+        cure += " A sum of terms that each read one column is fast too."
+    return f"{blame} {name} takes a state for each of its {sites:,} distinct values. {cure}"
+
+
+def _as_series(problem: Problem, job: Job) -> Problem:
+    """The points of a joint posterior join the series, and may bring sites of their own."""
+    if job.points is None or not problem.has_sites_along(problem.time):
+        return problem
+    return merged_with(problem, job.points[(0,) * (job.points.dim() - 2)])
+
+
+class BlockRoute(Route):
+    name, serves, overhead = "blocks", Work.ALL, 4e-3
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        if (refusal := series_refusal(problem, job.new_points)) is not None:
+            return _TOO_WIDE_FOR_TORCH if problem.is_torch_only and len(problem.times) > 1 else refusal
+        # A line search can take the noise to nothing. Where it is affordable, that then goes as with a stock kernel.
+        if job.work is Work.LIKELIHOOD and problem.size <= CHOLESKY_SIZE and not self.keeps_digits(problem):
+            return ""
+        # Without noise, a sum over several columns is singular on a grid, and a grid has stabler routes.
+        is_on_grid = len(problem.times) > 1 and problem.is_matern and problem.suits_loops
+        if is_on_grid and not problem.is_noisy and job.work not in Work.PRODUCTS:
+            return ""
+        return None if job.points is None else series_refusal(_as_series(problem, job), job.new_points)
+
+    def keeps_digits(self, problem: Problem) -> bool:
+        # Live gradients have no other linear route, and can spare a few digits.
+        return problem.noise_ratio >= MIN_NOISE_RATIO if problem.live else super().keeps_digits(problem)
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        states, terms = _as_series(problem, job).states * _copies(problem), len(problem.covariance.terms)
+        a_point = 1.5e-6 * (1 + terms) + 1.3e-7 * states + 5e-10 * states**2
+        of_row, of_new = _SHARES.get(job.work, _OTHER_SHARES)
+        # Each set of a batch of points is joined to the series in turn.
+        turns = 1 if job.points is None else max(1, job.new_points // max(1, job.points.shape[-2]))
+        seconds = turns * (2e-3 * terms + a_point * of_row * problem.size) + a_point * of_new * job.new_points
+        return Cost(seconds, 64 * states * problem.size)
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        return SeriesSolver(problem, problem.time)

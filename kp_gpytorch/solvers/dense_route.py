@@ -1,0 +1,109 @@
+"""The route of dense Cholesky, which applies to everything, and warns where nothing else does."""
+
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor
+
+from kp_gpytorch.covariance.terms import columns_of
+from kp_gpytorch.diagnostics import CHOLESKY_SIZE, LARGE_DENSE_SIZE, SINGULAR_REPEATS, DenseFallbackWarning
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
+from kp_gpytorch.solvers.dense import DenseSolver, SolvePosterior, add_noise
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.structure.detection import Design
+from kp_gpytorch.structure.layout import reusable_tensors
+
+#: Seconds for one entry of one factor, and for each multiplication in a factorisation or a solve.
+_ENTRY, _PRODUCT = 1e-8, 1e-11
+
+
+def _copies(factors: int) -> int:
+    return 4 + 2 * factors
+
+
+def cholesky_cost(size: int, members: int, factors: int) -> Cost:
+    """Of forming and factorising matrices."""
+    seconds = size**2 * (_ENTRY * (1 + factors) + _PRODUCT * size)
+    return Cost(members * seconds, members * 8 * _copies(factors) * size**2)
+
+
+def cross_cost(problem: Problem, new_points: int, keeps_tape: bool = False) -> Cost:
+    """Of the covariances between new points and the rows. Without a tape they are made in pieces."""
+    entries = problem.size * new_points
+    return Cost(
+        entries * _ENTRY * len(problem.covariance.factors) * (4 if keeps_tape else 1), 64 * entries * keeps_tape
+    )
+
+
+class DenseRoute(Route):
+    """``why_dense`` gives the reason that no other route applies, or None if this one is merely the cheapest."""
+
+    name, serves, takes_batches, overhead = "dense", Work.ALL & ~Work.JOINT, True, 9e-4
+
+    def __init__(self, why_dense: Callable[[Problem, Job], str | None]) -> None:
+        self._why_dense = why_dense
+
+    def refusal(self, problem: Problem, job: Job) -> None:
+        return None
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        size, factors = problem.size, len(problem.covariance.factors)
+        calls = 4e-4 * (factors - 1)
+        if job.work is Work.CROSS:
+            return Cost(calls + cross_cost(problem, job.new_points).seconds, 24 * size * job.new_points)
+        own, cross = (
+            cholesky_cost(size, problem.members, factors),
+            cross_cost(problem, job.new_points, bool(problem.live)),
+        )
+        passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
+        solves = _PRODUCT * size**2 * job.new_points if job.work is Work.VARIANCE else 0.0
+        return Cost(calls + passes * own.seconds + cross.seconds + solves, own.bytes + cross.bytes)
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        return _KernelSolver(problem, partial(self._why_dense, problem, job))
+
+
+class _KernelSolver(DenseSolver):
+    def __init__(self, problem: Problem, why_dense: Callable[[], str | None]) -> None:
+        super().__init__(partial(_formed, problem, why_dense), problem.allows_jitter)
+        self._problem, self._why_dense = problem, why_dense
+
+    def cross_matmul(self, rhs: Tensor) -> Function:
+        problem = self._problem
+
+        def multiply(x: Tensor) -> Tensor:
+            shape = (*x.shape[:-1], problem.size)
+            if shape[-2] * shape[-1] > LARGE_DENSE_SIZE**2 and (reason := self._why_dense()) is not None:
+                problem.memory.going_dense(shape, x.device, reason, copies=3)
+            return problem.covariance.between(x, problem.x.double()) @ rhs
+
+        return multiply
+
+    def posterior(self, subset: TermSubset = None) -> Posterior:
+        problem = self._problem
+        points = problem.live or problem
+        return SolvePosterior(self, points.x.double(), points.covariance, subset, problem.live and problem.memory)
+
+
+def _formed(problem: Problem, why_dense: Callable[[], str | None]) -> Tensor:
+    with reusable_tensors():
+        designs = _designs(problem.first)
+        if designs and not problem.is_noisy and len(problem.covariance.terms) == 1 and designs[0].has_repeats:
+            raise ValueError(SINGULAR_REPEATS)
+        near_miss = next((design.near_miss for design in designs if design.near_miss), None)
+    # A product of Matérns on scattered points costs what the stock kernel does, so it is told later than the rest.
+    large = LARGE_DENSE_SIZE if problem.is_matern else CHOLESKY_SIZE
+    if problem.size > large and (reason := why_dense()) is not None:
+        shape, copies = (*problem.batch, problem.size, problem.size), _copies(len(problem.covariance.factors))
+        problem.memory.going_dense(shape, problem.x.device, reason, copies, large)
+    elif near_miss and why_dense() is not None:
+        problem.memory.warn(DenseFallbackWarning, f"Using dense Cholesky. {near_miss}")
+    x = problem.x.double()
+    return add_noise(problem.covariance.between(x, x), problem.noise)
+
+
+def _designs(problem: Problem) -> list[Design]:
+    if not (problem.suits_loops and problem.is_matern):
+        return []
+    return [problem.layout.design(columns_of(term)) for term in problem.covariance.terms if len(term) > 1]

@@ -1,0 +1,167 @@
+"""The terms of a sum, each with its own linear-time product and its own features for a preconditioner."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.covariance.factors import Process, SameRow
+from kp_gpytorch.covariance.terms import columns_of
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
+from kp_gpytorch.solvers.blocks.route import states_refusal
+from kp_gpytorch.solvers.grids.routes import on_grid
+from kp_gpytorch.solvers.grids.schur import WithExtraPoints
+from kp_gpytorch.solvers.iterative.nystrom import Features, LocalFeatures
+from kp_gpytorch.solvers.iterative.sums import LowRank, OnColumns, RowsOfGrid
+from kp_gpytorch.solvers.line.solver import LineSolver
+from kp_gpytorch.solvers.low_rank import DenseFeatures, evenly_chosen
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.structure.detection import Placement
+from kp_gpytorch.structure.sparse_grid import SparseGrid
+
+#: The most features for a Matérn on a line.
+_MAX_LINE_RANK = 256
+#: The time of a term that has no process: no column.
+_NO_TIME = -1
+
+
+class Part(ABC):
+    """One term of a problem with no batch."""
+
+    #: The seconds for each row in a training step, at a typical count of iterations.
+    a_point: float
+
+    def __init__(self, problem: Problem, term: int) -> None:
+        self.problem, self.term = problem, term
+        self.columns = columns_of(problem.covariance.terms[term])
+
+    @abstractmethod
+    def multiplier(self) -> Solver:
+        """Its new points have all the problem's columns."""
+
+    @abstractmethod
+    def features(self, rank: int, dense_rank: int) -> Features:
+        """At most ``rank``, or ``dense_rank`` if they are stored. Their knots depend on the inputs alone, so that the
+        log-determinant is smooth in the parameters."""
+
+    def _own_points(self) -> Tensor:
+        return self.problem.covariance.columns(self.problem.x, self.term).double()
+
+
+class _OnLine(Part):
+    a_point = 3e-6
+
+    def multiplier(self) -> Solver:
+        problem = self.problem
+        ordering, covariance = problem.ordering(*self.columns), problem.covariance.term(self.term)
+        line = LineSolver(ordering, covariance, problem.noise.new_zeros(1, 1), 0.0, problem.memory)
+        line.has_noise = False
+        return OnColumns(line, self.columns)
+
+    def features(self, rank: int, dense_rank: int) -> Features:
+        covariance, knots = self.problem.covariance.term(self.term), self.problem.layout.ordering(*self.columns)
+        count = max(2, min(_MAX_LINE_RANK, rank) // covariance.orders[0])
+        return LocalFeatures(covariance, self._own_points(), evenly_chosen(knots.distinct_knots, count))
+
+
+class OnGrid(Part):
+    def __init__(self, problem: Problem, term: int, placement: Placement) -> None:
+        super().__init__(problem, term)
+        self._placement = placement
+        # A plane has the most points to a lengthscale, and its holes are the widest, so it takes more iterations.
+        self.a_point = 1.3e-4 if problem.covariance.width == 2 else 1.5e-5
+
+    def multiplier(self) -> Solver:
+        placement, covariance = self._placement, self.problem.covariance.term(self.term)
+        result: Solver = on_grid(placement.grid, None, covariance, "state_space", self.problem.memory)
+        if placement.cells is not None:
+            result = RowsOfGrid(result, placement.cells, placement.grid.size)
+        if placement.split:
+            result = WithExtraPoints(result, self._own_points(), placement.split, covariance)
+        return OnColumns(result, self.columns)
+
+    def features(self, rank: int, dense_rank: int) -> Features:
+        covariance = self.problem.covariance.term(self.term)
+        return DenseFeatures.at_knots(covariance, self._own_points(), self._coarse_points(dense_rank))
+
+    def _coarse_points(self, count: int) -> Tensor:
+        """About ``count`` points that cover the grid."""
+        grid = self._placement.grid
+        if isinstance(grid, SparseGrid):
+            return grid.coarsest_points(count)
+        sizes = [1] * len(grid.shape)
+        while growing := [
+            axis
+            for axis, size in enumerate(sizes)
+            if size < grid.shape[axis] and math.prod(sizes) * (size + 1) <= count * size
+        ]:
+            sizes[min(growing, key=sizes.__getitem__)] += 1
+        axes = {
+            column: evenly_chosen(ordering.knots[:, 0], size)
+            for column, ordering, size in zip(grid.columns, grid.orderings, sizes)
+        }
+        return torch.cartesian_prod(*(axes[column] for column in sorted(axes)))
+
+
+class _Series(Part):
+    """Any other term along one column."""
+
+    def __init__(self, problem: Problem, term: int, time: int) -> None:
+        super().__init__(problem, term)
+        self._alone, self._time = problem.only(term), time
+        self.a_point = 5e-5 + 1e-6 * self._alone.states_along(time)
+
+    def multiplier(self) -> Solver:
+        return SeriesSolver(self._alone, self._time)
+
+    def features(self, rank: int, dense_rank: int) -> Features:
+        in_order = self.problem.layout.ordering(self._time).sort(self.problem.layout.x).double()
+        return DenseFeatures.at_knots(
+            self._alone.covariance, self.problem.x.double(), evenly_chosen(in_order, dense_rank)
+        )
+
+
+class _Finite(Part):
+    """A term with no process, such as a constant or a straight line. The preconditioner holds all of it."""
+
+    a_point = 1e-6
+
+    def multiplier(self) -> LowRank:
+        problem, x = self.problem.only(self.term), self.problem.x.double()
+        (split,) = problem.split_along(_NO_TIME)
+        component = split.component(problem.covariance, 0, x[:1], problem.layout.sites)
+        root = component.scale.clamp(min=1e-300).sqrt()
+
+        def features(points: Tensor, labels: Tensor | None = None) -> Tensor:
+            own = component.features(points, labels)
+            return root.expand(*points.shape[:-1], 1) if own is None else root * own
+
+        return LowRank(features(x, component.sites and component.sites.labels), features)
+
+    def features(self, rank: int, dense_rank: int) -> Features:
+        matrix = self.multiplier().root
+        return DenseFeatures(matrix, matrix.new_zeros(len(matrix), 1))
+
+
+def parts_of(problem: Problem) -> list[Part] | None:
+    """None unless each term has a linear-time product."""
+    found = [part_of(problem, term) for term in range(len(problem.covariance.terms))] if problem.suits_loops else [None]
+    parts = [part for part in found if part is not None]
+    return parts if len(parts) == len(found) else None
+
+
+def part_of(problem: Problem, term: int) -> Part | None:
+    factors = problem.covariance.terms[term]
+    if problem.is_matern_product(term):
+        placement = problem.placement_of(term)
+        return None if placement is None else OnGrid(problem, term, placement)
+    if problem.covariance.only([term]).is_matern and len(factors) == 1:
+        return _OnLine(problem, term)
+    times = columns_of([factor for factor in factors if isinstance(factor, Process | SameRow)])
+    alone = problem.only(term)
+    time = min(times, key=alone.states_along, default=_NO_TIME)
+    if states_refusal(alone, time) is not None:
+        return None
+    return _Series(problem, term, time) if times else _Finite(problem, term)

@@ -1,0 +1,130 @@
+"""The routes of conjugate gradients, and of the exact product that they rest on."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from kp_gpytorch import settings
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS
+from kp_gpytorch.solvers.grids.routes import constant_noise, full_grid_of, noisy_grid, placed, why_no_grid
+from kp_gpytorch.solvers.iterative.missing_cells import ObservedBlock
+from kp_gpytorch.solvers.iterative.nystrom import NystromPreconditioner
+from kp_gpytorch.solvers.iterative.parts import OnGrid, Part, part_of, parts_of
+from kp_gpytorch.solvers.iterative.solver import IterativeSolver
+from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner
+from kp_gpytorch.solvers.iterative.sums import SumOfTerms
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+
+#: Limits on a Nyström preconditioner: its dense elements, and its rank.
+_MAX_FEATURE_ELEMENTS, _MAX_RANK = 2**26, 1536
+#: In training steps: a product, a solve, and each variance.
+_PRODUCT_SHARE, _SOLVE_SHARE, _VARIANCE_SHARE = 0.005, 0.3, 0.02
+
+
+def _parts(problem: Problem) -> list[Part]:
+    parts = parts_of(problem)
+    assert parts is not None
+    return parts
+
+
+def _sum_of_terms(problem: Problem, parts: Sequence[Part]) -> SumOfTerms:
+    return SumOfTerms([part.multiplier() for part in parts], problem.covariance, problem.noise)
+
+
+def _why_no_parts(problem: Problem) -> str | None:
+    if not problem.suits_loops:
+        return ""
+    terms = range(len(problem.covariance.terms))
+    return next((why_no_grid(problem, term) for term in terms if part_of(problem, term) is None), None)
+
+
+def _step_seconds(problem: Problem) -> float:
+    return problem.size * sum(part.a_point for part in _parts(problem))
+
+
+def _nystrom(problem: Problem, parts: Sequence[Part]) -> Preconditioner:
+    rank = max(1, min(_MAX_RANK, problem.size // 2) // len(parts))
+    dense_rank = max(1, min(rank, _MAX_FEATURE_ELEMENTS // (problem.size * len(parts))))
+    return NystromPreconditioner([part.features(rank, dense_rank) for part in parts], problem.noise)
+
+
+class NystromRoute(Route):
+    """A noisy sum whose terms each have a linear-time product."""
+
+    name, serves, is_exact, overhead = "cg", Work.REGRESSION, False, 0.08
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        is_sum_of_materns = problem.is_matern and len(problem.covariance.factors) > 1
+        if len(problem.times) < 2 and not (is_sum_of_materns and settings.force_cg.value()):
+            return ""
+        refusal = _why_no_parts(problem)
+        if refusal is None and not problem.is_noisy:
+            is_sum = len(problem.covariance.terms) > 1
+            return "A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood." * is_sum
+        return refusal
+
+    def is_requested(self, problem: Problem) -> bool:
+        return settings.force_cg.value()
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        step = _step_seconds(problem)
+        if job.work is Work.LIKELIHOOD:
+            # With the gradient through a preconditioner of full rank.
+            return Cost(0.17 + step)
+        return Cost(step * (_SOLVE_SHARE + _VARIANCE_SHARE * job.new_points * (job.work is Work.VARIANCE)))
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        parts = _parts(problem)
+        precondition = partial(_nystrom, problem, parts)
+        return IterativeSolver(_sum_of_terms(problem, parts), problem.x.double(), precondition, False, problem.memory)
+
+
+class WholeGridRoute(NystromRoute):
+    """One term on a full grid with holes, a varying noise or two long axes. The whole grid preconditions it."""
+
+    overhead = 0.07
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        return None if problem.is_noisy and full_grid_of(problem) else ""
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        grid, cells, noise = full_grid_of(problem), placed(problem).cells, constant_noise(problem)
+        assert grid is not None
+        # When it is forced, every axis is cut down, or it would not iterate.
+        reduce_above = 1 if settings.force_cg.value() else SHORT_AXIS
+
+        def precondition() -> Preconditioner:
+            typical = noise
+            if typical is None:
+                # Missing targets have a vast noise, which must not count.
+                own = problem.noise.clamp(max=1e3 * problem.covariance.variance.detach())
+                typical = (own + 1e-6 * own.mean()).log().mean().exp().view(1, 1)
+            whole = noisy_grid(problem, grid, None, typical, reduce_above)
+            return whole if cells is None else ObservedBlock(whole, cells, problem.memory)
+
+        is_tight = noise is not None and sorted(grid.shape)[-2] <= reduce_above and reduce_above > 1
+        matrix = _sum_of_terms(problem, _parts(problem))
+        return IterativeSolver(matrix, problem.x.double(), precondition, is_tight, problem.memory)
+
+
+class TermByTermRoute(Route):
+    """A product needs no iterations and no noise, and is exact."""
+
+    name, serves, overhead = "term_by_term", Work.PRODUCTS, 1e-3
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        refusal = _why_no_parts(problem)
+        if refusal is None and job.work is Work.CROSS and any(isinstance(part, OnGrid) for part in _parts(problem)):
+            return "A product with new points is linear only for terms along one column. Take fewer points."
+        return refusal
+
+    def keeps_digits(self, problem: Problem) -> bool:
+        return True
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        a_point = _PRODUCT_SHARE * sum(part.a_point for part in _parts(problem))
+        return Cost(5e-4 * len(problem.covariance.terms) + a_point * (problem.size + job.new_points))
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        return _sum_of_terms(problem, _parts(problem))

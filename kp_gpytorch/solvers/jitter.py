@@ -1,0 +1,25 @@
+"""GPyTorch's jitter, for a noisy covariance that rounding has left indefinite."""
+
+import warnings
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from linear_operator import settings as linear_operator_settings
+from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
+
+_Factors = TypeVar("_Factors")
+
+
+def with_jitter(factorise: Callable[[float], _Factors], is_allowed: bool) -> _Factors:
+    """``factorise(jitter)`` at none, and then with the steps and the warning of a stock kernel's Cholesky factor."""
+    first = linear_operator_settings.cholesky_jitter.value(torch.float64)
+    tries, jitter = linear_operator_settings.cholesky_max_tries.value() if is_allowed else 0, 0.0
+    for step in range(tries):
+        try:
+            return factorise(jitter)
+        except NotPSDError:
+            jitter = first * 10**step
+            warnings.warn(f"A not p.d., added jitter of {jitter:.1e} to the diagonal", NumericalWarning, stacklevel=2)
+    return factorise(jitter)

@@ -1,0 +1,50 @@
+"""The route of the fused filter."""
+
+from kp_gpytorch.covariance.components import SplitTerm
+from kp_gpytorch.covariance.factors import Process
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import CALLS_PER_COMPILATION, Cost, Job, Route, Work
+
+#: Beyond this, compiling takes more than ten seconds.
+_MAX_STATES = 16
+
+
+def compiling(problem: Problem, states: int) -> float:
+    """A call's share of the seconds to compile a filter. A lone Matérn's is as quick as dense Cholesky's formula."""
+    is_lone = problem.is_matern and len(problem.covariance.terms) == 1
+    return 0.0 if is_lone else 0.4 * states / CALLS_PER_COMPILATION
+
+
+def _has_fixed_program(split: SplitTerm) -> bool:
+    has_one_process = len(split.processes) < 2 and all(isinstance(each, Process) for each in split.processes)
+    return has_one_process and not split.on_sites and all(factor.has_fixed_rank for factor in split.finite)
+
+
+class FusedRoute(Route):
+    """A few states on one line, with noise."""
+
+    name, serves, takes_batches, overhead = "state_space", Work.LIKELIHOOD | Work.MARGINALS, True, 4e-4
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        if not problem.suits_loops or len(problem.times) != 1:
+            return ""
+        (time,), (least, most) = problem.times, NOISE_RANGE
+        if not all(map(_has_fixed_program, problem.split_along(time))) or problem.states_along(time) > _MAX_STATES:
+            return ""
+        is_in_range = least < problem.ranges.least_noise <= problem.ranges.most_noise < most
+        return None if is_in_range and problem.noise_ratio >= MIN_NOISE_RATIO else ""
+
+    def keeps_digits(self, problem: Problem) -> bool:
+        return len(problem.covariance.terms) == 1 or not problem.is_matern or super().keeps_digits(problem)
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        states = problem.states_along(*problem.times)
+        return Cost(compiling(problem, states) + problem.members * problem.size * (1.5e-8 + 3.5e-9 * states**2))
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        (time,) = problem.times
+        return FusedSolver(
+            problem.ordering(time), problem.x, problem.covariance, problem.split_along(time), problem.noise
+        )

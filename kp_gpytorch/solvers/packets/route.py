@@ -1,0 +1,42 @@
+"""The route of the square-root filter, with kernel packets in its place where they are asked for or quicker."""
+
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO
+from kp_gpytorch.solvers.line.route import compiling
+from kp_gpytorch.solvers.packets.solver import line_solver
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO, Cost, Job, Route, Work
+
+#: Its many loops are slow to compile, so it takes more states only where no other route keeps the digits.
+_MAX_STATES, _MAX_LOW_NOISE_STATES = 6, 10
+
+
+class SquareRootRoute(Route):
+    """A sum of Matérn terms on one line, with any noise or none."""
+
+    name, serves, takes_batches, overhead = "state_space", Work.ALL, True, 7e-4
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        if not (problem.suits_loops and problem.is_matern and len(problem.times) == 1):
+            return ""
+        # The filter observes the sum, so the posterior of some of its terms is no chain.
+        if job.work is Work.JOINT and job.subset is not None:
+            return ""
+        needs_roots = problem.noise_ratio < LOW_NOISE_RATIO and job.work not in Work.PRODUCTS
+        return None if sum(problem.covariance.orders) <= (_MAX_LOW_NOISE_STATES if needs_roots else _MAX_STATES) else ""
+
+    def keeps_digits(self, problem: Problem) -> bool:
+        return True
+
+    def is_requested(self, problem: Problem) -> bool:
+        return problem.preference == "packets" and len(problem.covariance.terms) == 1
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        states, points = sum(problem.covariance.orders), problem.members * problem.size + job.new_points
+        return Cost(compiling(problem, states) + points * (2e-8 + 2e-8 * states**2))
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        is_noisy = problem.noise_ratio >= MIN_NOISE_RATIO
+        method = "state_space" if is_noisy and problem.preference == "auto" else problem.preference
+        ordering = problem.ordering(*problem.times)
+        return line_solver(ordering, problem.covariance, problem.noise, problem.noise_ratio, method, problem.memory)

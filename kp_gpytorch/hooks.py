@@ -11,16 +11,15 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models import ExactGP, exact_gp
-from linear_operator.operators import LinearOperator
+from gpytorch.settings import lazily_evaluate_kernels
+from linear_operator.operators import LinearOperator, MatmulLinearOperator
 from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.operators.kernel import KernelMatrix
 from kp_gpytorch.prediction import distributions, handover, strategy
-from kp_gpytorch.reading import memory_in, read_call
+from kp_gpytorch.reading import memory_in, read_call, selections, unread_trees
 from kp_gpytorch.reading.tree import our_kernels
 from kp_gpytorch.transforms import uncompiled
 from kp_gpytorch.variational.sites import require_natural_steps
@@ -34,7 +33,12 @@ def _call_kernel(
     last_dim_is_batch: bool = False,
     **params: Any,
 ) -> LinearOperator | None:
-    return None if diag or last_dim_is_batch or params else read_call(kernel, x1, x2)
+    if diag or last_dim_is_batch:
+        return None
+    found = None if params else read_call(kernel, x1, x2)
+    if found is not None or lazily_evaluate_kernels.on():
+        return found
+    return unread_trees.evaluate(kernel, x1, x1 if x2 is None else x2, params)
 
 
 def _holds_ours(distribution: MultivariateNormal) -> bool:
@@ -44,12 +48,8 @@ def _holds_ours(distribution: MultivariateNormal) -> bool:
 #: The arguments of `wrap`.
 HOOKS: list[tuple[Any, str, Callable[..., object], Callable[..., object]]] = [
     (Kernel, "__call__", lambda kernel, *_, **__: our_kernels(kernel), _call_kernel),
-    (
-        LazyEvaluatedKernelTensor,
-        "_mul_matrix",
-        lambda _, other: isinstance(other, KernelMatrix),
-        lambda lazy, ours: ours._mul_matrix(lazy),
-    ),
+    (LinearOperator, "_mul_matrix", lambda first, other: memory_in(first) or memory_in(other), unread_trees.product),
+    (MatmulLinearOperator, "_get_indices", lambda product, *_: memory_in(product), selections.entries),
     (MultivariateNormal, "log_prob", lambda normal, *_, **__: _holds_ours(normal), distributions.log_prob),
     (MultivariateNormal, "rsample", lambda normal, *_, **__: _holds_ours(normal), distributions.rsample),
     (

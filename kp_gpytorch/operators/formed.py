@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Self
 
+import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
@@ -14,11 +15,22 @@ from kp_gpytorch.solvers.base import Solver, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.solvers.routes import SOLVE, Job
 from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.transforms import inspect_values
 
 UNREADABLE = (
     "The covariance combines our kernel with a dense matrix, or with a kernel that has its own forward. For linear "
     "time, build it from the kernels in docs/models.md, with +, * and ScaleKernel."
 )
+
+
+def formed(matrix: Tensor, memory: Memory | None) -> LinearOperator:
+    """A dense matrix. One that holds our kernel, and is so large that GPyTorch would iterate on it, stays ours."""
+    if memory is None or not matrix.shape[-2] == matrix.shape[-1] > CHOLESKY_SIZE:
+        return DenseLinearOperator(matrix)
+    is_symmetric = inspect_values(
+        lambda values: torch.allclose(values, values.mT, atol=1e-6 * float(values.abs().max())), matrix
+    )
+    return FormedOperator.of(matrix, memory) if is_symmetric else DenseLinearOperator(matrix)
 
 
 class FormedOperator(SymmetricOperator):
@@ -40,6 +52,12 @@ class FormedOperator(SymmetricOperator):
     def _dense(self) -> Tensor:
         return add_noise(self.x.double(), self.noise_column())
 
+    def _transpose_nonbatch(self) -> Self:
+        return self.replace(x=self.x.mT)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self.to_dense()[(*batch_indices, row_index, col_index)]
+
     def prior_variance(self) -> Tensor:
         return self.x.diagonal(dim1=-2, dim2=-1)
 
@@ -55,5 +73,5 @@ class FormedOperator(SymmetricOperator):
     def _mul_constant(self, other: Tensor) -> FormedOperator:
         return FormedOperator.of(self.to_dense() * other[..., None, None], self.memory)
 
-    def _mul_matrix(self, other: LinearOperator) -> FormedOperator:
-        return FormedOperator.of(self.to_dense() * other.to_dense(), self.memory)
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        return formed(self.to_dense() * other.to_dense(), self.memory)

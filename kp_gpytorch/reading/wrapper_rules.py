@@ -1,10 +1,11 @@
 """The rules for the stock operators that GPyTorch, BoTorch and a model's ``forward`` put around ours."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch import kernels
+from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators
 from linear_operator import settings as linear_operator_settings
@@ -15,13 +16,14 @@ from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.factors import SameRow
 from kp_gpytorch.covariance.features import Linear, OneTask
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.diagnostics import CHOLESKY_SIZE, ApproximateFallbackWarning
+from kp_gpytorch.diagnostics import ApproximateFallbackWarning
 from kp_gpytorch.operators.base import PointOperator, as_ours
 from kp_gpytorch.operators.formed import UNREADABLE, FormedOperator
-from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, PriorOperator, kernel_matrix
+from kp_gpytorch.operators.kernel import FOREIGN, CrossOperator, KernelMatrix, PriorOperator, kernel_matrix
 from kp_gpytorch.operators.posterior import PosteriorOperator
-from kp_gpytorch.operators.symmetric import SymmetricOperator
+from kp_gpytorch.operators.symmetric import SymmetricOperator, as_noise
 from kp_gpytorch.reading.kernel_rules import tasks_on
+from kp_gpytorch.reading.selections import SELECTING, are_equal, as_selected, midway
 from kp_gpytorch.reading.tree import our_kernels, read_call, read_forward
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import inspect_values, is_tracked
@@ -30,7 +32,9 @@ from kp_gpytorch.transforms import inspect_values, is_tracked
 _MAX_TASKS = 256
 #: Up to this size a covariance that cannot be read is solved densely. It is BoTorch's limit for Cholesky.
 _MAX_FORMED = 4096
-_DEFAULT_STRATEGIES = (Kernel.prediction_strategy, ScaleKernel.prediction_strategy)
+_APPROXIMATIONS = (kernels.InducingPointKernel, kernels.GridInterpolationKernel)
+_EXACT_STRATEGIES = [kind.prediction_strategy for kind in (Kernel, kernels.LinearKernel, kernels.RFFKernel)]
+_BORROWED_STRATEGIES = [kind.prediction_strategy for kind in (kernels.ScaleKernel, kernels.AdditiveStructureKernel)]
 
 
 def _leaves(operator: LinearOperator) -> Iterator[LinearOperator]:
@@ -42,17 +46,18 @@ def _leaves(operator: LinearOperator) -> Iterator[LinearOperator]:
             yield from _leaves(argument)
 
 
+def memory_of_kernel(kernel: Kernel) -> Memory | None:
+    """That of the first of our kernels in it. None also if the user chose an approximation, or a way to predict."""
+    ours, predictor = our_kernels(kernel), kernel
+    if not ours or any(isinstance(module, _APPROXIMATIONS) for module in kernel.modules()):
+        return None
+    while type(predictor).prediction_strategy in _BORROWED_STRATEGIES:
+        predictor = predictor.base_kernel
+    return ours[0]._memory if type(predictor).prediction_strategy in _EXACT_STRATEGIES else None
+
+
 def _memory_of(leaf: LinearOperator) -> Memory | None:
-    if isinstance(leaf, PointOperator):
-        return leaf.memory
-    ours = our_kernels(leaf.kernel)
-    # A kernel with a strategy of its own, such as an interpolation, is an approximation that the user chose.
-    kernels = [module for module in leaf.kernel.modules() if isinstance(module, Kernel)] if ours else []
-    return (
-        ours[0]._memory
-        if ours and all(type(each).prediction_strategy in _DEFAULT_STRATEGIES for each in kernels)
-        else None
-    )
+    return leaf.memory if isinstance(leaf, PointOperator) else memory_of_kernel(leaf.kernel)
 
 
 def memory_in(operator: LinearOperator) -> Memory | None:
@@ -61,19 +66,59 @@ def memory_in(operator: LinearOperator) -> Memory | None:
 
 
 def has_own_forward(operator: LinearOperator) -> bool:
-    """Whether it holds our kernel in a tree that only its ``forward`` can evaluate, anew for each block."""
-    return any(isinstance(leaf, LazyEvaluatedKernelTensor) and _memory_of(leaf) for leaf in _leaves(operator))
+    """Whether it holds our kernel under a ``forward`` that may treat each block of the matrix differently."""
+    lazy = (leaf for leaf in _leaves(operator) if isinstance(leaf, LazyEvaluatedKernelTensor) and _memory_of(leaf))
+    return not all(map(_only_maps_points, lazy))
 
 
-def exactly(covariance: LinearOperator) -> SymmetricOperator | None:
-    """A covariance that holds our kernel, as an operator with exact solves. None leaves it to GPyTorch."""
-    memory = memory_in(covariance)
-    if memory is None:
-        return None
-    found, size = as_ours(covariance), covariance.shape[-1]
+def _only_maps_points(lazy: LazyEvaluatedKernelTensor) -> bool:
+    """Whether a corner, evaluated alone, is that corner of the whole. A nugget or a normalisation makes it differ."""
+    whole = as_ours(lazy)
+    if not isinstance(whole, PriorOperator) or whole.noise is not None:
+        return False
+    rows_per_input, size = whole.shape[-1] // max(1, lazy.x1.shape[-2]), whole.shape[-1]
+    last, first = slice(size - rows_per_input, size), slice(0, rows_per_input)
+    corner = as_ours(lazy[..., last, first])
+    if not isinstance(corner, KernelMatrix) or corner.noise is not None or corner.terms != whole.terms:
+        return False
+    ours = (whole.x[..., last, :], whole.x[..., first, :], whole.parameters, whole.scales)
+    return all(map(_is_same_function, ours, (*corner.points, corner.parameters, corner.scales)))
+
+
+def _is_same_function(first: Tensor, second: Tensor) -> bool:
+    """Up to rounding, which in a network depends on the number of rows."""
+    if first.shape[-2:] != second.shape[-2:] or (first.dtype, is_tracked(first)) != (second.dtype, is_tracked(second)):
+        return False
+    tolerance = 100 * torch.finfo(first.dtype).eps if first.is_floating_point() else 0
+    return inspect_values(lambda one, other: torch.allclose(one, other, tolerance, tolerance), first, second)
+
+
+def without_noise(operator: operators.SumLinearOperator) -> tuple[list[LinearOperator], Tensor | None]:
+    """The parts of a sum that are not diagonal, and the sum of the others, (*batch, n or 1, 1)."""
+    noises = [as_noise(part) for part in operator.linear_ops if isinstance(part, operators.DiagLinearOperator)]
+    ignored = operators.DiagLinearOperator | operators.ZeroLinearOperator
+    signals = [part for part in operator.linear_ops if not isinstance(part, ignored)]
+    return signals, reduce(torch.add, noises) if noises else None
+
+
+def as_covariance(operator: LinearOperator) -> PointOperator | None:
+    """`as_ours` for a matrix that is known to be a covariance, so that its two sets of points are one."""
+    found = _total(operator, as_covariance) if isinstance(operator, operators.SumLinearOperator) else as_ours(operator)
+    if isinstance(found, CrossOperator) and found.is_square and are_equal(*found.points):
+        return found.with_parts([midway(*found.points)] * 2, found.covariance(), None)
+    return found
+
+
+def exactly(covariance: LinearOperator, memory: Memory | None = None) -> SymmetricOperator | None:
+    """A covariance that holds our kernel, as an operator with exact solves. None leaves it to GPyTorch.
+
+    A part of such a covariance is given the ``memory`` of the whole.
+    """
+    own = memory_in(covariance)
+    memory, found, size = own or memory, as_covariance(covariance) if own else None, covariance.shape[-1]
     if isinstance(found, SymmetricOperator):
         return found
-    if size <= max(CHOLESKY_SIZE, linear_operator_settings.max_cholesky_size.value()):
+    if memory is None or _MAX_FORMED < size <= linear_operator_settings.max_cholesky_size.value():
         return None
     if size <= _MAX_FORMED:
         return FormedOperator.of(covariance.to_dense(), memory)
@@ -89,6 +134,12 @@ def _foreign(x: Tensor, covariance: Covariance, right: Tensor | None = None) -> 
     return kernel_matrix(x, x if right is None else right, covariance, FOREIGN, Memory())
 
 
+def _features(left: Tensor, right: Tensor) -> KernelMatrix:
+    """left·rightᵀ"""
+    width = left.shape[-1]
+    return _foreign(left, Covariance.of([Linear(tuple(range(width)), range(1))], left.new_ones(1, 1), width), right)
+
+
 def _numbers(operator: LinearOperator, count: int) -> Tensor:
     return torch.arange(count, device=operator.device).unsqueeze(-1)
 
@@ -99,17 +150,24 @@ def _lazy_kernel(operator: LazyEvaluatedKernelTensor) -> PointOperator | None:
         with torch.set_grad_enabled(operator._is_grad_enabled):
             if (found := read_call(operator.kernel, operator.x1, operator.x2, read_forward)) is not None:
                 return found
-    return as_ours(operator.evaluate_kernel()) if _memory_of(operator) else None
+    if not _memory_of(operator):
+        return None
+    return (as_covariance if operator.x1 is operator.x2 else as_ours)(operator.evaluate_kernel())
+
+
+def _total(
+    operator: operators.SumLinearOperator, read: Callable[[LinearOperator], PointOperator | None]
+) -> PointOperator | None:
+    signals, noise = without_noise(operator)
+    total, *others = [read(part) for part in signals] or [None]
+    for other in others:
+        total = total.plus(other) if isinstance(total, KernelMatrix | PosteriorOperator) else None
+    return total if noise is None else total.with_noise(noise) if isinstance(total, SymmetricOperator) else None
 
 
 @as_ours.register
 def _sum(operator: operators.SumLinearOperator) -> PointOperator | None:
-    diagonals = [part for part in operator.linear_ops if isinstance(part, operators.DiagLinearOperator)]
-    ignored = operators.DiagLinearOperator | operators.ZeroLinearOperator
-    total, *others = [as_ours(part) for part in operator.linear_ops if not isinstance(part, ignored)] or [None]
-    for other in others:
-        total = total.plus(other) if isinstance(total, KernelMatrix | PosteriorOperator) else None
-    return sum(diagonals, total) if isinstance(total, SymmetricOperator) else None if diagonals else total
+    return _total(operator, as_ours)
 
 
 @as_ours.register
@@ -118,12 +176,29 @@ def _multiple(operator: operators.ConstantMulLinearOperator) -> PointOperator | 
     return base._mul_constant(operator._constant) if isinstance(base, KernelMatrix) else None
 
 
+@as_ours.register(SELECTING)
+def _selected(operator: LinearOperator) -> PointOperator | None:
+    if (tasks := _indexed(operator)) is not None or (found := as_selected(operator)) is None:
+        return tasks
+    base, (left, right) = as_ours(found.base), (found.left, found.right)
+    if isinstance(base, SymmetricOperator) and found.is_principal:
+        block: LinearOperator = base if left.rows is None else base.principal_block(left.rows)
+    elif isinstance(base, KernelMatrix):
+        block = base._block(left.taken, right.taken)
+    else:
+        return None
+    if left.weights is None and right.weights is None:
+        return block if isinstance(block, PointOperator) else None
+    if left.weights is None or right.weights is None or not isinstance(block, KernelMatrix):
+        return None
+    weights = left.weights.unsqueeze(-1)
+    return block.times(_features(weights, weights if right is left else right.weights.unsqueeze(-1)))
+
+
 @as_ours.register
-def _masked(operator: operators.MaskedLinearOperator) -> PointOperator | None:
-    base = as_ours(operator.base)
-    if isinstance(base, SymmetricOperator) and operator.row_eq_col_mask:
-        return base.principal_block(operator.row_mask)
-    return as_ours(base._block(operator.row_mask, operator.col_mask)) if isinstance(base, KernelMatrix) else None
+def _repeated(operator: operators.BatchRepeatLinearOperator) -> PointOperator | None:
+    base = as_ours(operator.base_linear_op)
+    return None if base is None else base._map_batch(lambda tensor: tensor.repeat(*operator.batch_repeat, 1, 1))
 
 
 @as_ours.register
@@ -170,7 +245,7 @@ def _kronecker(operator: operators.KroneckerProductLinearOperator) -> PointOpera
     if len(operator.linear_ops) != 2 or min(part.shape[-1] for part in operator.linear_ops) > _MAX_TASKS:
         return None
     first, second = operator.linear_ops
-    parts: list[PriorOperator] = []
+    parts: list[KernelMatrix] = []
     for part in operator.linear_ops:
         numbers = _numbers(part, part.shape[-1])
         if part is first and isinstance(part, operators.ConstantDiagLinearOperator):
@@ -182,28 +257,35 @@ def _kronecker(operator: operators.KroneckerProductLinearOperator) -> PointOpera
         else:
             is_kernel = memory_in(part) or isinstance(part, LazyEvaluatedKernelTensor)
             found = as_ours(part) if is_kernel else _as_tasks(part, numbers, numbers)
-        if not isinstance(found, PriorOperator) or found.noise is not None or found.has_slopes:
+        if not isinstance(found, KernelMatrix) or not found.is_square or found.noise is not None:
             return None
-        x = found.x.repeat_interleave(second.shape[-1], -2) if not parts else found.x.tile(first.shape[-1], 1)
-        parts.append(found.replace(x=x))
+        spread = {
+            x: x.tile(first.shape[-1], 1) if parts else x.repeat_interleave(second.shape[-1], -2)
+            for x in dict.fromkeys(found.points)
+        }
+        parts.append(found.with_parts([spread[x] for x in found.points], found.covariance(), None))
     return parts[0].times(parts[1])
 
 
-@as_ours.register
-def _indexed(operator: operators.InterpolatedLinearOperator) -> PointOperator | None:
+def _indexed(operator: LinearOperator) -> PointOperator | None:
     """What `IndexKernel` gives once it is evaluated."""
+    if not isinstance(operator, operators.InterpolatedLinearOperator):
+        return None
     weights = operator.left_interp_values, operator.right_interp_values
     if memory_in(operator) or any(each.shape[-1] > 1 or is_tracked(each) or (each != 1).any() for each in weights):
         return None
     return _as_tasks(operator.base_linear_op, operator.left_interp_indices, operator.right_interp_indices)
 
 
-@as_ours.register
-def _low_rank(operator: operators.LowRankRootLinearOperator) -> PointOperator | None:
-    """What `LinearKernel` gives once it is evaluated."""
-    root = operator.root.to_dense()
-    if root.shape[-1] > _MAX_TASKS:
+@as_ours.register(operators.LowRankRootLinearOperator)
+def as_features(operator: LinearOperator) -> KernelMatrix | None:
+    """What `LinearKernel` and `RFFKernel` give once they are evaluated."""
+    if isinstance(operator, operators.RootLinearOperator):
+        left = right = operator.root
+    elif isinstance(operator, operators.MatmulLinearOperator):
+        left, right = operator.left_linear_op, operator.right_linear_op.mT
+    else:
         return None
-    return _foreign(
-        root, Covariance.of([Linear(tuple(range(root.shape[-1])), range(1))], root.new_ones(1, 1), root.shape[-1])
-    )
+    if left.shape[-1] > _MAX_TASKS or not all(type(side) is operators.DenseLinearOperator for side in (left, right)):
+        return None
+    return _features(left.tensor, right.tensor)

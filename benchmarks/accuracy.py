@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 
 from benchmarks import plots
 from kp_gpytorch import KPMaternKernel, PacketAccuracyWarning, PacketBasis
-from kp_gpytorch.solvers import selection
 from tests.noisy_cases import LARGE, fit_both
-from tests.support import cholesky, design, log_likelihood, model_pair, operator_of, targets, value_and_gradient
+from tests.support import cholesky, design, log_likelihood, model_pair, operator_of, taking, targets, value_and_gradient
 
 
 def _errors(x, nu, lengthscale, noise, method):
@@ -26,7 +25,8 @@ def _errors(x, nu, lengthscale, noise, method):
 
 def accuracy(device):
     yield "inputs", "log-likelihood", "gradient", "mean", "variance"
-    with torch.device(device):
+    # At this size, dense Cholesky could be the cheapest route.
+    with torch.device(device), taking("state_space"):
         for name in ("even", "random", "tied", "clustered", "geometric"):
             cases = itertools.product((0.5, 1.5, 2.5, 3.5), (1e-4, 1e-2, 1.0, 100.0))
             errors = [_errors(design(name, 500), nu, lengthscale, 1e-4, "auto") for nu, lengthscale in cases]
@@ -34,21 +34,21 @@ def accuracy(device):
 
 
 def cg_errors(device):
-    # At this size blocks would take most of these cases.
-    selection.MAX_PLANE_STATES = selection.MAX_SOLID_STATES = 0
     yield "case", "n", "log-likelihood a point", "its standard error", "mean", "variance", "fitted hyperparameters"
     for name, (make, _) in LARGE.items():
         models = [model.to(device) for model in make()]
         (x,) = models[0].train_inputs
         new, results = torch.rand(50, x.shape[1]).to(device), []
-        with torch.no_grad(), cholesky():
+        with torch.no_grad(), cholesky(), taking("cg"):
             standard_error = operator_of(models[0]).logdet_standard_error() / (2 * len(x))
             for model in models:
                 value, posterior = log_likelihood(model), model.eval()(new)
                 results.append((value, posterior.mean, posterior.variance))
         value, mean, variance = ((ours - dense).abs().max() for ours, dense in zip(*results))
         errors = (f"{error:.0e}" for error in (value, standard_error, mean, variance))
-        yield name, f"{len(x):,}", *errors, f"{fit_both(*models):.2%}"
+        with taking("cg"):
+            fitted = fit_both(*models)
+        yield name, f"{len(x):,}", *errors, f"{fitted:.2%}"
 
 
 def packet_errors(device):

@@ -1,5 +1,7 @@
 """Sums, seasons, oscillators and tasks on a line."""
 
+from functools import partial
+
 import gpytorch
 import torch
 from gpytorch.kernels import AdditiveKernel, IndexKernel, LinearKernel, PeriodicKernel, ScaleKernel
@@ -15,9 +17,10 @@ from benchmarks.harness import (
     ratio,
     series,
     timed,
+    within,
 )
 from kp_gpytorch import KPMaternKernel, KPOscillatorKernel, full_grid, settings
-from kp_gpytorch.solvers import selection
+from tests.support import taking
 
 PERIOD = 0.1
 OSCILLATORS = [(PERIOD, 8.0), (0.3, 0.3)]
@@ -116,24 +119,12 @@ def many_states(device):
         yield name, duration(small), duration(large), ratio(large / small), f"{memory:.1f} GB"
 
 
-def _limited(model, **limits):
-    def step():
-        before = {name: getattr(selection, name) for name in limits}
-        vars(selection).update(limits)
-        try:
-            model.step()
-        finally:
-            vars(selection).update(before)
-
-    return step
-
-
 def engines(device):
     yield "states", "filter, first call", "filter", "blocks", "blocks take"
     x, y = series(10**5, device)
     for count in (2, 4, 6, 8):
         model = _materns(x, y, count)
-        steps = _limited(model, MAX_FUSED_STATES=99), _limited(model, MAX_FUSED_STATES=0)
+        steps = [within(partial(taking, route), model.step) for route in ("state_space", "blocks")]
         first, (fused, blocked) = timed(steps[0])[0], median_times(*steps, rounds=1)
         yield 2 * count, duration(first), duration(fused), duration(blocked), ratio(blocked / fused)
 
@@ -152,8 +143,8 @@ def holes(device):
         x = full_grid(*(torch.linspace(0, 1, count) for count in shape)).to(device)
         kept = torch.rand(len(x)).to(device) > 0.2
         model, times = Model(x[kept], torch.sin(6 * x[kept]).sum(-1), matern(1.5)), []
-        for forced, new in ((False, x[~kept]), (True, x[~kept][:100])):
-            with settings.force_cg(forced):
+        for forcing, new in ((taking("blocks"), x[~kept]), (settings.force_cg(True), x[~kept][:100])):
+            with forcing:
                 if shape[1] == 32:
                     model.step(), model.predict(new)
                 times += [timed(model.step)[0], timed(lambda: model.predict(new))[0]]  # noqa: B023

@@ -1,5 +1,8 @@
 import os
 
+# Without huge pages, the dense references spend most of their time on page faults. torch reads this on import.
+os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
 import pytest
 import torch
 from gpytorch import settings as gpytorch_settings

@@ -1,46 +1,100 @@
-"""The two hooks into BoTorch. Like those into GPyTorch, each acts only on a model that holds one of our kernels."""
+"""The hooks into BoTorch. Like those into GPyTorch, each acts only on a model that holds one of our kernels."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from botorch import cross_validation
-from botorch.sampling.pathwise import MatheronPath, draw_kernel_feature_paths, gaussian_update, posterior_samplers
-from gpytorch.distributions import MultitaskMultivariateNormal
-from gpytorch.models import ExactGP
+from botorch.models import KroneckerMultiTaskGP
+from botorch.models.approximate_gp import ApproximateGPyTorchModel
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.posteriors import Posterior
+from botorch.sampling.pathwise import (
+    MatheronPath,
+    SamplePath,
+    draw_kernel_feature_paths,
+    gaussian_update,
+    gen_kernel_features,
+    posterior_samplers,
+    prior_samplers,
+)
+from botorch.sampling.pathwise.features.generators import GenKernelFeatures
+from gpytorch.kernels import Kernel
+from gpytorch.models import ApproximateGP, ExactGP
 from torch import Tensor
+from torch.nn import Module
 
-from kp_gpytorch.botorch.paths import draw_paths
+from kp_gpytorch.botorch.paths import KernelFeatures, draw_paths
 from kp_gpytorch.hooks import wrap
-from kp_gpytorch.prediction.leave_one_out import leave_one_out
+from kp_gpytorch.kernels import KPMaternKernel, KPOscillatorKernel
+from kp_gpytorch.prediction.leave_one_out import left_out_moments
+from kp_gpytorch.prediction.noise import with_given_noise
+from kp_gpytorch.prediction.strategy import strategy_of
 from kp_gpytorch.reading import memory_in
 from kp_gpytorch.reading.tree import our_kernels
+from kp_gpytorch.variational.strategy import has_our_strategy
 
 
-def _holds_ours(model: torch.nn.Module, *_: object, **__: object) -> bool:
+def _is_exact_with_ours(model: Module, *_: object, **__: object) -> bool:
     return isinstance(model, ExactGP) and bool(our_kernels(model)) and model.train_inputs is not None
 
 
+def _needs_our_features(*, covar_module: Kernel, map_generator: Callable = gen_kernel_features, **_: object) -> bool:
+    return map_generator is gen_kernel_features and bool(our_kernels(covar_module))
+
+
 def _paths(
-    model: ExactGP, *, sample_shape: torch.Size, prior_sampler: Callable, update_strategy: Callable
+    model: Module, *, sample_shape: torch.Size, prior_sampler: Callable, update_strategy: Callable
 ) -> MatheronPath | None:
-    is_default = prior_sampler is draw_kernel_feature_paths and update_strategy is gaussian_update
-    return draw_paths(model, sample_shape) if is_default else None
+    if prior_sampler is draw_kernel_feature_paths and update_strategy is gaussian_update:
+        return draw_paths(model, sample_shape)
+    if has_our_strategy(model):
+        raise NotImplementedError("With KPVariationalStrategy, leave prior_sampler and update_strategy as they are.")
+    return None
+
+
+def _prior_paths(**arguments: Any) -> SamplePath:
+    # A sum may have more features than Sobol's sequence has dimensions.
+    weights = arguments.get("weight_generator") or torch.randn
+    return prior_samplers._draw_kernel_feature_paths_fallback(
+        **arguments | {"map_generator": KernelFeatures, "weight_generator": weights}
+    )
 
 
 def _left_out(model: ExactGP, observation_noise: bool = True) -> tuple[Tensor, Tensor, Tensor] | None:
     if len(model.train_inputs) > 1 or not isinstance(model.train_inputs[0], Tensor):
         return None
-    marginal = model.likelihood(model.forward(*model.train_inputs), *model.train_inputs)
-    if memory_in(marginal.lazy_covariance_matrix) is None or isinstance(marginal, MultitaskMultivariateNormal):
+    strategy = strategy_of(model)
+    if memory_in(strategy.lik_train_train_covar) is None or len(strategy.train_shape) > 1:
         return None
-    mean, variance = leave_one_out(marginal, model.train_targets)
+    mean, variance = left_out_moments(strategy.observe(model), model.train_targets, strategy.train_shape)
     if not observation_noise:
         noise = model.likelihood.forward(torch.zeros_like(mean), *model.train_inputs).variance
-        variance = (variance - noise).clamp(min=0)
+        variance = (variance - with_given_noise(noise, strategy.given_noise)).clamp(min=0)
     return mean.unsqueeze(-1), variance.unsqueeze(-1), model.train_targets
 
 
+def _kronecker_posterior(
+    model: KroneckerMultiTaskGP,
+    X: Tensor,
+    output_indices: list[int] | None = None,
+    observation_noise: bool | Tensor = False,
+    posterior_transform: Callable | None = None,
+) -> Posterior:
+    """That of any exact model, in place of a dense eigendecomposition. Like BoTorch's, it has all the outputs."""
+    return GPyTorchModel.posterior(
+        model, X, observation_noise=observation_noise, posterior_transform=posterior_transform
+    )
+
+
 def install() -> None:
-    wrap(cross_validation, "_compute_loo_predictions", _holds_ours, _left_out)
-    wrap(posterior_samplers, "_draw_matheron_paths_ExactGP", _holds_ours, _paths)
-    posterior_samplers.DrawMatheronPaths.register(ExactGP)(posterior_samplers._draw_matheron_paths_ExactGP)
+    wrap(cross_validation, "_compute_loo_predictions", _is_exact_with_ours, _left_out)
+    wrap(KroneckerMultiTaskGP, "posterior", _is_exact_with_ours, _kronecker_posterior)
+    wrap(prior_samplers, "_draw_kernel_feature_paths_fallback", _needs_our_features, _prior_paths)
+    GenKernelFeatures.register((KPMaternKernel, KPOscillatorKernel))(KernelFeatures)
+    for name, kinds, applies in (
+        ("_draw_matheron_paths_ExactGP", ExactGP, _is_exact_with_ours),
+        ("_draw_matheron_paths_ApproximateGP", (ApproximateGP, ApproximateGPyTorchModel), has_our_strategy),
+    ):
+        wrap(posterior_samplers, name, applies, _paths)
+        posterior_samplers.DrawMatheronPaths.register(kinds)(getattr(posterior_samplers, name))

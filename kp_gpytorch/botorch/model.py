@@ -1,6 +1,7 @@
 """A `SingleTaskGP` whose posterior does not touch the training data after its first call."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,9 +14,9 @@ from torch import Tensor
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.kernels import KPMaternKernel
 from kp_gpytorch.operators.kernel import PriorOperator
-from kp_gpytorch.prediction.handover import TestPrior, prior_at
-from kp_gpytorch.prediction.observations import Observations
-from kp_gpytorch.prediction.strategy import Handover, KPPredictionStrategy
+from kp_gpytorch.prediction.handover import TestPrior
+from kp_gpytorch.prediction.priors import prior_at
+from kp_gpytorch.prediction.strategy import Handover, KPPredictionStrategy, strategy_of
 from kp_gpytorch.reading.stock import settings_of
 from kp_gpytorch.transforms import uncompiled, under_transform
 
@@ -79,9 +80,10 @@ class KPSingleTaskGP(SingleTaskGP):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not self.training and not under_transform():
             strategy, fingerprint = self.prediction_strategy, self._fingerprint()
-            # A fantasy model arrives with a new strategy that is already right.
+            # A fantasy arrives with no fingerprint, and reads the model afresh at its first prediction.
             if strategy is not None and vars(strategy).get("fingerprint", fingerprint) != fingerprint:
-                self.prediction_strategy = None
+                has_given_noise = isinstance(strategy, KPPredictionStrategy) and strategy.given_noise
+                self.prediction_strategy = strategy_of(self, renew=True) if has_given_noise else None
             result = super().__call__(*args, **kwargs)
             if self.prediction_strategy is not None:
                 self.prediction_strategy.fingerprint = fingerprint
@@ -99,10 +101,7 @@ class KPSingleTaskGP(SingleTaskGP):
             test, train = prior.lazy_covariance_matrix, strategy.marginal
             if isinstance(test, PriorOperator) and isinstance(train, PriorOperator) and test.terms == train.terms:
                 cross = test.cross(test.x, train.x)
-
-                def observe() -> Observations:
-                    return strategy.observe(self._get_train_prior_distribution(strategy.train_inputs, **kwargs))
-
+                observe = partial(strategy.observe, self, **kwargs)
                 Handover(test, observe, is_unchanged=not train.x.requires_grad).attach(cross)
                 return TestPrior(prior.loc, test, cross, prior.batch_shape, prior.event_shape, type(prior))
         return super()._get_test_prior_mean_and_covariances(

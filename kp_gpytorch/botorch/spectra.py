@@ -9,10 +9,11 @@ from gpytorch.kernels import MaternKernel, RBFKernel
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
-from kp_gpytorch.broadcasting import take_columns
-from kp_gpytorch.covariance.components import SplitTerm
-from kp_gpytorch.covariance.factors import Factor, FiniteRank, Process
-from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.broadcasting import outer_rows, take_columns
+from kp_gpytorch.covariance.components import Component, SplitTerm
+from kp_gpytorch.covariance.factors import Factor, FiniteRank, Process, SameRow
+from kp_gpytorch.covariance.slopes import as_observed
+from kp_gpytorch.covariance.terms import Covariance, is_noise
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.reading.stock import StockKernel
 
@@ -60,49 +61,76 @@ def _frequencies(
     return normal / gammas.sqrt(), weights
 
 
-class _TermDraws:
-    def __init__(self, covariance: Covariance, term: int, origin: Tensor, shape: tuple[int, ...]) -> None:
-        finite = tuple(factor for factor in covariance.terms[term] if isinstance(factor, FiniteRank))
-        others = [factor for factor in covariance.terms[term] if factor not in finite]
-        self._component, self._origin = SplitTerm((), finite, ()).component(covariance, term, origin), origin
-        #: Each factor's columns and frequencies.
-        self._waves: list[tuple[tuple[int, ...], Tensor]] = []
-        count, sizes = FREQUENCIES * min(len(others), 4) or 1, [1 + len(factor.columns) for factor in others]
-        weights, sobol = origin.new_ones(1, count), torch.quasirandom.SobolEngine(sum(sizes) + 1, scramble=True)
-        for factor, uniform in zip(
-            others, sobol.draw(count, dtype=origin.dtype).to(origin.device).T.split([*sizes, 1])
-        ):
-            frequencies, own = _frequencies(factor, covariance.parameters_of(factor), uniform, 0.5 / len(others))
-            weights = weights * own
-            self._waves.append((factor.columns, frequencies))
-        amplitudes = (self._component.scale * weights / weights.sum(-1, keepdim=True)).sqrt().mT
-        amplitudes = torch.cat([amplitudes, amplitudes], -2) if others else amplitudes
-        white = torch.randn(
-            *shape, amplitudes.shape[-2], self._component.rank, dtype=origin.dtype, device=origin.device
-        )
-        self._weights = amplitudes * white
-        self.cost = max(amplitudes.shape[-2], white[..., 0, :].numel())
+def _finite_part(covariance: Covariance, term: int, origin: Tensor) -> Component:
+    finite = tuple(factor for factor in covariance.terms[term] if isinstance(factor, FiniteRank))
+    return SplitTerm((), finite, ()).component(covariance, term, origin)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        waves = x.new_ones(*x.shape[:-1], 1)
-        if self._waves:
-            first, *others = (take_columns(x - self._origin, columns) @ own for columns, own in self._waves)
-            angles = sum(others, first)
-            waves = torch.cat([angles.cos(), angles.sin()], -1)
-        values, features = torch.einsum("...mf,...fr->...mr", waves, self._weights), self._component.features(x)
-        return (values if features is None else values * features).sum(-1)
+
+class TermFeatures:
+    """Each of a term's waves, times each exact feature of its factors of finite rank."""
+
+    def __init__(self, covariance: Covariance, term: int, origin: Tensor, frequencies: int = FREQUENCIES) -> None:
+        others = [factor for factor in covariance.terms[term] if not isinstance(factor, FiniteRank)]
+        self._finite, self._origin = _finite_part(covariance, term, origin), origin
+        #: Each factor's columns and frequencies.
+        self._frequencies: list[tuple[tuple[int, ...], Tensor]] = []
+        count, sizes = frequencies * min(len(others), 4) or 1, [1 + len(factor.columns) for factor in others]
+        weights, sobol = origin.new_ones(1, count), torch.quasirandom.SobolEngine(sum(sizes) + 1, scramble=True)
+        uniforms = sobol.draw(count, dtype=origin.dtype).to(origin.device).T.split([*sizes, 1])
+        for factor, uniform in zip(others, uniforms):
+            drawn, own = _frequencies(factor, covariance.parameters_of(factor), uniform, 0.5 / len(others))
+            weights = weights * own
+            self._frequencies.append((factor.columns, drawn))
+        amplitudes = (self._finite.scale * weights / weights.sum(-1, keepdim=True)).sqrt()
+        #: (*batch, 1, waves)
+        self.amplitudes = torch.cat([amplitudes, amplitudes], -1) if others else amplitudes
+        self.shape = torch.Size([self.amplitudes.shape[-1], self._finite.rank])
+
+    def _waves(self, x: Tensor) -> Tensor:
+        if not self._frequencies:
+            return x.new_ones(*x.shape[:-1], 1)
+        first, *others = (take_columns(x - self._origin, columns) @ own for columns, own in self._frequencies)
+        angles = sum(others, first)
+        return torch.cat([angles.cos(), angles.sin()], -1)
+
+    def features(self, x: Tensor) -> Tensor:
+        """(*batch, m, waves·rank)"""
+        waves, exact = self.amplitudes * self._waves(x), self._finite.features(x)
+        return waves if exact is None else outer_rows([waves, exact])
+
+    def combined(self, x: Tensor, weights: Tensor) -> Tensor:
+        """The sum of the features, each of amplitude 1, with weights (*batch, waves, rank). They are never formed."""
+        values, exact = torch.einsum("...mf,...fr->...mr", self._waves(x), weights), self._finite.features(x)
+        return (values if exact is None else values * exact).sum(-1)
 
 
 class PriorDraws:
     """Maps points (*batch, m, d) to the values of ``shape`` independent draws, with which the batch broadcasts."""
 
     def __init__(self, covariance: Covariance, x: Tensor, shape: tuple[int, ...]) -> None:
-        origin = x[..., :1, :] if x.shape[-2] else x.new_zeros(1, x.shape[-1])
-        self._terms = [_TermDraws(covariance, term, origin, shape) for term in range(len(covariance.terms))]
+        self._width = covariance.width
+        origin = x[..., :1, : self._width] if x.shape[-2] else x.new_zeros(1, self._width)
+        terms = (TermFeatures(covariance, term, origin) for term in range(len(covariance.terms)))
+        self._terms = [(term, term.amplitudes.mT * x.new_empty(*shape, *term.shape).normal_()) for term in terms]
+        self._cost = max(max(weights.shape[-2], weights[..., 0, :].numel()) for _, weights in self._terms)
+
+    def _values(self, x: Tensor) -> Tensor:
+        return torch.stack([term.combined(x, weights) for term, weights in self._terms], -1).sum(-1, keepdim=True)
 
     def __call__(self, x: Tensor) -> Tensor:
-        parts = pieces(x, max(term.cost for term in self._terms) * x.shape[:-2].numel(), -2)
-        values = [
-            torch.stack([term(part) for term in self._terms]).sum(0) for part in with_progress(parts, "Drawing paths")
-        ]
-        return torch.cat(values, -1)
+        parts = with_progress(pieces(x, self._cost * x.shape[:-2].numel(), -2), "Drawing paths")
+        return torch.cat([as_observed(self._values, part, self._width) for part in parts], -2).squeeze(-1)
+
+
+def noise_draws(covariance: Covariance, x: Tensor, variances: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """(*shape, n): independent noise of ``variances`` (*batch, n or 1, 1), plus that which tasks share."""
+    total = variances[..., 0].sqrt() * x.new_empty(*shape, x.shape[-2]).normal_()
+    for number, term in enumerate(covariance.terms):
+        if is_noise(term):
+            (column,) = next(factor.columns for factor in term if isinstance(factor, SameRow))
+            observations, owners = x[..., column].flatten()[: x.shape[-2]].unique(return_inverse=True)
+            tasks = _finite_part(covariance, number, x[..., :1, : covariance.width])
+            white = x.new_empty(*shape, len(observations), tasks.rank).normal_()[..., owners, :]
+            loadings = tasks.features(x[..., : covariance.width])
+            total = total + (tasks.scale.sqrt() * (white if loadings is None else loadings * white)).sum(-1)
+    return total

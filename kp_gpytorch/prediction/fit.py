@@ -1,12 +1,15 @@
-"""The posterior given some observations."""
+"""The factorised posterior given some observations, and the cache that keeps one."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass, replace
 
 import torch
 from gpytorch import settings as gpytorch_settings
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from kp_gpytorch import settings
 from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.factors import SameRow
 from kp_gpytorch.covariance.terms import columns_of, is_noise
@@ -36,28 +39,36 @@ def _with_noise_columns(test: PriorOperator, train: PriorOperator) -> Tensor:
     return concatenate_columns(coordinates, added, *([slopes[0], 0 * added, slopes[1]] if slopes else []))
 
 
+@dataclass(frozen=True)
 class Fit:
     """O(n) at the first prediction on a line, and then O(log n) for each new point, unless it keeps a graph."""
 
-    def __init__(self, observations: Observations) -> None:
-        require_finite_targets(observations.residual)
-        self.observations, self._factorisation = observations, Factorisation(observations.covariance)
+    #: With none missing. They are constants unless a graph is kept.
+    observations: Observations
+    factorisation: Factorisation
+    #: Their covariance with its graph.
+    live: PriorOperator | None = None
+    #: A few more observations, as a low-rank update. It serves values, and not terms or slopes.
+    extra: Observations | None = None
 
     @staticmethod
-    def of(observations: Observations) -> Fit:
-        return Fit(observations if keeps_graph() else observations.frozen())
+    def of(observations: Observations, known: Fit | None = None) -> Fit:
+        """The work of a ``known`` fit is reused if its observations have the same values."""
+        observations = observations.without_missing()
+        if known is None or not known.observations.equals(observations):
+            require_finite_targets(observations.residual)
+            own = observations if keeps_graph() else observations.frozen()
+            known = Fit(own, Factorisation(own.covariance))
+        return replace(known, live=observations.covariance)
 
-    def predict(
-        self,
-        test: PriorOperator,
-        live: PriorOperator | None,
-        extra: Observations | None = None,
-        subset: TermSubset = None,
-    ) -> tuple[Tensor, LinearOperator]:
-        """At the ``test`` rows: the mean (*batch, m) in float64, and the lazy covariance, their own noise included.
+    def updated(self, extra: Observations) -> Fit:
+        extra = extra.without_missing()
+        require_finite_targets(extra.residual)
+        return replace(self, extra=extra) if extra.residual.shape[-2] else self
 
-        ``live`` is the training covariance with its graph, and ``extra`` holds a few more observations.
-        """
+    def predict(self, test: PriorOperator, subset: TermSubset = None) -> tuple[Tensor, LinearOperator]:
+        """At the ``test`` rows: the mean (*batch, m) in float64, and the lazy covariance, their own noise included."""
+        live, extra = self.live, self.extra
         train, x, residuals = self.observations.covariance, test.x, [self.observations.residual]
         if len(test.terms) < len(train.terms):
             # The likelihood's correlated noise brought terms and columns of its own.
@@ -65,7 +76,6 @@ class Fit:
             x = _with_noise_columns(test, train)
         arguments = dict.fromkeys(("extra_x", "extra_noise", *PosteriorOperator.deferred_arguments))
         if extra is not None:
-            require_finite_targets(extra.residual)
             arguments |= {"extra_x": extra.covariance.x, "extra_noise": extra.covariance.noise_column()}
             residuals.append(extra.residual)
         if live is not None and is_differentiating() and not keeps_graph():
@@ -79,7 +89,7 @@ class Fit:
             train_noise=train.noise,
             holds_kernel=gpytorch_settings.fast_pred_var.on(),
             subset=subset,
-            factorisation=self._factorisation,
+            factorisation=self.factorisation,
             **arguments,
             **train.description(),
         )
@@ -87,3 +97,29 @@ class Fit:
         if gpytorch_settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*covariance.shape, dtype=test.dtype, device=x.device)
         return mean, covariance
+
+
+class FitCache:
+    """A model's latest fit, for as long as the settings stay the same. It keeps no graph."""
+
+    def __init__(self, entry: tuple[tuple[object, ...], Fit] | None = None) -> None:
+        self._entry = entry
+
+    def copy(self) -> FitCache:
+        return FitCache(self._entry)
+
+    def latest(self) -> Fit | None:
+        return self._entry[1] if self._entry and self._entry[0] == _context() else None
+
+    def fit(self, observations: Observations) -> Fit:
+        fit, context = Fit.of(observations, self.latest()), _context()
+        if context is not None:
+            self._entry = context, replace(fit, live=None)
+        return fit
+
+
+def _context() -> tuple[object, ...] | None:
+    """What a fit depends on besides its observations. None where no fit may be kept or reused."""
+    if keeps_graph() or under_transform():
+        return None
+    return torch.is_inference_mode_enabled(), gpytorch_settings.observation_nan_policy.value(), *settings.current()

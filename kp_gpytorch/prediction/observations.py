@@ -1,16 +1,20 @@
-"""Training data, as a prediction needs it."""
+"""Gaussian observations of a prior: training data, fantasies or pseudo-observations."""
 
 from __future__ import annotations
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from gpytorch import settings as gpytorch_settings
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.broadcasting import compact
+from kp_gpytorch.operators.formed import FormedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
+from kp_gpytorch.reading import exactly, memory_in
 from kp_gpytorch.transforms import under_transform
 
 #: In a batch whose members miss different targets, those rows stay, with this noise.
@@ -39,8 +43,15 @@ class Observations(NamedTuple):
     residual: Tensor
 
     @staticmethod
-    def of(covariance: PriorOperator, targets: Tensor, mean: Tensor) -> Observations:
-        return Observations(covariance, (targets.double() - mean).unsqueeze(-1))
+    def of(covariance: LinearOperator, targets: Tensor, prior: MultivariateNormal) -> Observations:
+        """``targets`` have the shape of the prior's mean. A covariance that cannot be read is formed."""
+        operator: Any = exactly(covariance)
+        if operator is None:
+            memory = memory_in(covariance)
+            if memory is None:
+                raise TypeError("This model holds none of our kernels. Give it one, or use GPyTorch's own functions.")
+            operator = FormedOperator.of(covariance.to_dense(), memory)
+        return Observations(operator, (targets.flatten(-len(prior.event_shape)).double() - prior.loc).unsqueeze(-1))
 
     def rows(self, index: slice | Tensor) -> Observations:
         return Observations(self.covariance.principal_block(index), self.residual[..., index, :])

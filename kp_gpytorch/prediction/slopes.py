@@ -4,48 +4,49 @@ from collections.abc import Sequence
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
 from kp_gpytorch.covariance.slopes import with_slopes
 from kp_gpytorch.covariance.terms import name_of
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.fit import Fit
-from kp_gpytorch.prediction.handover import as_test_inputs, observations_of, readable, shaped_like, transformed_prior
+from kp_gpytorch.prediction.posterior import ModelPosterior, as_test_inputs, posterior_of
+from kp_gpytorch.prediction.priors import readable, shaped_like
 from kp_gpytorch.solvers.problem import TORCH_ONLY
 from kp_gpytorch.transforms import uncompiled
 
 
 @uncompiled
-def derivative_posterior(model: ExactGP, x: Tensor | Sequence[Tensor], dim: int | None = None) -> MultivariateNormal:
+def derivative_posterior(model: Module, x: Tensor | Sequence[Tensor], dim: int | None = None) -> MultivariateNormal:
     """The posterior of f′ at ``x``, of shape (m,) or (*batch, m, d), the mean function's slope included. O(n + m).
 
-    ``model`` is an `ExactGP` in eval mode. If its ``forward`` takes several inputs, give them as a tuple: the slope is
-    in the first. ``dim`` is the column to differentiate in. By default it is the time, the one column that the
-    Matérn and oscillator terms read. A BoTorch model's input transform is differentiated through, and its outcome
-    transform is not undone.
+    ``model`` is in eval mode: an `ExactGP`, a fantasy, or one with a `KPVariationalStrategy`. If its ``forward`` takes
+    several inputs, give them as a tuple: the slope is in the first. ``dim`` is the column to differentiate in. By
+    default it is the time, the one column that the Matérn and oscillator terms read. A BoTorch model's input transform
+    is differentiated through, and its outcome transform is not undone.
     """
-    observations, inputs = observations_of(model, "derivative_posterior"), as_test_inputs(x)
+    posterior, inputs = posterior_of(model, "derivative_posterior"), as_test_inputs(x)
     inputs[0] = inputs[0] if inputs[0].is_floating_point() else inputs[0].double()
-    prior = transformed_prior(model, inputs)
+    prior = posterior.prior(inputs)
     test = readable(prior, "derivative_posterior")
     if test.has_slopes:
         raise ValueError("A model with KPMaternKernelGrad predicts slopes already. Take them from model(x).")
-    mean_slope, direction = _slopes_of_forward(model, inputs, dim)
+    mean_slope, direction = _slopes_of_forward(posterior, inputs, dim)
     _require_slopes(test, direction)
     # The compiled and the grid solvers read only values.
-    train = observations.covariance.replace(preference=TORCH_ONLY)
-    fit = Fit.of(observations._replace(covariance=train))
-    offset, covariance = fit.predict(test.replace(x=with_slopes(test.x, direction, 0.0), noise=None), train)
-    return shaped_like(prior, offset + mean_slope, covariance)
+    train = posterior.observations.covariance.replace(preference=TORCH_ONLY)
+    fit = Fit.of(posterior.observations._replace(covariance=train))
+    offset, covariance = fit.predict(test.replace(x=with_slopes(test.x, direction, 0.0), noise=None))
+    return posterior.outputs(shaped_like(prior, offset + mean_slope, covariance))
 
 
-def _slopes_of_forward(model: ExactGP, inputs: Sequence[Tensor], dim: int | None) -> list[Tensor]:
+def _slopes_of_forward(posterior: ModelPosterior, inputs: Sequence[Tensor], dim: int | None) -> list[Tensor]:
     """How the prior mean and the kernel's points move with that column of the first input."""
     keeps_graph = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.enable_grad():
         x, *others = (each.clone() for each in inputs)
-        prior = transformed_prior(model, [x.requires_grad_(), *others])
+        prior = posterior.prior([x.requires_grad_(), *others])
         test = readable(prior, "derivative_posterior")
         dim = _time_column(test, x) if dim is None else dim
         if not -x.shape[-1] <= dim < x.shape[-1]:

@@ -3,35 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from gpytorch import settings as gpytorch_settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
+from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from kp_gpytorch import settings
-from kp_gpytorch.broadcasting import batch_of, compact, concatenate_rows
 from kp_gpytorch.covariance.terms import is_noise
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
-from kp_gpytorch.prediction.fit import Fit, keeps_graph
+from kp_gpytorch.prediction.fit import Fit, FitCache, keeps_graph
+from kp_gpytorch.prediction.noise import GivenNoise, marginal_of
 from kp_gpytorch.prediction.observations import Observations
+from kp_gpytorch.prediction.priors import by_point, is_task_major
 from kp_gpytorch.reading import exactly
-from kp_gpytorch.transforms import uncompiled, under_transform
-
-#: More fantasy points than this are cheaper to factorise afresh with the rest.
-_MAX_FANTASIES = 256
+from kp_gpytorch.solvers.selection import update_is_cheaper
+from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.transforms import inspect_values, uncompiled
 
 
 class Handover(NamedTuple):
-    """Attached to the covariance of test and training rows, to say that one kernel made all three blocks."""
+    """Attached to the covariance of test and training rows, which is all that GPyTorch passes on from the model."""
 
-    #: None if that is not so.
+    #: The test rows' covariance, if one kernel made all three blocks.
     test: PriorOperator | None
     #: Gives the training data as they are now.
     observe: Callable[[], Observations]
@@ -42,6 +42,47 @@ class Handover(NamedTuple):
         vars(cross)["handover"] = self
 
 
+class _Original(NamedTuple):
+    """The rows of a fantasy that stay factorised. The later ones are a low-rank update."""
+
+    size: int
+    #: Their `Observations.batches` and their noise's shape, before the fantasy's batch was copied into them.
+    batches: list[tuple[int, ...]]
+    has_one_noise: bool
+
+    @staticmethod
+    def of(observations: Observations) -> _Original:
+        noise = observations.covariance.noise
+        has_one_noise = noise is not None and noise.shape[-2] == 1
+        return _Original(observations.residual.shape[-2], observations.batches(), has_one_noise)
+
+    def rows_of(self, everything: Observations) -> Observations | None:
+        """As they were before they were copied, or None if the copies have since been changed apart."""
+        copies = everything.rows(slice(self.size))
+        covariance, residual = copies.first_like(self.batches)
+        if self.has_one_noise and covariance.noise is not None:
+            covariance = covariance.replace(noise=covariance.noise[..., :1, :])
+        pairs = (residual, copies.residual), (covariance.noise_column(), copies.covariance.noise_column())
+        are_copies = all(inspect_values(_are_copies, *torch.broadcast_tensors(*pair)) for pair in pairs)
+        return Observations(covariance, residual) if are_copies else None
+
+    @torch.no_grad()
+    def is_worth_keeping(self, everything: Observations) -> bool:
+        covariance = everything.covariance
+        # An update takes only independent noise.
+        if not isinstance(covariance, PriorOperator) or any(map(is_noise, covariance.terms)):
+            return False
+        if (original := self.rows_of(everything)) is None:
+            return False
+        first, whole = (each.without_missing().covariance.detach() for each in (original, everything))
+        # The kernel is to remember the original's inputs, and not those of each fantasy.
+        return update_is_cheaper(first.problem(), whole.replace(memory=Memory()).problem())
+
+
+def _are_copies(one: Tensor, other: Tensor) -> bool:
+    return torch.equal(one, other) or torch.allclose(one, other, rtol=1e-12, atol=0, equal_nan=True)
+
+
 def prediction_strategy(
     train_inputs: Sequence[Tensor], train_prior_dist: MultivariateNormal, train_labels: Tensor, likelihood: Likelihood
 ) -> KPPredictionStrategy | None:
@@ -49,11 +90,18 @@ def prediction_strategy(
     return None if strategy.marginal is None else strategy
 
 
-class KPPredictionStrategy(DefaultPredictionStrategy):
-    """Keeps one `Fit`, for as long as the model's data and parameters keep their values.
+def strategy_of(model: ExactGP, renew: bool = False) -> KPPredictionStrategy:
+    """The model's own, or a new one that the model is not given. A fantasy's noise carries over to a renewed one."""
+    own = model.prediction_strategy if isinstance(model.prediction_strategy, KPPredictionStrategy) else None
+    if own is not None and not renew:
+        return own
+    inputs = list(model.train_inputs)
+    prior, given_noise = model._get_train_prior_distribution(inputs), own.given_noise if own else ()
+    return KPPredictionStrategy(inputs, prior, model.train_targets, model.likelihood, given_noise)
 
-    In a fantasy model the fit covers the original rows, and the new ones are a low-rank update of it.
-    """
+
+class KPPredictionStrategy(DefaultPredictionStrategy):
+    """Keeps one `Fit`, for as long as the model's data and parameters keep their values."""
 
     def __init__(
         self,
@@ -61,27 +109,30 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         train_prior_dist: MultivariateNormal,
         train_labels: Tensor,
         likelihood: Likelihood,
+        given_noise: Sequence[GivenNoise] = (),
     ) -> None:
-        super().__init__(train_inputs, train_prior_dist, train_labels, likelihood)
+        prior = by_point(train_prior_dist)
+        super().__init__(train_inputs, prior, train_labels, likelihood)
+        if given_noise:
+            self.lik_train_train_covar = marginal_of(prior, likelihood, train_inputs, given_noise)
         self.marginal: Any = exactly(self.lik_train_train_covar)
-        self._fit: Fit | None = None
-        self._fit_context: tuple[object, ...] = ()
+        self.given_noise, self.is_task_major = given_noise, is_task_major(train_prior_dist)
+        self._cache = FitCache()
+        self._original: _Original | None = None
         self._constant: Observations | None = None
-        #: In a fantasy model: the count and the batch shapes of the original rows.
-        self._original: tuple[int, list[tuple[int, ...]]] | None = None
-        #: The noise of the fantasy rows, if the caller gave one that the likelihood does not keep.
-        self._fantasy_noise: Tensor | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Like a deep copy, a pickled model drops its strategy."""
         return type(None), ()
 
-    def observe(self, prior: MultivariateNormal | None = None) -> Observations:
-        """Under the given prior of the training rows, or that with which this strategy began."""
-        if prior is None:
-            return Observations.of(self.marginal, self.train_labels, self.train_prior_dist.loc)
-        covariance: Any = exactly(self.likelihood(prior, self.train_inputs).lazy_covariance_matrix)
-        return Observations.of(covariance, self.train_labels, prior.loc)
+    def observe(self, model: ExactGP, **kwargs: Any) -> Observations:
+        """Under the model's parameters as they are now. A fantasy's likelihood is not the copy that we were given."""
+        prior = by_point(model._get_train_prior_distribution(self.train_inputs, **kwargs))
+        covariance = marginal_of(prior, model.likelihood, self.train_inputs, self.given_noise)
+        return Observations.of(covariance, model.train_targets, prior)
+
+    def _as_first_observed(self) -> Observations:
+        return Observations(self.marginal, (self.train_labels.double() - self.train_prior_dist.loc).unsqueeze(-1))
 
     @uncompiled
     def exact_prediction(
@@ -89,69 +140,44 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
     ) -> tuple[Tensor, LinearOperator]:
         given = vars(test_train_covar).get("handover")
         if isinstance(given, Handover) and given.test is not None and given.test is test_test_covar:
-            offset, covariance = self._from_fit(given.test, given)
+            offset, covariance = self._fit(given).predict(given.test)
         else:
             offset, covariance = self._from_blocks(test_test_covar, test_train_covar, given)
         return (offset + test_mean).to(torch.promote_types(test_test_covar.dtype, test_mean.dtype)), covariance
 
-    def _from_fit(self, test: PriorOperator, given: Handover) -> tuple[Tensor, LinearOperator]:
-        context = (
-            torch.is_inference_mode_enabled(),
-            gpytorch_settings.observation_nan_policy.value(),
-            *settings.current(),
-        )
-        is_kept = not keeps_graph() and not under_transform()
-        fit = self._fit if is_kept and context == self._fit_context else None
-        if fit is not None and given.is_unchanged and not self._original:
-            return fit.predict(test, test)
-        observations, extra = self._split(given.observe())
-        if fit is None or not fit.observations.equals(observations):
-            fit = Fit.of(observations)
-            if is_kept:
-                self._fit, self._fit_context = fit, context
-        return fit.predict(test, observations.covariance, extra)
+    def _fit(self, given: Handover) -> Fit:
+        if self._original is not None:
+            everything = given.observe()
+            if (original := self._original.rows_of(everything)) is None:
+                return self._cache.fit(everything)
+            return self._cache.fit(original).updated(everything.rows(slice(self._original.size, None)))
+        if given.is_unchanged and (latest := self._cache.latest()) is not None:
+            # The test rows' covariance has the same parameters, and their graph.
+            return replace(latest, live=given.test)
+        return self._cache.fit(given.observe())
 
     def _from_blocks(
         self, test: LinearOperator, cross: LinearOperator, given: Handover | None
     ) -> tuple[Tensor, LinearOperator]:
         """The textbook formulas on whatever blocks the model gave, with exact solves: one for each test row."""
-        everything = given.observe() if given else self.observe()
-        if not keeps_graph() and not given:
-            everything = self._constant = self._constant or Observations(
-                everything.covariance.detach(), everything.residual.detach()
-            )
-        elif not keeps_graph():
+        everything = given.observe() if given else self._as_first_observed()
+        if not keeps_graph() and given and isinstance(everything.covariance, PriorOperator):
             everything = everything.frozen()
-        everything = self._with_fantasy_noise(everything)
+        elif not keeps_graph():
+            if given or self._constant is None:
+                self._constant = Observations(everything.covariance.detach(), everything.residual.detach())
+            everything = self._constant
         (train, residual), missing = everything.without_missing(), everything.missing()
         kept = slice(None) if missing is None or missing.dim() > 2 else (~missing[:, 0]).nonzero()[:, 0]
         require_finite_targets(residual)
-        solved = train.solve(residual)
-        weights = (
-            solved
-            if isinstance(kept, slice)
-            else solved.new_zeros(*solved.shape[:-2], self.num_train, 1).index_add(-2, kept, solved)
-        )
+        weights = train.solve(residual)
+        if not isinstance(kept, slice):
+            weights = weights.new_zeros(*weights.shape[:-2], self.num_train, 1).index_add(-2, kept, weights)
         mean = (cross @ weights.to(cross.dtype)).squeeze(-1)
         if gpytorch_settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*test.shape, dtype=test.dtype, device=test.device)
         dense = cross.to_dense()[..., kept]
         return mean, test + MatmulLinearOperator(dense, -train.solve(dense.mT).to(dense.dtype))
-
-    def _with_fantasy_noise(self, observations: Observations) -> Observations:
-        if self._fantasy_noise is None:
-            return observations
-        own, count = observations.covariance.noise_column(), self.num_train - self._fantasy_noise.shape[-2]
-        noise = concatenate_rows(own.expand(*own.shape[:-2], self.num_train, 1)[..., :count, :], self._fantasy_noise)
-        return observations._replace(covariance=observations.covariance.replace(noise=noise))
-
-    def _split(self, observations: Observations) -> tuple[Observations, Observations | None]:
-        if self._original is None:
-            return self._with_fantasy_noise(observations).without_missing(), None
-        count, batches = self._original
-        extra = self._with_fantasy_noise(observations).rows(slice(count, None)).without_missing()
-        original = observations.rows(slice(count)).first_like(batches).without_missing()
-        return original, extra if extra.residual.shape[-2] else None
 
     def get_fantasy_strategy(
         self,
@@ -162,31 +188,19 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         full_output: MultivariateNormal,
         **kwargs: Any,
     ) -> DefaultPredictionStrategy:
+        given_noise = self.given_noise
+        if kwargs.get("noise") is not None and not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            new_shape = targets.shape[-len(self.train_shape) :]
+            given_noise = (*given_noise, GivenNoise.of(self.num_train, kwargs["noise"], new_shape))
         arguments = full_inputs, full_output, full_targets, self.likelihood.get_fantasy_likelihood(**kwargs)
-        fantasy = KPPredictionStrategy(*arguments)
-        if fantasy.marginal is None:
+        fantasy = KPPredictionStrategy(*arguments, given_noise)
+        if fantasy.marginal is None and not given_noise:
             return DefaultPredictionStrategy(*arguments)
-        everything = fantasy.observe()
-        noise = None if isinstance(self.likelihood, FixedNoiseGaussianLikelihood) else kwargs.get("noise")
-        if noise is not None or self._fantasy_noise is not None:
-            new = (
-                everything.rows(slice(self.num_train, None)).covariance.noise_column()
-                if noise is None
-                else noise.unsqueeze(-1)
-            )
-            new = new.double().expand(*new.shape[:-2], fantasy.num_train - self.num_train, 1)
-            fantasy._fantasy_noise = new if self._fantasy_noise is None else concatenate_rows(self._fantasy_noise, new)
-        count, batches = self._original or (self.num_train, self.observe().batches())
-        if (self._original or self._fantasy_noise is None) and _suits_low_rank(everything, count, batches):
-            fantasy._original, fantasy._fit, fantasy._fit_context = (count, batches), self._fit, self._fit_context
+        if fantasy.marginal is None:
+            # GPyTorch's strategy would drop the given noise.
+            formed = Observations.of(fantasy.lik_train_train_covar, full_targets, fantasy.train_prior_dist)
+            fantasy.marginal = formed.covariance
+        original = self._original or _Original.of(self._as_first_observed())
+        if original.is_worth_keeping(fantasy._as_first_observed()):
+            fantasy._original, fantasy._cache = original, self._cache.copy()
         return fantasy
-
-
-def _suits_low_rank(everything: Observations, count: int, batches: list[tuple[int, ...]]) -> bool:
-    """On a line, a fresh factorisation is as cheap and keeps sampling linear, unless each member needs one."""
-    covariance = everything.covariance
-    if not isinstance(covariance, PriorOperator) or any(map(is_noise, covariance.terms)):
-        return False
-    adds_batch = batch_of(compact(covariance.x), compact(everything.residual)) != np.broadcast_shapes(*batches)
-    on_line = len(covariance.covariance().times_read) == 1
-    return covariance.shape[-1] - count <= _MAX_FANTASIES and (adds_batch or not on_line)

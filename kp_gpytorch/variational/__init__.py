@@ -1,4 +1,4 @@
-"""Variational inference with one site for each observation, and no inducing points.
+"""Variational inference with one pseudo-observation for each observation, and no inducing points.
 
 The best Gaussian approximation is the prior times exp(λ₁ᵢfᵢ + λ₂ᵢfᵢ²) for each observation (Opper and Archambeau,
 2009). That is the exact posterior for targets λ₁/τ with noise 1/τ, where τ = -2λ₂, so the exact solvers give its

@@ -1,0 +1,49 @@
+"""A variational model, given further Gaussian observations, is an exact one."""
+
+import copy
+from typing import Any
+
+import torch
+from gpytorch import settings as gpytorch_settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.models import ApproximateGP, ExactGP
+from torch import Tensor
+
+
+class PseudoObservedGP(ExactGP):
+    """A copy of a variational model's prior, with its pseudo-observations as training data."""
+
+    def __init__(self, model: ApproximateGP, x: Tensor, targets: Tensor, noise: Tensor) -> None:
+        super().__init__(x.expand(*targets.shape[:-1], -1, -1), targets, FixedNoiseGaussianLikelihood(noise))
+        self.prior_model = copy.deepcopy(model, {id(model.variational_strategy): None})
+
+    def forward(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
+        return self.prior_model.forward(x, **kwargs)
+
+
+def fantasy_model(
+    model: ApproximateGP, inputs: Tensor, targets: Tensor, noise: Tensor | None, **kwargs: Any
+) -> ExactGP:
+    strategy, likelihood = model.variational_strategy, getattr(model, "likelihood", None)
+    x, pseudo = strategy.inducing_points, strategy._variational_distribution
+    if pseudo.natural_vec.shape[-1] != x.shape[-2]:
+        raise NotImplementedError(
+            "A variational fantasy needs one output for each input. Give the task as an input column, or train a new "
+            "model on all the data."
+        )
+    if noise is None and not isinstance(likelihood, GaussianLikelihood):
+        raise NotImplementedError(
+            "A variational fantasy needs Gaussian observations: give their noise, or set model.likelihood to a "
+            "GaussianLikelihood. For counts or labels, train a new model on all the data."
+        )
+    variances: Any = likelihood.noise.detach() if noise is None and likelihood is not None else noise
+    # GPyTorch would round small noise up.
+    with gpytorch_settings.min_fixed_noise(0.0, 0.0, 0.0):
+        exact = PseudoObservedGP(model, x, pseudo.targets, pseudo.precision.reciprocal()).eval()
+        with torch.no_grad(), gpytorch_settings.debug(False):
+            # It takes fantasies only after a prediction.
+            exact(x[..., :1, :], **kwargs)
+        points = inputs.unsqueeze(-1) if inputs.dim() == 1 else inputs
+        shape = torch.broadcast_shapes(variances.shape, points.shape[:-1], (*pseudo.batch_shape, 1))
+        return exact.get_fantasy_model(points, targets, noise=variances.expand(shape), **kwargs)

@@ -16,6 +16,7 @@ from kp_gpytorch.broadcasting import batch_of, member, take_columns
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process, SameRow
 from kp_gpytorch.covariance.matern import Matern
+from kp_gpytorch.covariance.sites import derivative_order
 from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
 from kp_gpytorch.diagnostics import ParameterError
 from kp_gpytorch.structure.detection import Placement
@@ -142,6 +143,12 @@ class Problem:
 
     def has_sites_along(self, time: int) -> bool:
         return any(split.on_sites for split in self.split_along(time))
+
+    def site_derivatives(self, time: int) -> float:
+        """The highest derivative that may be taken in the places of the sites. See `covariance.sites`."""
+        if not self.has_sites_along(time):
+            return 0
+        return max(derivative_order(each.x, self.is_torch_only) for each in (self, self.live or self))
 
     def states_by_term(self, time: int) -> list[int]:
         """With sites, the problem must have no batch."""

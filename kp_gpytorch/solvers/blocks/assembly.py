@@ -18,6 +18,7 @@ from kp_gpytorch.solvers.blocks.likelihood import quadratic_and_logdet
 from kp_gpytorch.solvers.blocks.posterior import BlockPosterior, PosteriorMatrix, expand, paired_columns
 from kp_gpytorch.solvers.blocks.series import Rows, Series, block_size
 from kp_gpytorch.solvers.blocks.solver import BlockSolver
+from kp_gpytorch.solvers.dense import SolvePosterior
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.structure.layout import Layout
 
@@ -118,6 +119,9 @@ class SeriesSolver(BlockSolver):
 
     def posterior(self, subset: TermSubset = None) -> Posterior:
         problem = self._problem
+        if problem.site_derivatives(self._time):
+            points = problem.live or problem
+            return SolvePosterior(self, points.x.double(), points.covariance, subset, problem.memory)
         terms = range(len(problem.covariance.terms)) if subset is None else subset
         prior = (problem.live or problem).covariance.only(terms)
         joint = partial(_joint, problem, self._time, terms, prior)

@@ -1,6 +1,7 @@
 """The route of blocks: any terms along one column, whose other columns have features or few values."""
 
 from kp_gpytorch.covariance.factors import Process
+from kp_gpytorch.covariance.sites import derivative_order
 from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.diagnostics import CHOLESKY_SIZE
 from kp_gpytorch.solvers.base import Solver
@@ -74,12 +75,23 @@ def _as_series(problem: Problem, job: Job) -> Problem:
     return merged_with(problem, job.points[(0,) * (job.points.dim() - 2)])
 
 
+def _outruns_features(problem: Problem, job: Job) -> bool:
+    """Predictions from moving sites can use the true formula between solves. Other work has only the features."""
+    if problem.site_derivatives(problem.time) > (0 if job.work in Work.CROSS | Work.JOINT else 1):
+        return True
+    if job.points is None or not problem.has_sites_along(problem.time):
+        return False
+    return derivative_order(job.points, problem.is_torch_only) > 1
+
+
 class BlockRoute(Route):
     name, serves, overhead = "blocks", Work.ALL, 4e-3
 
     def refusal(self, problem: Problem, job: Job) -> str | None:
         if (refusal := series_refusal(problem, job.new_points)) is not None:
             return _TOO_WIDE_FOR_TORCH if problem.is_torch_only and len(problem.times) > 1 else refusal
+        if _outruns_features(problem, job):
+            return "The sites require grad, and their features lack this derivative. Detach them, or use fewer points."
         # A line search can take the noise to nothing. Where it is affordable, that then goes as with a stock kernel.
         if job.work is Work.LIKELIHOOD and problem.size <= CHOLESKY_SIZE and not self.keeps_digits(problem):
             return ""

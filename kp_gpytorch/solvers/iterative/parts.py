@@ -162,6 +162,6 @@ def part_of(problem: Problem, term: int) -> Part | None:
     times = columns_of([factor for factor in factors if isinstance(factor, Process | SameRow)])
     alone = problem.only(term)
     time = min(times, key=alone.states_along, default=_NO_TIME)
-    if states_refusal(alone, time) is not None:
+    if states_refusal(alone, time) is not None or alone.site_derivatives(time):
         return None
     return _Series(problem, term, time) if times else _Finite(problem, term)

@@ -47,6 +47,14 @@ class DenseGrad(DenseMatern):
         return 2
 
 
+class DenseRBF(DenseMatern):
+    """The stock kernel has only a first derivative."""
+
+    def forward(self, x1, x2, diag=False, **params):
+        differences = x1 - x2 if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
+        return (-0.5 * (differences / self.lengthscale).square().sum(-1)).exp()
+
+
 class DenseLinear(kernels.LinearKernel):
     """In a sum or a product, the stock operator goes through roots with jitter."""
 
@@ -77,7 +85,7 @@ def having(kernel, **values):
     return kernel
 
 
-def _kit(matern, oscillator, linear, index, multitask, with_slopes):
+def _kit(matern, oscillator, linear, index, multitask, with_slopes, rbf):
     return SimpleNamespace(
         kind=matern,
         L=linear,
@@ -85,6 +93,7 @@ def _kit(matern, oscillator, linear, index, multitask, with_slopes):
         T=multitask,
         M=lambda nu, lengthscale, **kwargs: having(matern(nu=nu, **kwargs), lengthscale=lengthscale),
         G=lambda nu, lengthscale: having(with_slopes(nu=nu), lengthscale=lengthscale),
+        R=lambda lengthscale, **kwargs: having(rbf(**kwargs), lengthscale=lengthscale),
         O=lambda period, quality, **kwargs: having(oscillator(**kwargs), period_length=period, quality=quality),
     )
 
@@ -96,8 +105,9 @@ OURS = _kit(
     kernels.IndexKernel,
     kernels.MultitaskKernel,
     KPMaternKernelGrad,
+    kernels.RBFKernel,
 )
-DENSE = _kit(DenseMatern, DenseOscillator, DenseLinear, DenseIndex, DenseMultitask, DenseGrad)
+DENSE = _kit(DenseMatern, DenseOscillator, DenseLinear, DenseIndex, DenseMultitask, DenseGrad, DenseRBF)
 
 
 def S(kernel, outputscale=0.8, **kwargs):

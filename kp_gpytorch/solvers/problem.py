@@ -17,7 +17,7 @@ from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process, SameRow
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.sites import derivative_order
-from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
+from kp_gpytorch.covariance.terms import Covariance, columns_of, is_noise, ranges
 from kp_gpytorch.diagnostics import ParameterError
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.layout import Layout, reusable_tensors
@@ -62,7 +62,8 @@ class Problem:
     @staticmethod
     def of(x: Tensor, covariance: Covariance, noise: Tensor | None, preference: str, memory: Memory) -> Problem:
         """Raises on bad points or parameters."""
-        allows_jitter, noise = noise is not None, covariance.scales.new_zeros(1, 1) if noise is None else noise
+        allows_jitter = noise is not None or any(map(is_noise, covariance.terms))
+        noise = covariance.scales.new_zeros(1, 1) if noise is None else noise
         least, most = ranges(covariance.parameters, covariance.scales, noise)
         covariance.check_parameters(least, most)
         scales = slice(covariance.parameters.shape[-1], -1)

@@ -93,7 +93,8 @@ class BlockRoute(Route):
         if _outruns_features(problem, job):
             return "The sites require grad, and their features lack this derivative. Detach them, or use fewer points."
         # A line search can take the noise to nothing. Where it is affordable, that then goes as with a stock kernel.
-        if job.work is Work.LIKELIHOOD and problem.size <= CHOLESKY_SIZE and not self.keeps_digits(problem):
+        is_quiet = problem.is_noisy and not self.keeps_digits(problem)
+        if is_quiet and job.work is Work.LIKELIHOOD and problem.size <= CHOLESKY_SIZE:
             return ""
         # Without noise, a sum over several columns is singular on a grid, and a grid has stabler routes.
         is_on_grid = len(problem.times) > 1 and problem.is_matern and problem.suits_loops

@@ -12,15 +12,15 @@ from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, L
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import same_values
-from kp_gpytorch.broadcasting import concatenate_columns, member
+from kp_gpytorch.broadcasting import member
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.terms import Covariance, Terms, ranges
-from kp_gpytorch.diagnostics import CHOLESKY_SIZE
 from kp_gpytorch.operators.banded import BandedOperator
 from kp_gpytorch.operators.base import Index, as_ours
 from kp_gpytorch.operators.basis import PacketBasis
+from kp_gpytorch.operators.columns import appended, as_values, weighted
 from kp_gpytorch.operators.described import DescribedOperator
-from kp_gpytorch.operators.formed import FormedOperator
+from kp_gpytorch.operators.formed import formed
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.dense import add_noise
@@ -114,13 +114,9 @@ class KernelMatrix(DescribedOperator):
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         if isinstance(other, DenseLinearOperator) and other.matrix_shape == (1, 1):
             return self._mul_constant(other.tensor[..., 0, 0])
-        if (product := self.times(as_ours(other))) is not None:
-            return product
+        product = self.times(as_ours(other))
         # The base class would multiply low-rank approximations.
-        matrix = self.to_dense() * other.to_dense()
-        if isinstance(self, PriorOperator) and self.shape[-1] > CHOLESKY_SIZE:
-            return FormedOperator.of(matrix, self.memory)
-        return DenseLinearOperator(matrix)
+        return formed(self.to_dense() * other.to_dense(), self.memory) if product is None else product
 
     def __add__(self, other: LinearOperator | Tensor | float) -> LinearOperator:
         total = None if isinstance(other, DiagLinearOperator) else self.plus(as_ours(other))
@@ -138,16 +134,29 @@ class KernelMatrix(DescribedOperator):
         if not isinstance(other, KernelMatrix) or self.matrix_shape != other.matrix_shape:
             return None
         is_square = isinstance(self, PriorOperator) and isinstance(other, PriorOperator)
-        noises = [each for each in (self, other) if each.noise is not None]
+        has_noise = self.noise is not None or other.noise is not None
         is_shared = all(ours is theirs for ours, theirs in zip(self.points, other.points)) and self.width == other.width
-        if (noises and not is_square) or ((self.has_slopes or other.has_slopes) and not (is_shared and is_sum)):
+        if (has_noise and not is_square) or (self.has_slopes and other.has_slopes and not (is_shared and is_sum)):
             return None
-        points = self.points
+        if is_sum and self.has_slopes != other.has_slopes:
+            # Slopes go first, and the other's values are added to their rows as they are.
+            sloped, plain = (self, other) if self.has_slopes else (other, self)
+            return sloped._joined(plain._beside_slopes(sloped), False, True)
+        return self._joined(other, is_shared, is_sum)
+
+    def _beside_slopes(self, sloped: KernelMatrix) -> KernelMatrix:
+        left, right = (as_values(x, beside, sloped.width) for x, beside in zip(self.points, sloped.points))
+        is_square = isinstance(self, PriorOperator) and isinstance(sloped, PriorOperator)
+        return self.with_parts((left, left if is_square else right), weighted(self.covariance()), self.noise)
+
+    def _joined(self, other: KernelMatrix, is_shared: bool, is_sum: bool) -> KernelMatrix:
+        is_square = isinstance(self, PriorOperator) and isinstance(other, PriorOperator)
+        noises, points = [each for each in (self, other) if each.noise is not None], self.points
         if not is_shared:
-            left = concatenate_columns(self._wide(0), other._wide(0))
-            points = left, left if is_square else concatenate_columns(self._wide(1), other._wide(1))
+            left = appended(self._wide(0), self.width, other._wide(0), other.width)
+            points = left, left if is_square else appended(self._wide(1), self.width, other._wide(1), other.width)
         combine = Covariance.plus if is_sum else Covariance.times
-        covariance = combine(self.covariance(), other.covariance(), 0 if is_shared else self.width)
+        covariance = combine(self.covariance(), other.covariance(), 0 if is_shared else self.x.shape[-1])
         lead = other if self.preference == FOREIGN else self
         if lead.preference == "auto" and other.preference != FOREIGN:
             lead = lead.replace(preference=other.preference)

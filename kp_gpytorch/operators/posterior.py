@@ -9,11 +9,11 @@ import torch
 from linear_operator.operators import DenseLinearOperator, LinearOperator
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import same_memory
-from kp_gpytorch.broadcasting import compact, concatenate_columns, concatenate_rows
-from kp_gpytorch.covariance.features import OneTask
-from kp_gpytorch.covariance.terms import Covariance, is_noise
+from kp_gpytorch.backends.storage import pieces, same_memory
+from kp_gpytorch.broadcasting import compact, concatenate_rows
+from kp_gpytorch.covariance.terms import is_noise
 from kp_gpytorch.operators.base import Index, is_everything
+from kp_gpytorch.operators.columns import as_values, side_by_side, weighted
 from kp_gpytorch.operators.described import DescribedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
@@ -206,16 +206,15 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         """With noise that is correlated between the outputs of one point: a term that only new points have."""
         if not isinstance(noise, PriorOperator) or not all(map(is_noise, noise.terms)):
             return None
-        if self.has_slopes or self.extra_x is not None:
+        if self.extra_x is not None:
             return None
-        only_new = Covariance.of([OneTask((noise.width,), range(0), 1)], noise.parameters[..., :0], noise.width + 1)
-        term, count = noise.covariance().times(only_new), self.train_x.shape[-2]
-        # Each training row is an observation of its own there, of task 0.
+        term, count = weighted(noise.covariance()), self.train_x.shape[-2]
+        # Each training row is an observation of its own there, with a weight of 0.
         numbers = -1 - torch.arange(count, dtype=torch.float64, device=self.device).unsqueeze(-1)
         columns = torch.nn.functional.pad(numbers, (0, noise.width))
         changes = {
-            "x": concatenate_columns(self.x, noise.x, noise.x.new_ones(1, 1)),
-            "train_x": concatenate_columns(self.train_x, columns),
+            "x": side_by_side(self.x, self.width, as_values(noise.x, self.x, self.width), term.width),
+            "train_x": side_by_side(self.train_x, self.width, columns, term.width),
             "subset": (
                 *(self.subset or range(len(self.terms))),
                 *range(len(self.terms), len(self.terms) + len(term.terms)),
@@ -226,7 +225,7 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
             live = replace(self.covariance(), parameters=self.live_parameters, scales=self.live_scales).plus(
                 term, self.width
             )
-            live_x = None if self.live_x is None else concatenate_columns(self.live_x, columns)
+            live_x = None if self.live_x is None else side_by_side(self.live_x, self.width, columns, term.width)
             changes |= {"live_x": live_x, "live_parameters": live.parameters, "live_scales": live.scales}
             changes |= self.arguments_for(self.covariance().plus(term.map(torch.detach), self.width))
         return self.replace(**changes)
@@ -238,13 +237,28 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         return super()._getitem(row_index, col_index, *batch_indices)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
-        """From the dense block of the points that are asked for."""
-        points, (rows, columns) = (
-            torch.stack(torch.broadcast_tensors(row_index, col_index))
-            .remainder(self.shape[-1])
-            .unique(return_inverse=True)
-        )
-        return self.principal_block(points).to_dense()[(*batch_indices, rows, columns)]
+        """From the dense block of the points that are asked for, or pair by pair if few of its entries are."""
+        size = self.shape[-1]
+        ends = torch.stack(torch.broadcast_tensors(row_index, col_index)).remainder(size)
+        points, (rows, columns) = ends.unique(return_inverse=True)
+        pairs, places = (ends.amin(0) * size + ends.amax(0)).unique(return_inverse=True)
+        if len(points) ** 2 <= _FEW_POINTS * len(pairs):
+            return self.principal_block(points).to_dense()[(*batch_indices, rows, columns)]
+        first, second = pairs // size, pairs % size
+        is_diagonal = first == second
+        entries = [self.principal_block(first[is_diagonal])._diagonal()] if is_diagonal.any() else []
+        entries += [] if is_diagonal.all() else self._between(torch.stack([first, second], -1)[~is_diagonal])
+        order = torch.cat([is_diagonal.nonzero(), (~is_diagonal).nonzero()])[:, 0].argsort()
+        return torch.cat(entries, -1)[(*batch_indices, order[places])]
+
+    def _between(self, pairs: Tensor) -> list[Tensor]:
+        """The covariances within (k, 2) pairs of distinct rows, in pieces (*batch, some). Each is a batch member."""
+        x = self.x[(None,) * (self.dim() - self.x.dim())]
+        job = self._job(Work.JOINT, self.checked_points(self.x))
+        is_linear = choose_joint(self.undeferred()._whole_problem(), job, 2).has_linear_route
+        cost = self.batch_shape.numel() * (_FEW_POINTS if is_linear else 2 * self.train_x.shape[-2])
+        members = (self.replace(x=x[..., some, :].movedim(-3, 0), noise=None) for some in pieces(pairs, cost))
+        return [each.to_dense()[..., 0, 1].movedim(0, -1) for each in members]
 
     def prefers_cholesky(self) -> bool:
         # Monte Carlo acquisition functions need a root that is triangular in the rows' order, and smooth in the points.

@@ -99,6 +99,7 @@ def test_wrapped_posteriors_stay_linear():
             # The density of a draw falls short of that of the mean by half a chi-squared.
             shortfall = flat.log_prob(flat.loc) - flat.log_prob(flat.rsample())
             assert (2 * shortfall / flat.loc.shape[-1] - 1).abs().max() < 0.04
+            assert normal.variance.min() > 0
 
 
 class Warped(kernels.Kernel):

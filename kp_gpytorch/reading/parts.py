@@ -16,6 +16,7 @@ from linear_operator import operators
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.reading.selections import SELECTING, are_equal, as_selected, midway
 from kp_gpytorch.reading.wrapper_rules import exactly, memory_in, without_noise
@@ -87,6 +88,14 @@ def _is_positive(values: Tensor) -> bool:
     return inspect_values(lambda each: bool((each > 0).all()), values)
 
 
+def _is_scaled_posterior(operator: LinearOperator) -> bool:
+    while isinstance(operator, operators.ConstantMulLinearOperator):
+        operator = operator.base_linear_op
+        if isinstance(operator, PosteriorOperator):
+            return True
+    return False
+
+
 @singledispatch
 def _unwrap(operator: LinearOperator, rows: Rows) -> _Inside:
     return None
@@ -94,7 +103,13 @@ def _unwrap(operator: LinearOperator, rows: Rows) -> _Inside:
 
 @_unwrap.register
 def _noisy(operator: operators.SumLinearOperator, rows: Rows) -> _Inside:
-    signals, noise = without_noise(operator)
+    (first, *others), (signals, noise) = operator.linear_ops, without_noise(operator)
+    if len(signals) > 1 and _is_scaled_posterior(first):
+        # A posterior takes correlated noise only as a term of its own, so that goes inside the multiple.
+        inside = operators.SumLinearOperator(
+            first.base_linear_op, *(other._mul_constant(1 / first._constant) for other in others)
+        )
+        return _multiple(operators.ConstantMulLinearOperator(inside, first._constant), rows)
     if len(signals) != 1 or noise is None:
         return None
     noise = rows.of_sources(noise[..., 0])

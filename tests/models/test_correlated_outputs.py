@@ -56,6 +56,17 @@ def test_slopes_with_correlated_noise_stay_linear():
     assert abs(shortfall / 2000 - 1) < 0.1
 
 
+def test_correlated_noise_on_a_multiple_of_a_posterior():
+    new, observed = torch.rand(450, 1), torch.randn(450, 2)
+
+    def measure(model):
+        density = model.likelihood(model.eval()(new) * 3 + 2).log_prob(observed)
+        return density, gradients(density, model)
+
+    with gpytorch.settings.detach_test_caches(False):
+        agree(models_of(tasks, 30), measure, 1e-7)
+
+
 def by_point(model, new, how):
     posterior = model.train().eval()(new)
     if how == "noisy":

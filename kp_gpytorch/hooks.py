@@ -13,7 +13,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP, exact_gp
 from gpytorch.settings import lazily_evaluate_kernels
-from linear_operator.operators import LinearOperator, MatmulLinearOperator
+from linear_operator.operators import CatLinearOperator, LinearOperator, MatmulLinearOperator
 from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
@@ -50,6 +50,7 @@ HOOKS: list[tuple[Any, str, Callable[..., object], Callable[..., object]]] = [
     (Kernel, "__call__", lambda kernel, *_, **__: our_kernels(kernel), _call_kernel),
     (LinearOperator, "_mul_matrix", lambda first, other: memory_in(first) or memory_in(other), unread_trees.product),
     (MatmulLinearOperator, "_get_indices", lambda product, *_: memory_in(product), selections.entries),
+    (CatLinearOperator, "_get_indices", lambda joined, *_: memory_in(joined), selections.joined_entries),
     (MultivariateNormal, "log_prob", lambda normal, *_, **__: _holds_ours(normal), distributions.log_prob),
     (MultivariateNormal, "rsample", lambda normal, *_, **__: _holds_ours(normal), distributions.rsample),
     (

@@ -114,3 +114,21 @@ def entries(operator: LinearOperator, rows: Tensor, columns: Tensor, *members: T
         if side.weights is not None:
             result = result * side.weights.expand(*operator.batch_shape, -1)[(*members, at)]
     return result
+
+
+def joined_entries(operator: operators.CatLinearOperator, *indices: Tensor) -> Tensor | None:
+    """Its `_get_indices`, for joined batches. The stock one calls a part anew for each run of its entries."""
+    if operator.cat_dim >= -2:
+        return None
+    rows, columns, *members = torch.broadcast_tensors(*indices)
+    axis, ends = operator.cat_dim + 2, operator.cat_dim_cum_sizes.tolist()
+    joined = members[axis].remainder(ends[-1])
+    result = torch.zeros(rows.shape, dtype=operator.dtype, device=operator.device)
+    for part, start, stop in zip(operator.linear_ops, ends, ends[1:]):
+        is_own = (start <= joined) & (joined < stop)
+        if is_own.any():
+            own = [each[is_own] for each in members]
+            own[axis] = joined[is_own] - start
+            found = part._get_indices(rows[is_own], columns[is_own], *own)
+            result = result.masked_scatter(is_own, found.to(result.dtype))
+    return result

@@ -100,9 +100,11 @@ def test_the_outputs_of_each_point_equal_dense(tree, how, batch):
         agree(models, measure, 1e-7)
 
 
+@pytest.mark.parametrize("how", ["rescaled", "stacked"])
 @torch.no_grad()
-def test_the_outputs_of_each_point_stay_linear():
+def test_the_outputs_of_each_point_stay_linear(how):
     model, new = models_of(tasks, 1000)[0], torch.rand(20_000, 1)
     with structured_only(2000):
-        covariances = by_point(model, new, "rescaled")
-    assert torch.allclose(covariances[:9], by_point(model, new[:9], "rescaled"), rtol=0, atol=1e-9)
+        covariances = by_point(model, new, how)
+    few = by_point(model, new[:9], how)
+    assert torch.allclose(covariances[: len(few)], few, rtol=0, atol=1e-9)

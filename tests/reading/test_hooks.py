@@ -20,7 +20,7 @@ SIGNATURES = {
 }
 
 
-@pytest.mark.parametrize(("owner", "name"), [hook[:2] for hook in hooks.HOOKS], ids=SIGNATURES)
+@pytest.mark.parametrize(("owner", "name"), [hook[:2] for hook in hooks.HOOKS])
 def test_gpytorch_has_not_moved_a_hook(owner, name):
     assert list(inspect.signature(getattr(owner, name).__wrapped__).parameters) == SIGNATURES[name]
 

@@ -37,6 +37,7 @@ def test_prior(
     """As in GPyTorch, ``forward`` runs on the training inputs alone, and on them joined with the test inputs."""
     strategy = model.prediction_strategy
     if not isinstance(strategy.marginal, PriorOperator) and not strategy.is_task_major:
+        strategy.follow_parameters(model, **kwargs)
         return None
     observations = strategy.observe(model, **kwargs)
     batch = torch.broadcast_shapes(*(each.shape[:-2] for each in (*train_inputs, *test_inputs)))

@@ -15,6 +15,7 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.covariance.terms import is_noise
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
@@ -25,7 +26,7 @@ from kp_gpytorch.prediction.priors import by_point, is_task_major
 from kp_gpytorch.reading import exactly
 from kp_gpytorch.solvers.selection import update_is_cheaper
 from kp_gpytorch.structure.memory import Memory
-from kp_gpytorch.transforms import inspect_values, uncompiled
+from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
 
 
 class Handover(NamedTuple):
@@ -119,7 +120,10 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         self.given_noise, self.is_task_major = given_noise, is_task_major(train_prior_dist)
         self._cache = FitCache()
         self._original: _Original | None = None
+        #: Where the covariance is formed: the latest observations, their copy with no graph, and the parameters then.
+        self._observed: Observations | None = None
         self._constant: Observations | None = None
+        self._parameters: list[Tensor] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Like a deep copy, a pickled model drops its strategy."""
@@ -131,7 +135,19 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         covariance = marginal_of(prior, model.likelihood, self.train_inputs, self.given_noise)
         return Observations.of(covariance, model.train_targets, prior)
 
-    def _as_first_observed(self) -> Observations:
+    def follow_parameters(self, model: ExactGP, **kwargs: Any) -> None:
+        """A formed covariance is too dear to make for each prediction, so it is made again only after a change."""
+        if under_transform():
+            return
+        fixed_noise = [model.likelihood.noise] if isinstance(model.likelihood, FixedNoiseGaussianLikelihood) else []
+        known, now = self._parameters, [each.detach().clone() for each in (*model.parameters(), *fixed_noise)]
+        if known is not None and not (len(known) == len(now) and all(map(same_values, known, now))):
+            self._observed, self._constant = self.observe(model, **kwargs), None
+        self._parameters = now
+
+    def _last_observed(self) -> Observations:
+        if self._observed is not None:
+            return self._observed
         return Observations(self.marginal, (self.train_labels.double() - self.train_prior_dist.loc).unsqueeze(-1))
 
     @uncompiled
@@ -160,7 +176,7 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         self, test: LinearOperator, cross: LinearOperator, given: Handover | None
     ) -> tuple[Tensor, LinearOperator]:
         """The textbook formulas on whatever blocks the model gave, with exact solves: one for each test row."""
-        everything = given.observe() if given else self._as_first_observed()
+        everything = given.observe() if given else self._last_observed()
         if not keeps_graph() and given and isinstance(everything.covariance, PriorOperator):
             everything = everything.frozen()
         elif not keeps_graph():
@@ -200,7 +216,9 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
             # GPyTorch's strategy would drop the given noise.
             formed = Observations.of(fantasy.lik_train_train_covar, full_targets, fantasy.train_prior_dist)
             fantasy.marginal = formed.covariance
-        original = self._original or _Original.of(self._as_first_observed())
-        if original.is_worth_keeping(fantasy._as_first_observed()):
+        # The fantasy's parameters may change before it first predicts.
+        fantasy._parameters = []
+        original = self._original or _Original.of(self._last_observed())
+        if original.is_worth_keeping(fantasy._last_observed()):
             fantasy._original, fantasy._cache = original, self._cache.copy()
         return fantasy

@@ -96,6 +96,23 @@ def test_each_parameter_may_change_in_eval_mode(batch, is_first):
     assert torch.equal(model(NEW).variance, before)
 
 
+@pytest.mark.parametrize("is_first", [False, True])
+def test_so_may_those_of_a_kernel_that_cannot_be_read(is_first):
+    class Own(gpytorch.kernels.Kernel):
+        def forward(self, x1, x2, diag=False, **params):
+            return (x1 * x2).sum(-1) if diag else x1 @ x2.mT
+
+    x = torch.rand(30, 1)
+    model = predicted(Model(x, targets(x), OURS.M(1.5, 0.3) + Own(), make_likelihood(0.05)))
+    fantasy = model.get_fantasy_model(NEW + 0.01, torch.ones(3), noise=torch.full((3,), 1e-3))
+    if not is_first:
+        fantasy(NEW)
+    for noise, lengthscale in ((0.5, 0.3), (0.5, 0.1)):
+        fantasy.likelihood.noise, fantasy.covar_module.kernels[0].lengthscale = noise, lengthscale
+        book = textbook(fantasy, torch.tensor([noise] * 30 + [1e-3] * 3), [DENSE.M(1.5, lengthscale), Own()])
+        assert_moments(fantasy(NEW), *book.moments(NEW))
+
+
 @pytest.mark.usefixtures("either_way")
 def test_the_members_of_a_fantasy_may_change_apart():
     fantasy = two_terms(torch.full((40,), 0.05)).get_fantasy_model(
@@ -190,6 +207,22 @@ def test_a_task_major_covariance_that_cannot_be_read():
     assert_moments(model(NEW), *Textbook([dense], x, y.flatten(), noise).moments(NEW))
     with pytest.raises(TypeError, match="term_posteriors needs a kernel built from"):
         term_posteriors(model, NEW)
+
+
+def test_independent_outputs():
+    class Independent(Multitask):
+        def forward(self, x):
+            priors = [MultivariateNormal(0 * x[..., 0] + j, k(x)) for j, k in enumerate(self.covar_module.kernels)]
+            return MultitaskMultivariateNormal.from_independent_mvns(priors)
+
+    x = torch.rand(20, 1)
+    y = torch.stack([targets(x), targets(-x)], -1)
+    model = Independent(x, y, gpytorch.kernels.AdditiveKernel(*terms(OURS))).eval()
+    noise, posterior = (model.likelihood.noise + model.likelihood.task_noises).detach(), model(NEW)
+    for task, term in enumerate(terms(DENSE)):
+        mean, covariance = Textbook([term], x, y[:, task] - task, noise[task] * torch.eye(20)).moments(NEW)
+        assert_close(posterior.mean[:, task], mean + task, 1e-8)
+        assert_close(posterior.variance[:, task], covariance.diagonal(), 1e-8)
 
 
 def test_paths_of_a_model_that_observes_slopes():

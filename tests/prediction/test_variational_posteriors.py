@@ -71,6 +71,9 @@ def test_refusals_name_their_cause():
         model.variational_strategy.variational_distribution.rsample()
     with pytest.raises(NotImplementedError, match="leave prior_sampler"):
         draw_matheron_paths(model, torch.Size([2]), prior_sampler=print)
+    model.variational_strategy = variational.IndependentMultitaskVariationalStrategy(model.variational_strategy, 3)
+    with pytest.raises(ValueError, match="share one latent function"):
+        term_posteriors(model.eval(), NEW)
     for function in (term_posteriors, derivative_posterior):
         with pytest.raises(TypeError, match="which a VariationalStrategy is not"):
             function(Variational(x, OURS.M(1.5, 0.3), stock=True).eval(), NEW)

@@ -159,7 +159,7 @@ def test_a_nonstationary_model_equals_dense(name, size):
 
 @pytest.mark.parametrize("name", NONSTATIONARY)
 def test_a_nonstationary_model_stays_linear(name):
-    model, new = NONSTATIONARY[name](LARGE)[0], torch.rand(2000, 1).requires_grad_()
+    model, new = NONSTATIONARY[name](LARGE)[0], torch.rand(10_000, 1).requires_grad_()
     with structured_only(2000, 1000):
         assert training(model)[1].isfinite().all()
         posterior = model.eval()(new)

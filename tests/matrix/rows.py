@@ -1,0 +1,170 @@
+"""The kinds of model. Each is built with our kernels, and with dense ones for the textbook formulas."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+
+from kp_gpytorch import KPVariationalStrategy, full_grid, sparse_grid
+from tests.composites import DENSE, OURS, Multitask, P, S
+from tests.support import Model, cholesky, design, make_likelihood, targets
+
+SIZE, ADDED, NEW = 110, 3, 5
+TIME, SITE, PAIR = {"active_dims": [0]}, {"active_dims": [1, 2]}, {"batch_shape": torch.Size([2])}
+
+
+def line(count):
+    return design("tied", count).unsqueeze(-1)
+
+
+def with_levels(levels):
+    """A time, and one of these rows."""
+    return lambda count: torch.cat([line(count), levels[torch.randint(len(levels), (count,))]], -1)
+
+
+def holes(count):
+    return full_grid(torch.rand(20), torch.rand(7))[torch.randperm(140)[:count]]
+
+
+def on_design(build):
+    """The rows after a design's own lie anywhere."""
+    return lambda count: torch.cat([build(), torch.rand(ADDED + NEW, 2)])
+
+
+def exact(x, y, kernel, noise=0.02):
+    mean = gpytorch.means.LinearMean(x.shape[-1], batch_shape=kernel.batch_shape)
+    return Model(x, y, kernel, make_likelihood(noise), mean)
+
+
+def noiseless(x, y, kernel):
+    return exact(x, y, kernel, None)
+
+
+def multitask(x, y, kernel):
+    return Multitask(x, y, kernel, noise_rank=1)
+
+
+class Variational(gpytorch.models.ApproximateGP):
+    """With a Gaussian likelihood, one full natural-gradient step reaches the exact posterior."""
+
+    def __init__(self, twin):
+        super().__init__(KPVariationalStrategy(self, *twin.train_inputs))
+        self.likelihood, self.mean_module, self.covar_module = twin.likelihood, twin.mean_module, twin.covar_module
+        self.train_inputs, self.train_targets = twin.train_inputs, twin.train_targets
+        (-self.objective()).backward()
+        gpytorch.optim.NGD(self.variational_parameters(), len(self.train_targets), lr=1.0).step()
+
+    def forward(self, x):
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def objective(self):
+        elbo = gpytorch.mlls.VariationalELBO(self.likelihood, self.train(), len(self.train_targets))
+        return elbo(self(*self.train_inputs), self.train_targets)
+
+
+class Row(NamedTuple):
+    #: From a kit of kernels to the terms of the sum.
+    terms: Callable
+    #: Every route that applies, beside dense Cholesky.
+    routes: tuple[str, ...]
+    points: Callable = line
+    model: Callable = exact
+    #: The shape of one input's targets, and that of their batch.
+    outputs: tuple[int, ...] = ()
+    batch: tuple[int, ...] = ()
+    is_variational: bool = False
+
+
+FEW_STATES, MANY_STATES = ("state_space", "blocks"), ("blocks",)
+ROWS = {
+    "lone": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES),
+    "sum": Row(lambda k: [S(k.M(2.5, 0.5)), S(k.M(2.5, 0.2), 0.3)], FEW_STATES),
+    "season": Row(lambda k: [S(k.M(2.5, 1.0) * P(0.7, 9.0)), k.L()], MANY_STATES),
+    "tasks": Row(lambda k: [k.T(k.M(2.5, 0.3), 2, rank=1)], MANY_STATES, model=multitask, outputs=(2,)),
+    "stations": Row(
+        lambda k: [S(k.M(2.5, 0.3, **TIME) * k.R(0.4, **SITE))],
+        MANY_STATES,
+        lambda count: with_levels(torch.rand(6, 2))(count),
+    ),
+    "holes": Row(lambda k: [S(k.M(2.5, 0.4))], ("blocks", "cg"), holes),
+    "grid": Row(
+        lambda k: [S(k.M(2.5, 0.4))],
+        ("blocks", "kronecker_eigen", "cg"),
+        on_design(lambda: full_grid(torch.rand(18), torch.rand(6))),
+    ),
+    "noiseless grid": Row(
+        lambda k: [S(k.M(2.5, 0.15))],
+        ("kronecker",),
+        on_design(lambda: full_grid(torch.linspace(0, 1, 9), torch.linspace(0, 1, 7))),
+        noiseless,
+    ),
+    "sparse grid": Row(
+        lambda k: [S(k.M(2.5, 0.1))], ("hierarchical",), on_design(lambda: sparse_grid(2, 4)), noiseless
+    ),
+    "additive": Row(
+        lambda k: [S(k.M(2.5, 0.3, active_dims=[0])), S(k.M(2.5, 0.5, active_dims=[1])), k.L()],
+        ("cg",),
+        lambda count: torch.rand(count, 2),
+    ),
+    "slopes": Row(lambda k: [S(k.G(2.5, 0.3))], MANY_STATES, model=multitask, outputs=(2,)),
+    "batch": Row(
+        lambda k: [S(k.M(2.5, torch.tensor([0.2, 0.5]).view(2, 1, 1), **PAIR), **PAIR)], FEW_STATES, batch=(2,)
+    ),
+    "variational": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, is_variational=True),
+}
+
+
+class Case:
+    """A row's ``model``, its ``dense`` twin on the same data, and some ``new`` points."""
+
+    def __init__(self, row, after_fantasy=False, gain=1.0):
+        torch.manual_seed(0)
+        x = row.points(SIZE + ADDED + NEW)
+        shape = (*row.batch, len(x), *row.outputs)
+        y = gain * (targets(x, 0).view(-1, *[1] * len(row.outputs)) + 0.1 * torch.randn(shape))
+        self.row, self.new, self._axis = row, x[-NEW:] + 0.01 * torch.rand(NEW, 1), len(row.batch)
+        self.new[:, 0], self.after_fantasy = torch.tensor([0.52, 1.1, 0.07, -0.1, 0.55]), after_fantasy
+        count = len(x) - NEW - ADDED
+        self.model = self._build(OURS, x, y, count)[0]
+        self.dense, self.terms = self._build(DENSE, x, y, count + ADDED * after_fantasy)
+        if row.is_variational:
+            self.model = Variational(self.model)
+        if after_fantasy:
+            self.model.eval()(self.new)
+            self.model = self.model.get_fantasy_model(x[count:-NEW], y.narrow(self._axis, count, ADDED))
+
+    def _build(self, kit, x, y, count):
+        torch.manual_seed(1)
+        terms = self.row.terms(kit)
+        return self.row.model(x[:count].clone(), y.narrow(self._axis, 0, count), reduce(add, terms)), terms
+
+    def flat(self, values):
+        return values.flatten(self._axis)
+
+    def marginal(self):
+        """The residual of the training targets, and their covariance."""
+        with cholesky():
+            normal = self.dense.likelihood(self.dense.forward(*self.dense.train_inputs))
+            return self.flat(self.dense.train_targets) - normal.loc, normal.covariance_matrix
+
+    def likelihood(self):
+        residual, matrix = self.marginal()
+        return torch.distributions.MultivariateNormal(0 * residual, matrix).log_prob(residual) / residual.shape[-1]
+
+    def posterior(self, new, term=None):
+        """The flat mean and the covariance at new points: of the function, or of one term of its kernel."""
+        (x,), (residual, matrix) = self.dense.train_inputs, self.marginal()
+        kernel = self.dense.covar_module if term is None else term
+        cross = kernel(x, new).to_dense()
+        solved = torch.linalg.solve(matrix, cross)
+        mean = (solved * residual.unsqueeze(-1)).sum(-2)
+        prior_mean = self.flat(self.dense.mean_module(new)) if term is None else 0
+        return prior_mean + mean, kernel(new).to_dense() - cross.mT @ solved
+
+    def normal(self, mean, covariance):
+        kind = MultitaskMultivariateNormal if self.row.outputs else MultivariateNormal
+        return kind(mean.unflatten(-1, (-1, *self.row.outputs)), (covariance + covariance.mT) / 2)

@@ -1,0 +1,67 @@
+"""Every kind of model, with every operation, on every route that applies."""
+
+import re
+from pathlib import Path
+
+import pytest
+import torch
+
+from kp_gpytorch.solvers import selection
+from kp_gpytorch.solvers.routes import Job, Work
+from tests.matrix.columns import COLUMNS
+from tests.matrix.rows import ROWS, Case
+from tests.support import assert_close, operator_of, routes_taken, taking
+
+PREDICTING = {"prediction_gradients", "moments", "terms", "paths", "scaling_and_slicing", "saving"}
+TRAINING = {"likelihood", "parameter_gradients"}
+OF_THE_OBJECTIVE = TRAINING | {"training_input_gradients", "hessian"}
+#: The columns of the routes that leave some to others. The likelihood of "cg" is an estimate, with tests of its own.
+SERVED = {
+    "state_space": set(COLUMNS) - {"hessian", "prediction_hessian", "slopes"},
+    "kronecker": PREDICTING | TRAINING | {"draws", "left_out"},
+    "kronecker_eigen": PREDICTING | TRAINING,
+    "hierarchical": PREDICTING | TRAINING,
+    "cg": PREDICTING,
+}
+#: The cells that are refused, each with the words by which the manual lists it.
+REFUSED = {
+    ("slopes", "slopes"): "predicts slopes already",
+    ("variational", "hessian"): "The ELBO has only first derivatives",
+}
+
+
+def cells():
+    for name, row in ROWS.items():
+        for route in ("dense", *row.routes):
+            for column in sorted(SERVED.get(route, COLUMNS)):
+                yield name, "fitted", route, column
+                # The fantasy of a variational model is given pseudo-observations, and has no ELBO to train on.
+                if not (row.is_variational and column in OF_THE_OBJECTIVE):
+                    yield name, "fantasy", route, column
+
+
+@pytest.mark.parametrize(("name", "when", "route", "column"), list(cells()))
+def test_cell(name, when, route, column):
+    with taking(route), routes_taken() as taken:
+        if words := REFUSED.get((name, column)):
+            assert words in (Path(__file__).parents[2] / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
+            with pytest.raises((ValueError, NotImplementedError), match=re.escape(words)):
+                list(COLUMNS[column](Case(ROWS[name], when == "fantasy")))
+            return
+        pairs = list(COLUMNS[column](Case(ROWS[name], when == "fantasy")))
+    # A fantasy's points are off any grid, so another route may take over.
+    assert pairs and (route in taken or (when == "fantasy" and "grid" in name))
+    for ours, theirs in pairs:
+        assert_close(*torch.broadcast_tensors(ours, theirs), 1e-6, scale=max(1.0, theirs.abs().max().item()))
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_a_row_lists_every_route_that_applies(name):
+    problem = operator_of(Case(ROWS[name]).model).problem().first
+    jobs = Job(Work.LIKELIHOOD), Job(Work.VARIANCE)
+    applying = {
+        route.name
+        for route in selection.ROUTES
+        if any(job.work in route.serves and route.refusal(problem, job) is None for job in jobs)
+    }
+    assert applying == {"dense", *ROWS[name].routes}

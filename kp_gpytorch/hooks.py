@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
+from gpytorch.mlls import ExactMarginalLogLikelihood, VariationalELBO
 from gpytorch.models import ExactGP, exact_gp
 from gpytorch.settings import lazily_evaluate_kernels
 from linear_operator.operators import CatLinearOperator, LinearOperator, MatmulLinearOperator
@@ -18,11 +19,12 @@ from torch import Tensor
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.prediction import distributions, handover, strategy
+from kp_gpytorch.prediction import distributions, handover, priors, strategy
 from kp_gpytorch.reading import memory_in, read_call, selections, unread_trees
 from kp_gpytorch.reading.tree import our_kernels
 from kp_gpytorch.transforms import uncompiled
-from kp_gpytorch.variational.sites import require_natural_steps
+from kp_gpytorch.variational import antithetic
+from kp_gpytorch.variational.pseudo_observations import require_natural_steps
 
 
 def _call_kernel(
@@ -65,6 +67,13 @@ HOOKS: list[tuple[Any, str, Callable[..., object], Callable[..., object]]] = [
         lambda model, *_, **__: isinstance(model.prediction_strategy, strategy.KPPredictionStrategy),
         handover.test_prior,
     ),
+    (
+        ExactMarginalLogLikelihood,
+        "forward",
+        lambda _, function_dist, *__, **___: priors.is_task_major(function_dist) and _holds_ours(function_dist),
+        priors.likelihood_by_point,
+    ),
+    (VariationalELBO, "_log_likelihood_term", antithetic.is_sampled, antithetic.log_likelihood_term),
 ]
 
 

@@ -20,8 +20,8 @@ Recompute = Callable[[Sequence[Tensor], bool, bool], Sequence[Tensor]]
 _Result = TypeVar("_Result")
 
 _FIRST_ORDER_ONLY = (
-    "Roots of a covariance, samples drawn through them and the packet matrices have plain first derivatives only. "
-    "For more, draw through `covariance.cholesky()`, or use solve and matmul."
+    "Roots of a covariance, samples drawn through them, the packet matrices and the ELBO have plain first derivatives "
+    "only. For more, draw through `covariance.cholesky()`, use solve and matmul, or difference the ELBO's gradient."
 )
 
 

@@ -17,6 +17,7 @@ from kp_gpytorch.prediction.observations import first_like
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.prediction.strategy import Handover
 from kp_gpytorch.reading import has_own_forward
+from kp_gpytorch.reading.wrapper_rules import as_covariance
 from kp_gpytorch.transforms import inspect_values
 
 
@@ -46,7 +47,7 @@ def test_prior(
     covariance, count = joint.lazy_covariance_matrix, strategy.num_train
     # Such a kernel may treat each block differently, for example with a nugget where both inputs are the same.
     by_block = has_own_forward(covariance)
-    whole = None if by_block else as_ours(covariance)
+    whole = None if by_block else as_covariance(covariance)
     if isinstance(whole, PriorOperator):
         test = whole.principal_block(slice(count, None))
         cross = whole.cross(test.x, whole.x[..., :count, :])

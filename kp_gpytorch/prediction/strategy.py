@@ -192,6 +192,10 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         mean = (cross @ weights.to(cross.dtype)).squeeze(-1)
         if gpytorch_settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*test.shape, dtype=test.dtype, device=test.device)
+        if not given and torch.is_grad_enabled() and not keeps_graph() and gpytorch_settings.fast_pred_var.off():
+            # As in GPyTorch, a lazy kernel's parameters survive this detach.
+            live: Any = exactly(self.lik_train_train_covar.detach())
+            train = everything._replace(covariance=live).without_missing().covariance
         dense = cross.to_dense()[..., kept]
         return mean, test + MatmulLinearOperator(dense, -train.solve(dense.mT).to(dense.dtype))
 

@@ -11,6 +11,7 @@ from gpytorch.optim import NGD
 from gpytorch.variational import _VariationalDistribution
 from torch import Tensor
 
+from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.transforms import uncompiled
 
 #: A pseudo-observation with no information yet, or with a negative precision, has this one.
@@ -83,21 +84,37 @@ class NaturalGradient(torch.autograd.Function):
     def forward(
         ctx: Any, linear: Tensor, quadratic: Tensor, reach: Tensor, prior_spread: Tensor, *results: Tensor
     ) -> tuple[Tensor, ...]:
-        ctx.save_for_backward(linear, quadratic, reach, prior_spread, results[0])
+        ctx.save_for_backward(linear, quadratic, reach, prior_spread, results[0], results[2])
         return tuple(result.clone() for result in results)
 
     @staticmethod
     @uncompiled
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, by_mean: Tensor, by_variance: Tensor, by_kl: Tensor) -> tuple[Tensor | None, ...]:
-        linear, quadratic, reach, prior_spread, mean = ctx.saved_tensors
-        weight = by_kl.unsqueeze(-1)
-        # Where the likelihood is not log-concave, a pseudo-observation asks for a negative precision. It gets the
-        # absolute value, which is the weight that reweighted least squares gives an outlier.
-        curvature = by_variance.abs()
-        # A flat one is damped in proportion to its distance from convergence, so the damping dies away.
-        pull = (by_mean + weight * (linear + 2 * quadratic * mean)).abs() / 2
-        curvature = torch.where(pull > _FLAT * prior_spread * curvature, curvature + pull / reach, curvature)
-        by_variance = torch.where(weight == 0, by_variance, curvature * weight.sign())
-        by_linear, by_quadratic = by_mean - 2 * mean * by_variance + weight * linear, by_variance + weight * quadratic
-        return by_linear.to(linear.dtype), by_quadratic.to(quadratic.dtype), None, None, None, None, by_kl
+        linear, quadratic, reach, prior_spread, mean, kl = ctx.saved_tensors
+        with torch.no_grad():
+            gradients = _natural_gradients(linear, quadratic, reach, prior_spread, mean, by_mean, by_variance, by_kl)
+        # The marginals are held fixed, which is right to first order only.
+        by_linear, by_quadratic, by_divergence = refuse_second_derivative([*gradients, by_kl], [kl, linear, quadratic])
+        return by_linear, by_quadratic, None, None, None, None, by_divergence
+
+
+def _natural_gradients(
+    linear: Tensor,
+    quadratic: Tensor,
+    reach: Tensor,
+    prior_spread: Tensor,
+    mean: Tensor,
+    by_mean: Tensor,
+    by_variance: Tensor,
+    by_kl: Tensor,
+) -> tuple[Tensor, Tensor]:
+    weight = by_kl.unsqueeze(-1)
+    # Where the likelihood is not log-concave, a pseudo-observation asks for a negative precision. It gets the
+    # absolute value, which is the weight that reweighted least squares gives an outlier.
+    curvature = by_variance.abs()
+    # A flat one is damped in proportion to its distance from convergence, so the damping dies away.
+    pull = (by_mean + weight * (linear + 2 * quadratic * mean)).abs() / 2
+    curvature = torch.where(pull > _FLAT * prior_spread * curvature, curvature + pull / reach, curvature)
+    by_variance = torch.where(weight == 0, by_variance, curvature * weight.sign())
+    by_linear, by_quadratic = by_mean - 2 * mean * by_variance + weight * linear, by_variance + weight * quadratic
+    return by_linear.to(linear.dtype), by_quadratic.to(quadratic.dtype)

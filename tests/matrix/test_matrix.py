@@ -26,7 +26,7 @@ SERVED = {
 #: The cells that are refused, each with the words by which the manual lists it.
 REFUSED = {
     ("slopes", "slopes"): "predicts slopes already",
-    ("variational", "hessian"): "The ELBO has only first derivatives",
+    ("variational", "hessian"): "have plain first derivatives only",
 }
 
 

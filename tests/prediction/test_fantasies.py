@@ -10,8 +10,8 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from linear_operator.operators import KroneckerProductLinearOperator
 
 import kp_gpytorch.botorch  # noqa: F401
-from kp_gpytorch import KPMaternKernelGrad, full_grid, hooks, leave_one_out, term_posteriors
-from kp_gpytorch.prediction import priors, strategy
+from kp_gpytorch import KPMaternKernelGrad, full_grid, leave_one_out, term_posteriors
+from kp_gpytorch.prediction import strategy
 from tests.composites import DENSE, OURS, Multitask, S, twins
 from tests.prediction.textbook import Textbook, assert_moments, assert_one_posterior, assert_paths_follow
 from tests.support import (
@@ -183,9 +183,7 @@ def test_the_layout_does_not_change_the_likelihood(rank):
     y = torch.stack([targets(x), targets(-x)], -1)
     y[3, 1], model = torch.nan, TaskMajor(x, y, kernel, rank)
     book = Textbook(kernel.kernels, x, y.flatten(), model.likelihood._shaped_noise_covar((25, 2)).to_dense())
-    mll = gpytorch.mlls.ExactMarginalLogLikelihood
-    with mock.patch.object(mll, "forward", mll.forward), gpytorch.settings.observation_nan_policy("mask"):
-        hooks.wrap(mll, "forward", lambda _, prior, *__: priors.is_task_major(prior), priors.likelihood_by_point)
+    with gpytorch.settings.observation_nan_policy("mask"):
         value = log_likelihood(model)
     assert_close(50 * value, MultivariateNormal(torch.zeros(49), book.matrix).log_prob(book.residual), 1e-9)
 

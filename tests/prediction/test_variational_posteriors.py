@@ -1,7 +1,6 @@
 """With a Gaussian likelihood the best approximation is the exact posterior, so dense formulas can check it."""
 
 import copy
-from unittest import mock
 
 import gpytorch
 import numpy as np
@@ -12,8 +11,7 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from gpytorch import kernels, likelihoods, variational
 from gpytorch.distributions import MultivariateNormal
 
-from kp_gpytorch import KPVariationalStrategy, derivative_posterior, hooks, term_posteriors
-from kp_gpytorch.variational import antithetic
+from kp_gpytorch import KPVariationalStrategy, derivative_posterior, term_posteriors
 from tests.composites import DENSE, OURS, S, twins
 from tests.models.test_variational import Variational, converge, hyper_gradient
 from tests.prediction.test_fantasies import NEW, TaskMajor, terms
@@ -187,13 +185,10 @@ def test_a_sampled_likelihood_gives_the_spread_that_quadrature_does():
 
     x, posteriors = torch.rand(300, 1), []
     labels = torch.distributions.Categorical(logits=torch.cat([(4 * x).sin(), (4 * x).cos(), 0 * x], -1)).sample()
-    elbo, name = gpytorch.mlls.VariationalELBO, "_log_likelihood_term"
-    with mock.patch.object(elbo, name, getattr(elbo, name)):
-        hooks.wrap(elbo, name, antithetic.is_sampled, antithetic.log_likelihood_term)
-        for kind in (likelihoods.SoftmaxLikelihood, Summed):
-            model = Wrapped(x, OURS, False, nu=1.5)
-            converge(model, kind(num_classes=3, mixing_weights=False), x, labels, 20, 0.3)
-            posteriors.append(model.eval()(NEW))
+    for kind in (likelihoods.SoftmaxLikelihood, Summed):
+        model = Wrapped(x, OURS, False, nu=1.5)
+        converge(model, kind(num_classes=3, mixing_weights=False), x, labels, 20, 0.3)
+        posteriors.append(model.eval()(NEW))
     sampled, summed = posteriors
     assert (sampled.stddev / summed.stddev - 1).abs().max() < 0.03
     assert ((sampled.mean - summed.mean) / summed.stddev).abs().max() < 0.1

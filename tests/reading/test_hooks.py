@@ -17,6 +17,8 @@ SIGNATURES = {
     "rsample": ["self", "sample_shape", "base_samples"],
     "prediction_strategy": ["train_inputs", "train_prior_dist", "train_labels", "likelihood"],
     "_get_test_prior_mean_and_covariances": ["self", "train_inputs", "test_inputs", "kwargs"],
+    "forward": ["self", "function_dist", "target", "params", "kwargs"],
+    "_log_likelihood_term": ["self", "variational_dist_f", "target", "kwargs"],
 }
 
 

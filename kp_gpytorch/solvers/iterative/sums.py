@@ -64,6 +64,8 @@ class LowRank(Solver):
 class SumOfTerms(Solver):
     """One product for each term of the ``covariance``, plus ``noise`` (n or 1, 1)."""
 
+    method = "term_by_term"
+
     def __init__(self, terms: Sequence[Solver], covariance: Covariance, noise: Tensor) -> None:
         self._terms, self.covariance, self.noise = terms, covariance, noise
 

@@ -10,7 +10,6 @@ from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
 from kp_gpytorch import settings
-from tests.support import taking
 
 hypothesis_settings.register_profile(
     "quick", max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -42,13 +41,6 @@ def botorch_settings(_stock_settings):
         gpytorch_settings.max_cholesky_size(4096),
         gpytorch_settings.max_eager_kernel_size(4096),
     ):
-        yield
-
-
-@pytest.fixture
-def by_iteration():
-    """Small problems then go to conjugate gradients, as wide ones do."""
-    with taking("cg"):
         yield
 
 

@@ -15,7 +15,7 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from kp_gpytorch import KPAdditiveKernel, KPMaternKernel, NoiselessLikelihood, full_grid, sparse_grid
 from kp_gpytorch.botorch import KPSingleTaskGP
-from tests.support import DenseMatern, assert_close, operator_of, scaled, structured_only, targets
+from tests.support import DenseMatern, assert_close, operator_of, scaled, structured_only, taking, targets
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::botorch.exceptions.InputDataWarning"),
@@ -246,7 +246,7 @@ def test_a_design_with_added_candidates(kind, noisy):
 
 @pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
 @pytest.mark.parametrize("case", ["holes", "sparse", "additive"])
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_fitting_converges_on_stochastic_likelihoods(case):
     x = {
         "holes": full_grid(*torch.rand(2, 22))[torch.randperm(484)[:400]],

@@ -19,6 +19,7 @@ from tests.support import (
     make_likelihood,
     make_model,
     model_pair,
+    routes_taken,
     scaled,
     structured_only,
     targets,
@@ -172,8 +173,10 @@ def test_no_stale_cache_after_a_change_in_place(change, active_dims):
 
 def test_the_factorisation_is_reused_while_nothing_changes(pair):
     model = pair[0].eval()
-    first = model(torch.rand(3)).lazy_covariance_matrix.undeferred()._posterior()
-    assert model(torch.rand(7, 2, 1).requires_grad_()).lazy_covariance_matrix.undeferred()._posterior() is first
+    assert model(torch.rand(3)).variance.min() > 0
+    with routes_taken() as taken:
+        assert model(torch.rand(7, 2, 1).requires_grad_()).variance.min() > 0
+    assert not taken
 
 
 def test_inputs_from_a_neural_network():

@@ -19,6 +19,7 @@ from tests.support import (
     make_likelihood,
     operator_of,
     structured_only,
+    taking,
     targets,
     value_and_gradient,
 )
@@ -356,11 +357,12 @@ def test_the_additive_idiom(x, method):
         kind=Changing,
         change=change,
     )
-    assert operator_of(models[0]).method == method
-    with structured_only(900):
-        training(models[0])
-    agree(models, training, 1e-3 if method == "cg" else 1e-8)
-    agree(models, values_at(torch.rand(6, *batch)), 1e-6)
+    with taking(method):
+        assert operator_of(models[0]).method == method
+        with structured_only(900):
+            training(models[0])
+        agree(models, training, 1e-3 if method == "cg" else 1e-8)
+        agree(models, values_at(torch.rand(6, *batch)), 1e-6)
 
 
 class Independent(gpytorch.models.ExactGP):

@@ -20,6 +20,7 @@ from tests.support import (
     model_pair,
     operator_of,
     structured_only,
+    taking,
     targets,
     value_and_gradient,
 )
@@ -27,6 +28,7 @@ from tests.support import (
 
 @pytest.mark.parametrize("sizes", [(40, 5), (4, 30, 3), (1, 12)])
 @pytest.mark.parametrize("noise", [2e-4, "equal"])
+@taking("kronecker_eigen")
 def test_constant_noise_on_a_full_grid_is_exact(backend, sizes, noise):
     x = grid(*sizes)
     x = some(x, len(x))
@@ -56,6 +58,7 @@ TREND_AND_DETAIL = [(None, 2.5, 2.0), (None, 0.5, 0.02), (None, 1.5, 0.2)]
 
 
 @pytest.mark.parametrize(("name", "noise"), [("tied", 2e-4), ("clustered", 0.05), ("even", None)])
+@taking("state_space")
 def test_terms_on_one_input_are_exact(backend, name, noise):
     fast, dense = sum_pair(design(name, 80), TREND_AND_DETAIL[: 3 if backend == "numba" else 2], noise)
     assert (operator_of(fast).structure, operator_of(fast).method) == ("line", "state_space")
@@ -64,7 +67,7 @@ def test_terms_on_one_input_are_exact(backend, name, noise):
 
 
 @pytest.mark.parametrize("name", LARGE)
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_conjugate_gradients_at_three_thousand_points(name):
     make, structure = LARGE[name]
     fast, dense = make()
@@ -84,7 +87,7 @@ def test_conjugate_gradients_at_three_thousand_points(name):
         assert_same_posterior(fast, dense, torch.rand(5, fast.train_inputs[0].shape[1]), 1e-6)
 
 
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_fitted_hyperparameters_at_three_thousand_points():
     assert fit_both(*LARGE["holes"][0]()) < 0.05
 
@@ -103,7 +106,7 @@ SMALL = {
 
 
 @pytest.mark.parametrize("name", SMALL)
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_the_gradient_is_the_slope_of_the_estimate(name):
     fast, dense = SMALL[name]()
     with settings.force_cg(name.startswith("forced")):
@@ -125,7 +128,7 @@ def test_the_gradient_is_the_slope_of_the_estimate(name):
 
 
 @pytest.mark.parametrize("name", ["holes", "sparse grid and more", "scattered sum"])
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_solves_reach_their_true_residual(backend, name):
     operator, matrix = map(operator_of, SMALL[name]())
     rhs = torch.randn(operator.shape[0], 3) * torch.tensor([1e-6, 1.0, 1e6])
@@ -136,6 +139,7 @@ def test_solves_reach_their_true_residual(backend, name):
     assert abs(operator.logdet() - matrix.to_dense().logdet()) < 4 * operator.logdet_standard_error()
 
 
+@taking("cg")
 def test_a_long_krylov_basis_is_recomputed_instead_of_stored(monkeypatch):
     model = SMALL["scattered sum"]()[0]
     stored = value_and_gradient(model)[1]
@@ -143,7 +147,7 @@ def test_a_long_krylov_basis_is_recomputed_instead_of_stored(monkeypatch):
     assert_close(value_and_gradient(model)[1], stored, 1e-12)
 
 
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_two_long_axes_take_conjugate_gradients(monkeypatch):
     monkeypatch.setattr("kp_gpytorch.solvers.iterative.routes.SHORT_AXIS", 10)
     fast, dense = product_pair(some(grid(20, 16), 290))
@@ -151,7 +155,7 @@ def test_two_long_axes_take_conjugate_gradients(monkeypatch):
     assert_same_posterior(fast, dense, torch.rand(4, 2), 1e-6)
 
 
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_failing_to_converge_warns_with_the_residual_and_the_cure():
     model = SMALL["sparse grid and more"]()[0]
     with (
@@ -161,7 +165,7 @@ def test_failing_to_converge_warns_with_the_residual_and_the_cure():
         log_likelihood(model)
 
 
-@pytest.mark.usefixtures("by_iteration")
+@taking("cg")
 def test_masked_cells_equal_absent_rows():
     x, kept = grid(14, 10), torch.rand(140) > 0.2
     y = targets(x)
@@ -171,6 +175,7 @@ def test_masked_cells_equal_absent_rows():
         assert_same_posterior(masked, absent, x[~kept], 1e-12)
 
 
+@taking("cg")
 def test_gradients_in_the_inputs_of_a_scattered_sum():
     x = torch.rand(60, 2).requires_grad_()
     rhs, gradients = torch.randn(60, 2), []
@@ -183,6 +188,7 @@ def test_gradients_in_the_inputs_of_a_scattered_sum():
     ("x", "terms"), [(lambda: design("tied", 90), TREND_AND_DETAIL), (lambda: grid(6, 5, 4), MIXED)]
 )
 @pytest.mark.parametrize("stock", [False, True])
+@taking("state_space", "cg")
 def test_term_posteriors_and_stock_sums(x, terms, stock):
     fast, dense = sum_pair(x(), terms)
     (x,), y = fast.train_inputs, fast.train_targets

@@ -11,9 +11,15 @@ from gpytorch.constraints import Interval
 from gpytorch.module import RandomModuleMixin
 
 from tests.composites import S, agree, having, pair, prediction, training
-from tests.support import cholesky, log_likelihood, operator_of, targets
+from tests.support import cholesky, log_likelihood, operator_of, taking, targets
 
 SITE = {"active_dims": [1, 2]}
+
+
+@pytest.fixture(autouse=True)
+def _by_blocks():
+    with taking("blocks"):
+        yield
 
 
 def stations(size, sites=None):

@@ -1,0 +1,185 @@
+"""Explicit SIMD for hand-written loops: vectors of `LANES` doubles, and memory by address. Importing it imports numba.
+
+An address is an integer that counts words of 8 bytes, so that it adds like an index. Nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from torch import Tensor
+
+from kp_gpytorch.backends.compilation import compiled
+from kp_gpytorch.backends.lanes import DOUBLE, INT32, INT64
+
+#: LLVM splits a vector into as many registers as the processor needs.
+LANES = 8
+_WORD = 8
+_VECTOR = ir.VectorType(DOUBLE, LANES)
+
+#: For functions that only compiled code calls. They need no wrapper, and dividing by zero gives infinity.
+helper = compiled(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+#: The same, where a call would cost as much as the work.
+inlined = compiled(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+
+def address_of(memory: Tensor | np.ndarray) -> int:
+    """Valid for as long as the caller keeps the memory."""
+    return (memory.data_ptr() if isinstance(memory, Tensor) else memory.ctypes.data) // _WORD
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """No vector in it straddles two cache lines."""
+    count = int(np.prod(shape))
+    memory = np.zeros(count + LANES)
+    return memory[-address_of(memory) % LANES :][:count].reshape(shape)
+
+
+class _VectorType(numba.types.Type):
+    def __init__(self) -> None:
+        super().__init__("kp_vector")
+
+
+_vector = _VectorType()
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _define(operations: Sequence[Callable[..., Any]], instruction: str) -> None:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        # Fused multiply-adds are the only liberty taken.
+        return getattr(builder, instruction)(*values, flags=["contract"])
+
+    for operation in operations:
+        type_callable(operation)(lambda context: lambda left, right: _vector if left == right == _vector else None)
+        lower_builtin(operation, _VectorType, _VectorType)(emit)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub, operator.isub), "fsub")
+_define((operator.mul,), "fmul")
+
+
+def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Turns ``emit(builder, *values)`` into a function that compiled code calls with the values alone."""
+
+    def define(emit: Callable[..., Any]) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            result = emit(builder, *values)
+            return context.get_dummy_value() if result is None else result
+
+        typers = (
+            lambda context, first: (signature, generate),
+            lambda context, first, second: (signature, generate),
+            lambda context, first, second, third: (signature, generate),
+            lambda context, first, second, third, fourth: (signature, generate),
+        )
+        return intrinsic(typers[len(signature.args) - 1])
+
+    return define
+
+
+def _pointer(builder: Any, address: Any, kind: Any) -> Any:
+    words = builder.gep(ir.Constant(DOUBLE.as_pointer(), None), [address])
+    return builder.inttoptr(builder.ptrtoint(words, INT64), kind.as_pointer())
+
+
+def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(INT32, len(lanes)), list(lanes)))
+
+
+def _splat(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), number, INT32(0))
+    return _shuffle(builder, first, first, [0] * LANES)
+
+
+@_instruction(numba.float64(numba.int64))
+def get(builder: Any, address: Any) -> Any:
+    return builder.load(_pointer(builder, address, DOUBLE))
+
+
+@_instruction(numba.int64(numba.int64))
+def get_integer(builder: Any, address: Any) -> Any:
+    return builder.load(_pointer(builder, address, INT64))
+
+
+@_instruction(numba.void(numba.int64, numba.float64))
+def put(builder: Any, address: Any, number: Any) -> None:
+    builder.store(number, _pointer(builder, address, DOUBLE))
+
+
+@_instruction(_vector(numba.int64))
+def load(builder: Any, address: Any) -> Any:
+    return builder.load(_pointer(builder, address, _VECTOR), align=_WORD)
+
+
+@_instruction(numba.void(numba.int64, _vector))
+def store(builder: Any, address: Any, vector: Any) -> None:
+    builder.store(vector, _pointer(builder, address, _VECTOR), align=_WORD)
+
+
+@_instruction(_vector(numba.float64))
+def splat(builder: Any, number: Any) -> Any:
+    return _splat(builder, number)
+
+
+@_instruction(_vector(numba.int64))
+def spread(builder: Any, address: Any) -> Any:
+    """The number at that address, in every lane."""
+    return _splat(builder, builder.load(_pointer(builder, address, DOUBLE)))
+
+
+@_instruction(_vector(numba.int64, numba.int64))
+def load_strided(builder: Any, address: Any, stride: Any) -> Any:
+    vector = ir.Constant(_VECTOR, ir.Undefined)
+    for lane in range(LANES):
+        pointer = _pointer(builder, builder.add(address, builder.mul(stride, INT64(lane))), DOUBLE)
+        vector = builder.insert_element(vector, builder.load(pointer), INT32(lane))
+    return vector
+
+
+@_instruction(_vector(_vector, numba.float64, _vector))
+def where_equal(builder: Any, keys: Any, key: Any, values: Any) -> Any:
+    """Zero in the other lanes."""
+    return builder.select(builder.fcmp_ordered("==", keys, _splat(builder, key)), values, ir.Constant(_VECTOR, None))
+
+
+@_instruction(numba.float64(_vector))
+def total(builder: Any, vector: Any) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        vector = builder.fadd(*(_shuffle(builder, vector, vector, range(at, at + half)) for at in (0, half)))
+    return builder.extract_element(vector, INT32(0))
+
+
+@_instruction(numba.void(*[numba.int64] * 4))
+def transpose_tile(builder: Any, target: Any, target_stride: Any, source: Any, source_stride: Any) -> None:
+    """Of `LANES` rows and columns. It goes by squares of four, which fit in the registers of any processor."""
+
+    def row(address: Any, stride: Any, number: int, column: int) -> Any:
+        start = builder.add(builder.add(address, builder.mul(stride, INT64(number))), INT64(column))
+        return _pointer(builder, start, ir.VectorType(DOUBLE, 4))
+
+    for top in range(0, LANES, 4):
+        for left in range(0, LANES, 4):
+            rows = [builder.load(row(source, source_stride, top + at, left), align=_WORD) for at in range(4)]
+            for odd in (0, 1):
+                pairs = [_shuffle(builder, *rows[at : at + 2], [odd, 4 + odd, 2 + odd, 6 + odd]) for at in (0, 2)]
+                for half in (0, 2):
+                    column = _shuffle(builder, pairs[0], pairs[1], [half, half + 1, half + 4, half + 5])
+                    builder.store(column, row(target, target_stride, left + half + odd, top), align=_WORD)
+
+
+def reader_of(kind: Any) -> Any:
+    """For a named tuple of integers: ``read(table, index)`` gives that row of an int64 table, with the same names."""
+    record = numba.from_dtype(np.dtype([(name, np.int64) for name in kind._fields]))
+    width = len(kind._fields)
+
+    @_instruction(record(numba.int64, numba.int64))
+    def read(builder: Any, table: Any, index: Any) -> Any:
+        start = builder.add(table, builder.mul(index, INT64(width)))
+        return _pointer(builder, start, ir.ArrayType(ir.IntType(8), _WORD * width))
+
+    return read

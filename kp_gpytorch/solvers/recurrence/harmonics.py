@@ -1,0 +1,97 @@
+"""A season's features by angle addition: two trigonometric functions for each point, and no tape."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kp_gpytorch.backends.compilation import compiled
+from kp_gpytorch.backends.gradients import refuse_second_derivative
+from kp_gpytorch.backends.threads import run_tasks
+from kp_gpytorch.covariance.components import SplitTerm
+from kp_gpytorch.covariance.features import Periodic
+from kp_gpytorch.transforms import uncompiled, under_transform
+
+#: The points of one task.
+_POINTS = 2**13
+
+
+@compiled(fastmath={"contract"}, no_cfunc_wrapper=True)
+def _make(cosines: Any, sines: Any, amplitudes: Any, features: Any) -> None:
+    count = np.uint64(len(amplitudes) // 2)
+    for point in range(len(cosines)):
+        cosine, sine = first_cosine, first_sine = cosines[point], sines[point]
+        features[point, 0] = amplitudes[0]
+        for number in range(np.uint64(1), count + np.uint64(1)):
+            features[point, number] = cosine * amplitudes[number]
+            features[point, count + number] = sine * amplitudes[count + number]
+            cosine, sine = cosine * first_cosine - sine * first_sine, sine * first_cosine + cosine * first_sine
+
+
+@compiled(fastmath={"contract"}, no_cfunc_wrapper=True)
+def _pull_back(cosines: Any, sines: Any, amplitudes: Any, seeds: Any, by_angles: Any, by_amplitudes: Any) -> None:
+    count = np.uint64(len(amplitudes) // 2)
+    for point in range(len(cosines)):
+        cosine, sine = first_cosine, first_sine = cosines[point], sines[point]
+        by_amplitudes[0] += seeds[point, 0]
+        by_angle = harmonic = 0.0
+        for number in range(np.uint64(1), count + np.uint64(1)):
+            by_cosine, by_sine, harmonic = seeds[point, number], seeds[point, count + number], harmonic + 1
+            by_amplitudes[number] += by_cosine * cosine
+            by_amplitudes[count + number] += by_sine * sine
+            by_angle += harmonic * amplitudes[number] * (by_sine * cosine - by_cosine * sine)
+            cosine, sine = cosine * first_cosine - sine * first_sine, sine * first_cosine + cosine * first_sine
+        by_angles[point] = by_angle
+
+
+def _parts(points: int) -> list[slice]:
+    return [slice(start, start + _POINTS) for start in range(0, points, _POINTS)]
+
+
+class _Harmonics(torch.autograd.Function):
+    """From angles (m,) and amplitudes (rank,), which are those of the constant, the cosines and then the sines."""
+
+    @staticmethod
+    def forward(ctx: Any, angles: Tensor, amplitudes: Tensor) -> Tensor:
+        ctx.save_for_backward(angles, amplitudes)
+        ctx.arrays = cosines, sines, sizes = [
+            each.numpy(force=True) for each in (angles.cos(), angles.sin(), amplitudes)
+        ]
+        features, parts = np.empty((len(angles), len(amplitudes))), _parts(len(angles))
+        run_tasks(lambda at: _make(cosines[parts[at]], sines[parts[at]], sizes, features[parts[at]]), len(parts))
+        return torch.from_numpy(features)
+
+    @staticmethod
+    @uncompiled
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        (cosines, sines, sizes), seeds, parts = ctx.arrays, seed.contiguous().numpy(force=True), _parts(len(seed))
+        by_angles, by_amplitudes = np.empty(len(seeds)), np.empty((len(parts), len(sizes)))
+
+        def task(number: int) -> None:
+            # Neighbouring rows of one array would share a cache line between threads.
+            part, sums = parts[number], np.zeros(len(sizes) + 8)
+            _pull_back(cosines[part], sines[part], sizes, seeds[part], by_angles[part], sums)
+            by_amplitudes[number] = sums[: len(sizes)]
+
+        run_tasks(task, len(parts))
+        gradients = [torch.from_numpy(by_angles), torch.from_numpy(by_amplitudes.sum(0))]
+        return tuple(refuse_second_derivative(gradients, [*ctx.saved_tensors, seed]))
+
+
+@dataclass(frozen=True)
+class _QuickPeriodic(Periodic):
+    """For points (m, 1) and a table with no batch."""
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        if under_transform():
+            return super().features(x, origin, table)
+        turns = (x - origin)[:, 0] / table[0, 0]
+        return _Harmonics.apply((turns - turns.detach().round()) * (2 * math.pi), table[0, 1:])
+
+
+def with_quick_harmonics(split: SplitTerm) -> SplitTerm:
+    finite = [_QuickPeriodic(each.columns, each.slots) if type(each) is Periodic else each for each in split.finite]
+    return replace(split, finite=tuple(finite))

@@ -1,0 +1,131 @@
+"""What the loops know of a model: tables of sizes and addresses, so that one compilation serves every model.
+
+A *block* is `LANES` points, one in each lane of a vector. A *span* is the run of blocks between two checkpoints.
+A *tall* matrix has a vector for each state, a *wide* one is its transpose, and a *tile* is `LANES` × `LANES`.
+"""
+
+from typing import NamedTuple
+
+from kp_gpytorch.backends.vectors import LANES, reader_of
+
+TILE = LANES * LANES
+#: A path has a slot before the block's first point, and one at each point.
+SLOTS = LANES + 1
+
+
+class Channel(NamedTuple):
+    """A process of ``order`` states for each of ``rank`` features. The last six are offsets in a block's record."""
+
+    order: int
+    rank: int
+    #: State a of feature f is number first + a·stride + f.
+    first: int
+    stride: int
+    features: int
+    reads: int
+    writes: int
+    #: The transition to each point from the one before, and that across the whole block.
+    steps: int
+    leap: int
+    #: Two of `SLOTS` × order vectors: the lanes' writes carried forwards, and then their reads carried backwards.
+    paths: int
+
+
+class Column(NamedTuple):
+    """One number for each point: at address + point·stride + block·leap. An address of 0 is an unwanted gradient."""
+
+    address: int
+    stride: int
+    leap: int
+
+
+class Plan(NamedTuple):
+    """One sweep along some blocks of a series."""
+
+    points: int
+    first_block: int
+    blocks: int
+    blocks_in_span: int
+    #: 1 or -1. From the right, reads and writes change places and each transition is transposed.
+    direction: int
+
+    channels: int
+    channel_count: int
+    columns: int
+    column_count: int
+
+    #: Each column of targets is a further state, which is written and never read. G then holds the conditional mean
+    #: beside the covariance, and the quadratic form in its corner.
+    states: int
+    targets: int
+    #: Their sum, rounded up to `LANES`: the rows and the stride of a square matrix.
+    size: int
+
+    # Offsets in a block's record, which begins with its columns.
+    noise: int
+    target_values: int
+    #: The point of the block at which each lane's write enters.
+    places: int
+    reads: int  #: U, tall
+    writes: int  #: V, tall
+    #: The same two, or from the right the other way round.
+    inward: int
+    outward: int
+    own: int  #: The upper triangle of the block's own matrix, and later Lᵀ with its diagonal inverted.
+    spread: int  #: S = G·U, tall
+    fresh: int  #: W, wide
+    explained: int  #: G on entry
+    record_size: int
+
+    # Where results go. 0 is nowhere.
+    #: G on entry to each span, and after the last.
+    explained_at: int = 0
+    #: N just after each span.
+    information_at: int = 0
+    #: Each point's conditional variance, and its prior variance with no noise.
+    pivots: int = 0
+    variances: int = 0
+    #: A table of `Column`s, and whether it wants any beyond those of the noise and the targets.
+    gradients: int = 0
+    differentiates_kernel: int = 0
+
+
+class Scratch(NamedTuple):
+    """The addresses of one thread's working memory."""
+
+    #: One for each block of a span, and one more for the G that leaves it.
+    records: int
+    #: A record for the gradients in a block's values, and one for new points.
+    adjoint: int
+    new: int
+    #: N
+    information: int
+    square: int
+    other_square: int
+    #: Never written, and as large as a tall matrix.
+    zeros: int
+    tall: int
+    other_tall: int
+    third_tall: int
+    wide: int
+    tile: int
+    other_tile: int
+    third_tile: int
+
+
+class Queries(NamedTuple):
+    """New points, in order of time."""
+
+    #: A table like that of the series, with no noise or targets.
+    columns: int
+    column_count: int
+    #: How many of the series' points lie before each.
+    below: int
+    #: For each point: the variance that the data explain, then (Nρ) in each target's state.
+    results: int
+    #: The gradients in those results, and a table for the gradients in the columns. 0 if there are none.
+    seeds: int = 0
+    gradients: int = 0
+
+
+channel_at, column_at, plan_at, scratch_at, queries_at = map(reader_of, (Channel, Column, Plan, Scratch, Queries))

@@ -1,0 +1,51 @@
+"""The route of the compiled recurrence: the models of blocks, on the CPU, with plain first derivatives."""
+
+import torch
+
+from kp_gpytorch import settings
+from kp_gpytorch.backends.compilation import can_compile
+from kp_gpytorch.interrupts import interrupts_deferred
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.blocks.route import BlockRoute
+from kp_gpytorch.solvers.blocks.series import block_size
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import CALLS_PER_COMPILATION, Cost, Job, Route, Work
+
+#: The work whose results have gradients in the matrix.
+_DIFFERENTIABLE = Work.LIKELIHOOD | Work.SOLVE
+#: In training steps for each point: the work on a row, and on a new point.
+_SHARES = {Work.MULTIPLY: (0.2, 0.0), Work.MARGINALS: (2.0, 0.0), Work.MEAN: (1.3, 0.7), Work.VARIANCE: (1.3, 0.7)}
+_COMPILING_SECONDS = 8.0
+
+
+def is_tracked(problem: Problem) -> bool:
+    return problem.covariance.requires_grad or problem.x.requires_grad or problem.noise.requires_grad
+
+
+class RecurrenceRoute(Route):
+    name, overhead = "recurrence", 2e-3
+    serves = Work.REGRESSION | Work.MARGINALS | Work.LEAVE_ONE_OUT | Work.MULTIPLY
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        """Whatever keeps it from a problem, blocks either serve that or say why not."""
+        can_run = problem.x.is_cpu and settings.backend.value() != "torch" and can_compile()
+        needs_torch = job.work not in _DIFFERENTIABLE and torch.is_grad_enabled() and is_tracked(problem)
+        if not can_run or needs_torch or problem.is_torch_only or problem.live is not None:
+            return ""
+        return None if BlockRoute().refusal(problem, job) is None else ""
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        states, terms, span = problem.states, len(problem.covariance.terms), block_size(problem.states)
+        a_point = 5e-8 * (1 + terms) + 6e-9 * states + 3e-10 * states**2
+        of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
+        seconds = 7e-4 * terms + a_point * (of_row * problem.size + of_new * job.new_points)
+        # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
+        words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
+        return Cost(seconds + _COMPILING_SECONDS / CALLS_PER_COMPILATION, 8 * words)
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        # Importing numba takes time that other routes need not spend.
+        with interrupts_deferred():
+            from kp_gpytorch.solvers.recurrence.solver import RecurrenceSolver
+
+        return RecurrenceSolver(problem)

@@ -10,26 +10,23 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from torch import Tensor
 
-from kp_gpytorch.backends.compilation import compiled
 from kp_gpytorch.backends.lanes import DOUBLE, INT32, INT64
+from kp_gpytorch.backends.routines import define, numba_type
 
 #: LLVM splits a vector into as many registers as the processor needs.
 LANES = 8
 _WORD = 8
+#: Addresses count from this byte. LLVM would take anything that is counted from 0 for a null pointer.
+_ORIGIN = 64
 _VECTOR = ir.VectorType(DOUBLE, LANES)
-
-#: For functions that only compiled code calls. They need no wrapper, and dividing by zero gives infinity.
-helper = compiled(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
-#: The same, where a call would cost as much as the work.
-inlined = compiled(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
 
 
 def address_of(memory: Tensor | np.ndarray) -> int:
     """Valid for as long as the caller keeps the memory."""
-    return (memory.data_ptr() if isinstance(memory, Tensor) else memory.ctypes.data) // _WORD
+    return ((memory.data_ptr() if isinstance(memory, Tensor) else memory.ctypes.data) - _ORIGIN) // _WORD
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
@@ -48,7 +45,7 @@ _vector = _VectorType()
 register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _define(operations: Sequence[Callable[..., Any]], instruction: str) -> None:
+def _operator(operations: Sequence[Callable[..., Any]], instruction: str) -> None:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         # Fused multiply-adds are the only liberty taken.
         return getattr(builder, instruction)(*values, flags=["contract"])
@@ -58,33 +55,34 @@ def _define(operations: Sequence[Callable[..., Any]], instruction: str) -> None:
         lower_builtin(operation, _VectorType, _VectorType)(emit)
 
 
-_define((operator.add, operator.iadd), "fadd")
-_define((operator.sub, operator.isub), "fsub")
-_define((operator.mul,), "fmul")
+_operator((operator.add, operator.iadd), "fadd")
+_operator((operator.sub, operator.isub), "fsub")
+_operator((operator.mul,), "fmul")
 
 
 def _instruction(signature: Any) -> Callable[[Callable[..., Any]], Any]:
     """Turns ``emit(builder, *values)`` into a function that compiled code calls with the values alone."""
 
-    def define(emit: Callable[..., Any]) -> Any:
+    def register(emit: Callable[..., Any]) -> Any:
         def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
             result = emit(builder, *values)
             return context.get_dummy_value() if result is None else result
 
-        typers = (
-            lambda context, first: (signature, generate),
-            lambda context, first, second: (signature, generate),
-            lambda context, first, second, third: (signature, generate),
-            lambda context, first, second, third, fourth: (signature, generate),
-        )
-        return intrinsic(typers[len(signature.args) - 1])
+        define(emit, signature, generate)
+        return emit
 
-    return define
+    return register
+
+
+def _keep_rolled(builder: Any) -> None:
+    """LLVM unrolls no loop of unknown length that holds assembly. Ours are short, and would only take longer."""
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
 
 
 def _pointer(builder: Any, address: Any, kind: Any) -> Any:
-    words = builder.gep(ir.Constant(DOUBLE.as_pointer(), None), [address])
-    return builder.inttoptr(builder.ptrtoint(words, INT64), kind.as_pointer())
+    """As an index into all of memory, whose strides LLVM can follow through a loop. It cannot through a cast."""
+    origin = builder.inttoptr(INT64(_ORIGIN), DOUBLE.as_pointer())
+    return builder.bitcast(builder.gep(origin, [address]), kind.as_pointer())
 
 
 def _shuffle(builder: Any, first: Any, second: Any, lanes: Sequence[int]) -> Any:
@@ -108,6 +106,7 @@ def get_integer(builder: Any, address: Any) -> Any:
 
 @_instruction(numba.void(numba.int64, numba.float64))
 def put(builder: Any, address: Any, number: Any) -> None:
+    _keep_rolled(builder)
     builder.store(number, _pointer(builder, address, DOUBLE))
 
 
@@ -118,6 +117,7 @@ def load(builder: Any, address: Any) -> Any:
 
 @_instruction(numba.void(numba.int64, _vector))
 def store(builder: Any, address: Any, vector: Any) -> None:
+    _keep_rolled(builder)
     builder.store(vector, _pointer(builder, address, _VECTOR), align=_WORD)
 
 
@@ -129,6 +129,7 @@ def splat(builder: Any, number: Any) -> Any:
 @_instruction(_vector(numba.int64))
 def spread(builder: Any, address: Any) -> Any:
     """The number at that address, in every lane."""
+    _keep_rolled(builder)
     return _splat(builder, builder.load(_pointer(builder, address, DOUBLE)))
 
 
@@ -157,6 +158,7 @@ def total(builder: Any, vector: Any) -> Any:
 @_instruction(numba.void(*[numba.int64] * 4))
 def transpose_tile(builder: Any, target: Any, target_stride: Any, source: Any, source_stride: Any) -> None:
     """Of `LANES` rows and columns. It goes by squares of four, which fit in the registers of any processor."""
+    _keep_rolled(builder)
 
     def row(address: Any, stride: Any, number: int, column: int) -> Any:
         start = builder.add(builder.add(address, builder.mul(stride, INT64(number))), INT64(column))
@@ -174,8 +176,7 @@ def transpose_tile(builder: Any, target: Any, target_stride: Any, source: Any, s
 
 def reader_of(kind: Any) -> Any:
     """For a named tuple of integers: ``read(table, index)`` gives that row of an int64 table, with the same names."""
-    record = numba.from_dtype(np.dtype([(name, np.int64) for name in kind._fields]))
-    width = len(kind._fields)
+    record, width = numba_type(kind), len(kind._fields)
 
     @_instruction(record(numba.int64, numba.int64))
     def read(builder: Any, table: Any, index: Any) -> Any:

@@ -10,7 +10,8 @@ P = NWᵀ and M = b·I + W·P:
 
 import math
 
-from kp_gpytorch.backends.vectors import LANES, get, helper, inlined, load, put, splat, spread, store, transpose_tile
+from kp_gpytorch.backends.routines import routine
+from kp_gpytorch.backends.vectors import LANES, get, load, put, splat, spread, store, transpose_tile
 from kp_gpytorch.solvers.recurrence import tiles
 from kp_gpytorch.solvers.recurrence.folding import add_combinations, fold, gather, scatter, unfold, unfold_steps
 from kp_gpytorch.solvers.recurrence.plan import TILE, Plan, Scratch, channel_at
@@ -19,14 +20,14 @@ from kp_gpytorch.solvers.recurrence.plan import TILE, Plan, Scratch, channel_at
 DIAGONAL = LANES + 1
 
 
-@inlined
+@routine
 def fold_all(plan: Plan, scratch: Scratch, block: int, lanes: int) -> None:
     tiles.clear(lanes + plan.own, TILE)
     for number in range(plan.channel_count):
         fold(plan, channel_at(plan.channels, number), block, lanes, scratch.tile, scratch.other_tile)
 
 
-@inlined
+@routine
 def assemble(plan: Plan, scratch: Scratch, record: int, block: int) -> None:
     """U, V and the block's own matrix. Lanes beyond the last point are rows of the identity."""
     point = block * LANES
@@ -43,7 +44,7 @@ def assemble(plan: Plan, scratch: Scratch, record: int, block: int) -> None:
         put(entry, get(entry) + (get(record + plan.noise + lane) if lane < lanes else 1.0))
 
 
-@inlined
+@routine
 def _factorise(own: int, pivots: int) -> None:
     """In place, from the upper triangle. A pivot that is not positive leaves NaN or infinity."""
     for row in range(LANES):
@@ -59,7 +60,7 @@ def _factorise(own: int, pivots: int) -> None:
         put(own + row * DIAGONAL, inverse_root)
 
 
-@inlined
+@routine
 def advance(plan: Plan, scratch: Scratch, record: int, block: int, leaving: int) -> None:
     """From the record's G: its factors, and the G that is ``leaving``."""
     size, explained, reads = plan.size, record + plan.explained, record + plan.inward
@@ -79,7 +80,7 @@ def advance(plan: Plan, scratch: Scratch, record: int, block: int, leaving: int)
     tiles.add_outer(plan, leaving, fresh, fresh, 1, size)
 
 
-@helper
+@routine
 def invert(out: int, upper: int) -> None:
     """L⁻¹, as a tile."""
     tiles.clear(out, TILE)
@@ -88,7 +89,7 @@ def invert(out: int, upper: int) -> None:
     tiles.substitute(out, upper, LANES)
 
 
-@helper
+@routine
 def retreat(plan: Plan, scratch: Scratch, record: int, by_logdet: float) -> None:
     """Take N from after the block to before it.
 
@@ -122,7 +123,7 @@ def retreat(plan: Plan, scratch: Scratch, record: int, by_logdet: float) -> None
     tiles.symmetrise(information, scratch.other_square, size)
 
 
-@inlined
+@routine
 def _dot(left: int, right: int, length: int, lanes: int) -> None:
     """Add the products to the vector at ``lanes``, whose sum is then the dot product."""
     even = odd = splat(0.0)
@@ -134,7 +135,7 @@ def _dot(left: int, right: int, length: int, lanes: int) -> None:
     store(lanes, load(lanes) + even + odd)
 
 
-@inlined
+@routine
 def _differentiate_leaps(plan: Plan, scratch: Scratch, record: int) -> None:
     """The entries of -2·NTG - V̄·Sᵀ that T has, summed over each channel's features."""
     size, adjoint, lanes = plan.size, scratch.adjoint, scratch.tile
@@ -153,7 +154,7 @@ def _differentiate_leaps(plan: Plan, scratch: Scratch, record: int) -> None:
                 store(entry, load(entry) - load(lanes))
 
 
-@helper
+@routine
 def differentiate(plan: Plan, scratch: Scratch, record: int, block: int) -> None:
     """After `retreat`: the gradients in the block's columns.
 

@@ -3,11 +3,10 @@
 Only the processes are carried from point to point. The features multiply the results.
 """
 
+from kp_gpytorch.backends.routines import inlined, routine
 from kp_gpytorch.backends.vectors import (
     LANES,
     get,
-    helper,
-    inlined,
     load,
     load_strided,
     put,
@@ -21,7 +20,7 @@ from kp_gpytorch.solvers.recurrence.plan import SLOTS, Channel, Plan, column_at
 from kp_gpytorch.solvers.recurrence.tiles import clear
 
 
-@helper
+@routine
 def gather(record: int, columns: int, count: int, point: int, lanes: int, block: int) -> None:
     """Fetch ``lanes`` consecutive points. The other lanes are zero."""
     for number in range(count):
@@ -37,7 +36,7 @@ def gather(record: int, columns: int, count: int, point: int, lanes: int, block:
             store(vector, load_strided(source, stride))
 
 
-@helper
+@routine
 def scatter(record: int, columns: int, count: int, point: int, lanes: int, block: int) -> None:
     """Hand out gradients. That of a number which the lanes share is the sum of all of theirs."""
     for number in range(count):
@@ -69,7 +68,7 @@ def _carry_of_order(path: int, steps: int, way: int, order: int) -> None:
         source, step = target, step + way
 
 
-@helper
+@routine
 def _carry(path: int, steps: int, way: int, order: int) -> None:
     """Add to each slot T times the one before it, or if ``way`` is -1, Tᵀ times the one after it."""
     # With a constant order the loops unroll.
@@ -83,7 +82,7 @@ def _carry(path: int, steps: int, way: int, order: int) -> None:
         _carry_of_order(path, steps, way, order)
 
 
-@inlined
+@routine
 def _enter(path: int, source: int, places: int, shift: int, order: int) -> None:
     """Each lane of ``source`` goes into the slot numbered by its place + ``shift``, and zeros into the others."""
     keys = load(places) + splat(shift)
@@ -93,7 +92,7 @@ def _enter(path: int, source: int, places: int, shift: int, order: int) -> None:
             store(path + (slot * order + state) * LANES, where_equal(keys, slot, values))
 
 
-@inlined
+@routine
 def _leave(source: int, path: int, places: int, shift: int, order: int) -> None:
     """The transpose of `_enter`, added to ``source``."""
     keys = load(places) + splat(shift)
@@ -104,7 +103,7 @@ def _leave(source: int, path: int, places: int, shift: int, order: int) -> None:
         store(source + state * LANES, values)
 
 
-@helper
+@routine
 def _add_overlaps(out: int, numbers: int, vectors: int, stride: int, count: int) -> None:
     """Row i of a tile gains Σ_k numbers[k, i]·vectors[i, k], where the rows of ``vectors`` are ``stride`` apart."""
     for at in range(0, count * LANES, LANES):
@@ -113,7 +112,7 @@ def _add_overlaps(out: int, numbers: int, vectors: int, stride: int, count: int)
             store(target, load(target) + spread(numbers + at + row) * load(vectors + row * stride + at))
 
 
-@inlined
+@routine
 def _factors(channel: Channel, block: int, lanes: int, process: int, features: int) -> None:
     """Two tiles, whose entrywise product is the covariance of the block's points with the lanes'.
 
@@ -129,7 +128,7 @@ def _factors(channel: Channel, block: int, lanes: int, process: int, features: i
     _add_overlaps(features, block + channel.features, lanes + channel.features, 0, channel.rank)
 
 
-@helper
+@routine
 def fold(plan: Plan, channel: Channel, block: int, lanes: int, process: int, features: int) -> None:
     """One channel's share of U, V and ``own`` in the record ``lanes``: that of the block, or of new points within it.
 
@@ -157,7 +156,7 @@ def fold(plan: Plan, channel: Channel, block: int, lanes: int, process: int, fea
         store(own + at, load(own + at) + load(process + at) * load(features + at))
 
 
-@inlined
+@routine
 def _add_to_path(path: int, numbers: int, seeds: int, order: int) -> None:
     """The gradient of `_add_overlaps` in a path, given from its first point on."""
     for state in range(order):
@@ -166,7 +165,7 @@ def _add_to_path(path: int, numbers: int, seeds: int, order: int) -> None:
             store(target, load(target) + spread(numbers + state * LANES + row) * load(seeds + row * LANES))
 
 
-@helper
+@routine
 def unfold(plan: Plan, channel: Channel, block: int, lanes: int, adjoint: int, process: int, features: int) -> None:
     """The gradients of `fold` in the lanes' features, reads and writes, given those in U, V and ``own``.
 
@@ -204,7 +203,7 @@ def unfold(plan: Plan, channel: Channel, block: int, lanes: int, adjoint: int, p
     _leave(adjoint + channel.reads, by_backwards, lanes + plan.places, int(lanes == block), order)
 
 
-@inlined
+@routine
 def add_combinations(out: int, numbers: int, tile: int, count: int) -> None:
     """out += numbers·tile, for exactly ``count`` rows."""
     for at in range(0, count * LANES, LANES):
@@ -214,7 +213,7 @@ def add_combinations(out: int, numbers: int, tile: int, count: int) -> None:
         store(out + at, combination)
 
 
-@helper
+@routine
 def unfold_steps(channel: Channel, block: int, adjoint: int, by_process: int) -> None:
     """After `unfold` of the block's own points: the gradients in the steps, and the rest of that in the writes."""
     order, slot = channel.order, channel.order * LANES

@@ -1,13 +1,11 @@
 """The loops that Python calls, each on a bounded range. Only G and N at the spans' edges outlast a call."""
 
-from kp_gpytorch.backends.compilation import compiled
-from kp_gpytorch.backends.vectors import LANES, get, get_integer, helper, inlined, put
+from kp_gpytorch.backends.routines import entry, inlined, routine
+from kp_gpytorch.backends.vectors import LANES, get, get_integer, put
 from kp_gpytorch.solvers.recurrence import tiles
 from kp_gpytorch.solvers.recurrence.elimination import DIAGONAL, advance, assemble, differentiate, retreat
 from kp_gpytorch.solvers.recurrence.new_points import condition, pull_back
 from kp_gpytorch.solvers.recurrence.plan import TILE, Plan, Scratch, plan_at, queries_at, scratch_at
-
-_entry = compiled(error_model="numpy", no_cfunc_wrapper=True)
 
 
 @inlined
@@ -15,7 +13,7 @@ def _block_at(plan: Plan, span: int, place: int) -> int:
     return plan.first_block + plan.direction * (span * plan.blocks_in_span + place)
 
 
-@helper
+@routine
 def _walk(plan: Plan, scratch: Scratch, span: int, keeps_records: int) -> int:
     """Eliminate a span from its checkpoint. Returns the number of its blocks.
 
@@ -34,14 +32,14 @@ def _walk(plan: Plan, scratch: Scratch, span: int, keeps_records: int) -> int:
     return count
 
 
-@_entry
+@entry
 def sweep_forwards(plan_address: int, scratch_address: int, start: int, stop: int) -> None:
     plan, scratch = plan_at(plan_address, 0), scratch_at(scratch_address, 0)
     for span in range(start, stop):
         _walk(plan, scratch, span, 0)
 
 
-@_entry
+@entry
 def sweep_backwards(plan_address: int, scratch_address: int, start: int, stop: int, by_logdet: float) -> None:
     """Carry the scratch's N back from the end of span ``stop`` - 1 to the start of span ``start``."""
     plan, scratch = plan_at(plan_address, 0), scratch_at(scratch_address, 0)
@@ -56,7 +54,7 @@ def sweep_backwards(plan_address: int, scratch_address: int, start: int, stop: i
                 differentiate(plan, scratch, record, _block_at(plan, span, place))
 
 
-@_entry
+@entry
 def predict(plan_address: int, scratch_address: int, queries_address: int, start: int, stop: int) -> None:
     """At the new points from ``start`` to ``stop``. Each span that holds any is walked once, from its checkpoints."""
     plan, scratch, queries = plan_at(plan_address, 0), scratch_at(scratch_address, 0), queries_at(queries_address, 0)
@@ -80,7 +78,7 @@ def predict(plan_address: int, scratch_address: int, queries_address: int, start
         stop = first
 
 
-@_entry
+@entry
 def multiply(plan_address: int, scratch_address: int, start: int, stop: int, rows: int, products: int) -> None:
     """One triangle of K, with half its diagonal, times `LANES` columns. The scratch's ``tall`` carries their state."""
     plan, scratch = plan_at(plan_address, 0), scratch_at(scratch_address, 0)

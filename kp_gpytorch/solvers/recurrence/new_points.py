@@ -5,14 +5,15 @@
 In a target's state, Nρ is the posterior mean times the weight that N gave that target's quadratic form.
 """
 
-from kp_gpytorch.backends.vectors import LANES, get, get_integer, helper, inlined, load, put, splat, store
+from kp_gpytorch.backends.routines import routine
+from kp_gpytorch.backends.vectors import LANES, get, get_integer, load, put, splat, store
 from kp_gpytorch.solvers.recurrence import tiles
 from kp_gpytorch.solvers.recurrence.elimination import fold_all, invert
 from kp_gpytorch.solvers.recurrence.folding import gather, scatter, unfold
 from kp_gpytorch.solvers.recurrence.plan import Plan, Queries, Scratch, channel_at
 
 
-@inlined
+@routine
 def _add_products(out: int, left: int, right: int, rows: int) -> None:
     """Each lane gains the dot product of its two columns."""
     sums = load(out)
@@ -21,13 +22,13 @@ def _add_products(out: int, left: int, right: int, rows: int) -> None:
     store(out, sums)
 
 
-@inlined
+@routine
 def _weigh(out: int, source: int, weights: int, rows: int) -> None:
     for at in range(0, rows * LANES, LANES):
         store(out + at, load(source + at) * load(weights))
 
 
-@helper
+@routine
 def condition(plan: Plan, scratch: Scratch, queries: Queries, record: int, block: int, first: int, lanes: int) -> None:
     """The results for ``lanes`` points from the ``first`` on. N is that just after the block.
 
@@ -60,7 +61,7 @@ def condition(plan: Plan, scratch: Scratch, queries: Queries, record: int, block
             put(results + 1 + target, get(later + (plan.states + target) * LANES + lane))
 
 
-@helper
+@routine
 def pull_back(plan: Plan, scratch: Scratch, queries: Queries, record: int, first: int, lanes: int) -> None:
     """After `condition`: the gradients in the new points' columns, given those in their results."""
     new, adjoint, zeros, used = scratch.new, scratch.adjoint, scratch.zeros, plan.states + plan.targets

@@ -32,7 +32,7 @@ _THREADED_POINTS = 64
 
 
 class Smoother:
-    """Both sweeps over a constant series and its sorted ``targets``, (n, k). After those, a new point costs O(log n)."""
+    """Both sweeps over a constant series and its sorted ``targets``, (n, k). A new point then costs O(log n)."""
 
     def __init__(self, problem: Problem, series: Series, targets: Tensor) -> None:
         self._problem, self._series, self._targets = problem, series, targets

@@ -1,13 +1,14 @@
 """Small dense algebra on addresses. Every matrix is stored by rows, and padded with zeros to whole vectors."""
 
-from kp_gpytorch.backends.vectors import LANES, get, helper, inlined, load, splat, spread, store, transpose_tile
+from kp_gpytorch.backends.routines import inlined, routine
+from kp_gpytorch.backends.vectors import LANES, get, load, splat, spread, store, transpose_tile
 from kp_gpytorch.solvers.recurrence.plan import Plan, channel_at
 
 #: Products make this many rows at once, which keeps the multipliers busy and fits in 16 registers.
 _ROWS = 4
 
 
-@helper
+@routine
 def add_product(
     out: int,
     base: int,
@@ -42,29 +43,29 @@ def add_product(
         out, base, left, rows = out + _ROWS * stride, base + _ROWS * stride, left + _ROWS * down, rows - _ROWS
 
 
-@inlined
+@routine
 def square_times_tall(plan: Plan, out: int, base: int, weight: float, square: int, tall: int) -> None:
     used = plan.states + plan.targets
     add_product(out, base, weight, square, plan.size, 1, tall, LANES, used, used)
 
 
-@inlined
+@routine
 def tall_times_tile(plan: Plan, out: int, base: int, weight: float, tall: int, tile: int) -> None:
     add_product(out, base, weight, tall, LANES, 1, tile, LANES, plan.states + plan.targets, LANES)
 
 
-@inlined
+@routine
 def transposed_times_tile(plan: Plan, out: int, base: int, weight: float, wide: int, tile: int) -> None:
     add_product(out, base, weight, wide, 1, plan.size, tile, LANES, plan.states + plan.targets, LANES)
 
 
-@inlined
+@routine
 def transposed_times_tall(plan: Plan, out: int, base: int, weight: float, left: int, right: int) -> None:
     """Two tall matrices give a tile."""
     add_product(out, base, weight, left, 1, LANES, right, LANES, LANES, plan.states + plan.targets)
 
 
-@inlined
+@routine
 def add_outer(plan: Plan, square: int, tall: int, wide: int, down: int, across: int) -> None:
     """square += tall·wide, where ``tall`` has those strides."""
     for column in range(0, plan.size, LANES):
@@ -96,14 +97,14 @@ def clear(out: int, length: int) -> None:
         out += LANES
 
 
-@helper
+@routine
 def transpose(out: int, source: int, rows: int, columns: int) -> None:
     for top in range(0, rows, LANES):
         for left in range(0, columns, LANES):
             transpose_tile(out + left * rows + top, rows, source + top * columns + left, columns)
 
 
-@inlined
+@routine
 def symmetrise(out: int, source: int, size: int) -> None:
     """Rounding that breaks the symmetry would grow."""
     transpose(out, source, size, size)
@@ -113,7 +114,7 @@ def symmetrise(out: int, source: int, size: int) -> None:
         out, source = out + LANES, source + LANES
 
 
-@helper
+@routine
 def substitute(rows: int, upper: int, width: int) -> None:
     """rows ← L⁻¹·rows, for `LANES` rows. ``upper`` is Lᵀ with its diagonal inverted."""
     for row in range(LANES):
@@ -124,7 +125,7 @@ def substitute(rows: int, upper: int, width: int) -> None:
             store(column + row * width, remainder * spread(upper + row * LANES + row))
 
 
-@helper
+@routine
 def transit(plan: Plan, record: int, way: int, out: int, weight: float, source: int, width: int) -> None:
     """out = weight·T·source across the record's block, or with Tᵀ if ``way`` is -1. Rows are ``width`` long."""
     for number in range(plan.channel_count):

@@ -20,11 +20,16 @@ class _Likelihood(torch.autograd.Function):
     def forward(ctx: Any, elimination: Elimination, *matrices: Tensor) -> tuple[Tensor, Tensor]:
         ctx.elimination = elimination
         ctx.save_for_backward(*matrices)
+        ctx.set_materialize_grads(False)
         return elimination.quadratic.clone(), elimination.logdet.clone()
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, by_quadratic: Tensor, by_logdet: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if all(seed is None for seed in seeds):
+            return (None,) * len(ctx.needs_input_grad)
+        values = ctx.elimination.quadratic, ctx.elimination.logdet
+        by_quadratic, by_logdet = (torch.zeros_like(own) if seed is None else seed for own, seed in zip(values, seeds))
         sources = [*ctx.saved_tensors, by_quadratic, by_logdet]
         gradients = ctx.elimination.gradients(by_quadratic.diag(), by_logdet.item(), ctx.needs_input_grad[1:])
         return None, *refuse_second_derivative(gradients, sources)
@@ -40,14 +45,17 @@ class _Solve(torch.autograd.Function):
     def forward(ctx: Any, elimination: Elimination, series: Series, from_both_ends: bool, *matrices: Tensor) -> Any:
         ctx.series, ctx.from_both_ends = series, from_both_ends
         ctx.save_for_backward(*matrices)
+        ctx.set_materialize_grads(False)
         *others, targets = matrices
         halves = targets.new_full(targets.shape[1:], 0.5).diag()
         return elimination.gradients(halves, 0.0, [False] * len(others) + [True])[-1]
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         """seedsᵀK⁻¹Y is one more form, between two sets of targets."""
+        if seeds is None:
+            return (None,) * len(ctx.needs_input_grad)
         matrices, count = ctx.saved_tensors, seeds.shape[1]
         both = Elimination(ctx.series, torch.cat([matrices[-1], seeds], 1).detach(), ctx.from_both_ends)
         across = seeds.new_full((2 * count,), 0.5).diag().roll(count, 0)

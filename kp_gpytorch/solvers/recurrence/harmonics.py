@@ -57,6 +57,7 @@ class _Harmonics(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, angles: Tensor, amplitudes: Tensor) -> Tensor:
         ctx.save_for_backward(angles, amplitudes)
+        ctx.set_materialize_grads(False)
         ctx.arrays = cosines, sines, sizes = [
             each.numpy(force=True) for each in (angles.cos(), angles.sin(), amplitudes)
         ]
@@ -66,7 +67,9 @@ class _Harmonics(torch.autograd.Function):
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
+        if seed is None:
+            return None, None
         (cosines, sines, sizes), seeds, parts = ctx.arrays, seed.contiguous().numpy(force=True), _parts(len(seed))
         by_angles, by_amplitudes = np.empty(len(seeds)), np.empty((len(parts), len(sizes)))
 

@@ -103,11 +103,14 @@ class _AtPoints(torch.autograd.Function):
     def forward(ctx: Any, smoother: Smoother, operands: Operands, below: Tensor, *loadings: Tensor) -> Tensor:
         ctx.smoother, ctx.operands, ctx.below = smoother, operands, below
         ctx.save_for_backward(*loadings)
+        ctx.set_materialize_grads(False)
         return smoother.run(operands, below, loadings)[0]
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, seeds: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if seeds is None:
+            return (None,) * len(ctx.needs_input_grad)
         loadings = ctx.saved_tensors
         gradients = ctx.smoother.run(ctx.operands, ctx.below, loadings, seeds)[1]
         return None, None, None, *refuse_second_derivative(gradients, [*loadings, seeds])

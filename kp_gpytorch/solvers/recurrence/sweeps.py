@@ -3,9 +3,9 @@
 Two threads start from the two ends. Each half ends with a matrix [[G, m], [mᵀ, q]] over the states and the targets.
 With a prime for the other half's, each half's backward sweep starts from what the other says of the state between:
 
-    N = (I - G′G)⁻¹G′        r = (I - G′G)⁻¹(m′ - G′m)
+    N = (I - G′G)⁻¹G′        r = (I - G′G)⁻¹e        e = m′ - G′m
 
-The whole has log det(I - G′G) more than its halves, and each half's quadratic form loses mᵀr.
+The whole has log det(I - G′G) more than its halves, and eᵀGr - mᵀ(m′ + e) more in its quadratic form.
 """
 
 from __future__ import annotations
@@ -69,7 +69,9 @@ class _Beyond(NamedTuple):
 
     information: Tensor  #: N, (states, states)
     vectors: Tensor  #: r, (states, targets)
+    #: What the whole has more than its halves: in log det K, and in each quadratic form.
     logdet: Tensor
+    quadratic: Tensor
 
 
 def _beyond(own: Tensor, other: Tensor, states: int) -> _Beyond:
@@ -77,12 +79,12 @@ def _beyond(own: Tensor, other: Tensor, states: int) -> _Beyond:
     scales = own.diagonal()[:states, None].clamp(min=1e-200).sqrt()
     explained, means = own[:states, :states] / scales / scales.T, own[:states, states:] / scales
     information, vectors = other[:states, :states] * scales * scales.T, other[:states, states:] * scales
+    surprise = vectors - information @ means
     remainder = torch.eye(states, dtype=own.dtype, device=own.device) - information @ explained
-    solved = (
-        torch.linalg.solve_ex(remainder, torch.cat([information, vectors - information @ means], 1)).result / scales
-    )
-    information, (sign, logdet) = solved[:, :states] / scales.T, remainder.slogdet()
-    return _Beyond(information.lerp(information.T, 0.5), solved[:, states:], logdet + sign.log())
+    information, solved = torch.linalg.solve_ex(remainder, torch.cat([information, surprise], 1))[0].tensor_split([states], 1)
+    quadratic = (surprise * (explained @ solved) - means * (vectors + surprise)).sum(0)
+    information, (sign, logdet) = information / scales / scales.T, remainder.slogdet()
+    return _Beyond(information.lerp(information.T, 0.5), solved / scales, logdet + sign.log(), quadratic)
 
 
 class Elimination:
@@ -105,11 +107,12 @@ class Elimination:
         ends = [torch.from_numpy(own[-1, :used, :used]) for own in self.explained]
         with products_of_size(used):
             self._beyond = [_beyond(own, other, states) for own, other in zip(ends, ends[::-1]) if own is not other]
-            shared = sum(end[states:, :states] @ beyond.vectors for end, beyond in zip(ends, self._beyond))
-        #: The diagonal of YᵀK⁻¹Y.
-        self.quadratic = (torch.stack(ends).sum(0)[states:, states:] - shared).diagonal().clone()
         error = EPSILON * variances.div_(pivots).max()
-        self.logdet = pivots.log_().sum() + (self._beyond[0].logdet if self._beyond else 0)
+        #: The diagonal of YᵀK⁻¹Y, and log det K.
+        self.quadratic, self.logdet = torch.stack([end.diagonal()[states:] for end in ends]).sum(0), pivots.log_().sum()
+        if from_both_ends:
+            self.quadratic += self._beyond[0].quadratic
+            self.logdet += self._beyond[0].logdet
         self.is_sound = bool((self.logdet + self.quadratic.sum()).isfinite() & (error <= _PIVOT_ERROR))
 
     @torch.no_grad()

@@ -10,6 +10,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 from torch import Tensor
 
@@ -157,21 +158,30 @@ def total(builder: Any, vector: Any) -> Any:
 
 @_instruction(numba.void(*[numba.int64] * 4))
 def transpose_tile(builder: Any, target: Any, target_stride: Any, source: Any, source_stride: Any) -> None:
-    """Of `LANES` rows and columns. It goes by squares of four, which fit in the registers of any processor."""
+    """Of `LANES` rows and columns. Loads bring the halves of a register together, which spares the slow shuffles."""
     _keep_rolled(builder)
 
-    def row(address: Any, stride: Any, number: int, column: int) -> Any:
-        start = builder.add(builder.add(address, builder.mul(stride, INT64(number))), INT64(column))
-        return _pointer(builder, start, ir.VectorType(DOUBLE, 4))
+    def part(address: Any, stride: Any, row: int, column: int, length: int) -> Any:
+        start = builder.add(builder.add(address, builder.mul(stride, INT64(row))), INT64(column))
+        return _pointer(builder, start, ir.VectorType(DOUBLE, length))
 
-    for top in range(0, LANES, 4):
-        for left in range(0, LANES, 4):
-            rows = [builder.load(row(source, source_stride, top + at, left), align=_WORD) for at in range(4)]
-            for odd in (0, 1):
-                pairs = [_shuffle(builder, *rows[at : at + 2], [odd, 4 + odd, 2 + odd, 6 + odd]) for at in (0, 2)]
-                for half in (0, 2):
-                    column = _shuffle(builder, pairs[0], pairs[1], [half, half + 1, half + 4, half + 5])
-                    builder.store(column, row(target, target_stride, left + half + odd, top), align=_WORD)
+    for left in range(0, LANES, 2):
+        for top in range(0, LANES, 4):
+            pairs = [builder.load(part(source, source_stride, top + row, left, 2), align=_WORD) for row in range(4)]
+            even, odd = (_shuffle(builder, pairs[row], pairs[row + 2], range(4)) for row in (0, 1))
+            for at in (0, 1):
+                column = _shuffle(builder, even, odd, [at, 4 + at, 2 + at, 6 + at])
+                builder.store(column, part(target, target_stride, left + at, top, 4), align=_WORD)
+
+
+@_instruction(numba.void(numba.int64))
+def prefetch(builder: Any, address: Any) -> None:
+    """A hint, which is harmless at any address."""
+    pointer, is_read, is_kept, is_data = _pointer(builder, address, ir.IntType(8)), INT32(0), INT32(2), INT32(1)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+    builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0"), [pointer, is_read, is_kept, is_data]
+    )
 
 
 def reader_of(kind: Any) -> Any:

@@ -222,7 +222,10 @@ def test_slopes_at_new_points(subset):
     problem, matrix = parts_of(Model(x, y, OURS.M(2.5, 0.4) + OURS.M(2.5, 0.5) * P(0.6, 3.0), make_likelihood(0.02)))
     rows, prior = with_slopes(new, torch.ones_like(new), 0.0), problem.covariance.only(subset or (0, 1))
     cross, ours = prior.between(rows, x), RecurrenceSolver(problem)
-    posterior, expected = ours.posterior(subset), prior.between(rows, rows) - cross @ torch.linalg.solve(matrix, cross.T)
+    posterior, expected = (
+        ours.posterior(subset),
+        prior.between(rows, rows) - cross @ torch.linalg.solve(matrix, cross.T),
+    )
     assert_close(posterior.fit(y)(rows), cross @ torch.linalg.solve(matrix, y), 1e-9)
     assert_close(posterior.variance(rows), expected.diagonal(), 1e-9)
     assert_close(posterior.covariance(rows, rows), expected, 1e-9)

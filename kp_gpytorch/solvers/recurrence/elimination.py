@@ -32,7 +32,7 @@ def assemble(plan: Plan, scratch: Scratch, record: int, block: int) -> None:
     """U, V and the block's own matrix. Lanes beyond the last point are rows of the identity."""
     point = block * LANES
     lanes = min(LANES, plan.points - point)
-    gather(record, plan.columns, plan.column_count, point, lanes, block)
+    gather(record, plan.columns, plan.column_count, point, lanes, block, plan.ahead)
     fold_all(plan, scratch, record, record)
     tiles.scale_into(
         record + plan.outward + plan.states * LANES, 1.0, record + plan.target_values, plan.targets * LANES
@@ -74,9 +74,7 @@ def advance(plan: Plan, scratch: Scratch, record: int, block: int, leaving: int)
     tiles.transpose(fresh, scratch.tall, size, LANES)
     tiles.substitute(fresh, own, size)
 
-    tiles.transit(plan, record, 1, leaving, 1.0, explained, size)
-    tiles.transpose(scratch.square, leaving, size, size)
-    tiles.transit(plan, record, 1, leaving, 1.0, scratch.square, size)
+    tiles.sandwich(plan, record, 1, leaving, scratch.square, explained)
     tiles.add_outer(plan, leaving, fresh, fresh, 1, size)
 
 
@@ -116,9 +114,7 @@ def retreat(plan: Plan, scratch: Scratch, record: int, by_logdet: float) -> None
     tiles.transposed_times_tile(plan, half, whole, 1.0, whitened, middle)
     tiles.add_into(whole, 1.0, half, size * LANES)
 
-    tiles.transit(plan, record, -1, scratch.other_square, 1.0, information, size)
-    tiles.transpose(scratch.square, scratch.other_square, size, size)
-    tiles.transit(plan, record, -1, scratch.other_square, 1.0, scratch.square, size)
+    tiles.sandwich(plan, record, -1, scratch.other_square, scratch.square, information)
     tiles.add_outer(plan, scratch.other_square, whole, whitened, LANES, 1)
     tiles.symmetrise(information, scratch.other_square, size)
 

@@ -9,6 +9,7 @@ from kp_gpytorch.backends.vectors import (
     get,
     load,
     load_strided,
+    prefetch,
     put,
     splat,
     spread,
@@ -17,11 +18,11 @@ from kp_gpytorch.backends.vectors import (
     where_equal,
 )
 from kp_gpytorch.solvers.recurrence.plan import SLOTS, Channel, Plan, column_at
-from kp_gpytorch.solvers.recurrence.tiles import clear
+from kp_gpytorch.solvers.recurrence.tiles import add_product, clear
 
 
 @routine
-def gather(record: int, columns: int, count: int, point: int, lanes: int, block: int) -> None:
+def gather(record: int, columns: int, count: int, point: int, lanes: int, block: int, ahead: int) -> None:
     """Fetch ``lanes`` consecutive points. The other lanes are zero."""
     for number in range(count):
         column, vector = column_at(columns, number), record + number * LANES
@@ -34,6 +35,8 @@ def gather(record: int, columns: int, count: int, point: int, lanes: int, block:
             store(vector, spread(source))
         else:
             store(vector, load_strided(source, stride))
+            # Between them, the columns of a matrix touch the cache lines of all the lanes.
+            prefetch(source + (ahead + (3 * number & (LANES - 1))) * stride)
 
 
 @routine
@@ -104,12 +107,12 @@ def _leave(source: int, path: int, places: int, shift: int, order: int) -> None:
 
 
 @routine
-def _add_overlaps(out: int, numbers: int, vectors: int, stride: int, count: int) -> None:
-    """Row i of a tile gains Σ_k numbers[k, i]·vectors[i, k], where the rows of ``vectors`` are ``stride`` apart."""
-    for at in range(0, count * LANES, LANES):
+def _add_overlaps(out: int, numbers: int, path: int, order: int) -> None:
+    """Row i of a tile gains Σ_a numbers[a, i]·path[i, a], for a path that is given from its first point on."""
+    for at in range(0, order * LANES, LANES):
         for row in range(LANES):
             target = out + row * LANES
-            store(target, load(target) + spread(numbers + at + row) * load(vectors + row * stride + at))
+            store(target, load(target) + spread(numbers + at + row) * load(path + row * order * LANES + at))
 
 
 @routine
@@ -122,10 +125,11 @@ def _factors(channel: Channel, block: int, lanes: int, process: int, features: i
     forwards = lanes + channel.paths
     clear(process, LANES * LANES)
     clear(features, LANES * LANES)
-    _add_overlaps(process, block + channel.writes, forwards + (SLOTS + 1) * slot, slot, order)
+    _add_overlaps(process, block + channel.writes, forwards + (SLOTS + 1) * slot, order)
     if lanes != block:
-        _add_overlaps(process, block + channel.reads, forwards + slot, slot, order)
-    _add_overlaps(features, block + channel.features, lanes + channel.features, 0, channel.rank)
+        _add_overlaps(process, block + channel.reads, forwards + slot, order)
+    own, others = block + channel.features, lanes + channel.features
+    add_product(features, features, 1.0, own, 1, LANES, others, LANES, LANES, channel.rank)
 
 
 @routine

@@ -18,8 +18,10 @@ class _KnownCholesky(BlockCholesky):
 
 
 class FactorisedBlocks(SeriesSolver):
+    """The ``smoother`` must have gone from one end, as blocks do."""
+
     def __init__(self, problem: Problem, smoother: Smoother) -> None:
         super().__init__(problem, problem.time)
         used = slice(self.matrix.count), slice(self.matrix.states), slice(self.matrix.states)
-        explained, information = (torch.from_numpy(each[used]) for each in (smoother.explained, smoother.information))
+        explained, information = (torch.from_numpy(each[used]) for each in (*smoother.explained, *smoother.information))
         self.cholesky = _KnownCholesky(self.runs, explained, information)

@@ -5,7 +5,7 @@ from kp_gpytorch.backends.vectors import LANES, get, get_integer, put
 from kp_gpytorch.solvers.recurrence import tiles
 from kp_gpytorch.solvers.recurrence.elimination import DIAGONAL, advance, assemble, differentiate, retreat
 from kp_gpytorch.solvers.recurrence.new_points import condition, pull_back
-from kp_gpytorch.solvers.recurrence.plan import TILE, Plan, Scratch, plan_at, queries_at, scratch_at
+from kp_gpytorch.solvers.recurrence.plan import TILE, Plan, Queries, Scratch, plan_at, queries_at, scratch_at
 
 
 @inlined
@@ -54,28 +54,34 @@ def sweep_backwards(plan_address: int, scratch_address: int, start: int, stop: i
                 differentiate(plan, scratch, record, _block_at(plan, span, place))
 
 
+@inlined
+def _position(plan: Plan, queries: Queries, point: int) -> int:
+    """How many blocks the sweep passes before that of a new point. Points beyond the data belong to the last block."""
+    return (min(get_integer(queries.below + point), plan.points - 1) // LANES - plan.first_block) * plan.direction
+
+
 @entry
 def predict(plan_address: int, scratch_address: int, queries_address: int, start: int, stop: int) -> None:
     """At the new points from ``start`` to ``stop``. Each span that holds any is walked once, from its checkpoints."""
     plan, scratch, queries = plan_at(plan_address, 0), scratch_at(scratch_address, 0), queries_at(queries_address, 0)
-    area, span, place = plan.size * plan.size, -1, 0
-    while stop > start:
-        # Points beyond the data belong to the last block.
-        block = min(get_integer(queries.below + stop - 1), plan.points - 1) // LANES
-        if block // plan.blocks_in_span != span:
-            span = block // plan.blocks_in_span
+    area, span, place, step = plan.size * plan.size, -1, 0, -plan.direction
+    point = start if step > 0 else stop - 1
+    while start <= point < stop:
+        position = _position(plan, queries, point)
+        if position // plan.blocks_in_span != span:
+            span = position // plan.blocks_in_span
             place = _walk(plan, scratch, span, 1) - 1
             tiles.scale_into(scratch.information, 1.0, plan.information_at + span * area, area)
-        while _block_at(plan, span, place) > block:
+        while span * plan.blocks_in_span + place > position:
             retreat(plan, scratch, scratch.records + place * plan.record_size, 1.0)
             place -= 1
-        record, first = scratch.records + place * plan.record_size, stop - 1
-        while first > max(start, stop - LANES) and get_integer(queries.below + first - 1) >= block * LANES:
-            first -= 1
-        condition(plan, scratch, queries, record, block, first, stop - first)
+        first, lanes = point, 0
+        while lanes < LANES and start <= point < stop and _position(plan, queries, point) == position:
+            first, lanes, point = min(first, point), lanes + 1, point + step
+        record = scratch.records + place * plan.record_size
+        condition(plan, scratch, queries, record, _block_at(plan, span, place), first, lanes)
         if queries.seeds:
-            pull_back(plan, scratch, queries, record, first, stop - first)
-        stop = first
+            pull_back(plan, scratch, queries, record, first, lanes)
 
 
 @entry

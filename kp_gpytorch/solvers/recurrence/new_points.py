@@ -35,18 +35,18 @@ def condition(plan: Plan, scratch: Scratch, queries: Queries, record: int, block
     It leaves w in the new points' ``own``, and ρ in ``tall``.
     """
     new, zeros, used = scratch.new, scratch.zeros, plan.states + plan.targets
-    gather(new, queries.columns, queries.column_count, first, lanes, 0)
+    gather(new, queries.columns, queries.column_count, first, lanes, 0, plan.ahead)
     for lane in range(lanes):
         put(new + plan.places + lane, get_integer(queries.below + first + lane) - block * LANES)
     fold_all(plan, scratch, record, new)
 
-    reads, earlier, whitened = new + plan.reads, new + plan.spread, new + plan.own
+    reads, earlier, whitened = new + plan.inward, new + plan.spread, new + plan.own
     rest, later, explained = scratch.tall, scratch.other_tall, scratch.tile
     tiles.square_times_tall(plan, earlier, zeros, 1.0, record + plan.explained, reads)
-    tiles.transposed_times_tall(plan, whitened, whitened, -1.0, record + plan.reads, earlier)
+    tiles.transposed_times_tall(plan, whitened, whitened, -1.0, record + plan.inward, earlier)
     tiles.substitute(whitened, record + plan.own, LANES)
     tiles.transit(plan, record, 1, rest, -1.0, earlier, LANES)
-    tiles.add_into(rest, 1.0, new + plan.writes, plan.states * LANES)
+    tiles.add_into(rest, 1.0, new + plan.outward, plan.states * LANES)
     tiles.transposed_times_tile(plan, rest, rest, -1.0, record + plan.fresh, whitened)
     tiles.square_times_tall(plan, later, zeros, 1.0, scratch.information, rest)
 
@@ -74,7 +74,7 @@ def pull_back(plan: Plan, scratch: Scratch, queries: Queries, record: int, first
         for target in range(plan.targets):
             entry = work + (plan.states + target) * LANES + lane
             put(entry, get(entry) + get(seeds + lane * width + 1 + target))
-    by_rest, by_own = adjoint + plan.writes, adjoint + plan.own
+    by_rest, by_own = adjoint + plan.outward, adjoint + plan.own
     tiles.square_times_tall(plan, by_rest, zeros, 1.0, scratch.information, work)
 
     _weigh(by_whitened, new + plan.own, doubled, LANES)
@@ -82,11 +82,11 @@ def pull_back(plan: Plan, scratch: Scratch, queries: Queries, record: int, first
     invert(inverse, record + plan.own)
     tiles.add_product(by_own, zeros, 1.0, inverse, 1, LANES, by_whitened, LANES, LANES, LANES)
 
-    _weigh(work, new + plan.reads, doubled, used)
-    tiles.tall_times_tile(plan, work, work, -1.0, record + plan.reads, by_own)
+    _weigh(work, new + plan.inward, doubled, used)
+    tiles.tall_times_tile(plan, work, work, -1.0, record + plan.inward, by_own)
     tiles.transit(plan, record, -1, scratch.other_tall, -1.0, by_rest, LANES)
     tiles.add_into(work, 1.0, scratch.other_tall, used * LANES)
-    tiles.square_times_tall(plan, adjoint + plan.reads, zeros, 1.0, record + plan.explained, work)
+    tiles.square_times_tall(plan, adjoint + plan.inward, zeros, 1.0, record + plan.explained, work)
 
     tiles.clear(adjoint, queries.column_count * LANES)
     for number in range(plan.channel_count):

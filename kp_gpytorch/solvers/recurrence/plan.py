@@ -51,6 +51,8 @@ class Plan(NamedTuple):
 
     channels: int
     channel_count: int
+    #: Whether every channel has order 1.
+    is_diagonal: int
     columns: int
     column_count: int
 
@@ -66,6 +68,7 @@ class Plan(NamedTuple):
     target_values: int
     #: The point of the block at which each lane's write enters.
     places: int
+    decays: int  #: The diagonal of T, if that is all of it.
     reads: int  #: U, tall
     writes: int  #: V, tall
     #: The same two, or from the right the other way round.
@@ -76,6 +79,9 @@ class Plan(NamedTuple):
     fresh: int  #: W, wide
     explained: int  #: G on entry
     record_size: int
+
+    #: The points from a block to the one that is worth fetching meanwhile.
+    ahead: int = 0
 
     # Where results go. 0 is nowhere.
     #: G on entry to each span, and after the last.

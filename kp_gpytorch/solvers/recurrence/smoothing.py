@@ -17,9 +17,9 @@ from kp_gpytorch.backends.vectors import LANES, address_of
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.recurrence import loops
-from kp_gpytorch.solvers.recurrence.plan import Queries
+from kp_gpytorch.solvers.recurrence.plan import Plan, Queries
 from kp_gpytorch.solvers.recurrence.series import Series
-from kp_gpytorch.solvers.recurrence.sweeps import Elimination, points_in_piece
+from kp_gpytorch.solvers.recurrence.sweeps import Elimination, points_in_piece, table_of
 from kp_gpytorch.solvers.recurrence.tables import Gradients, Operands, Table, Workspace, columns_of
 from kp_gpytorch.structure.layout import reusable_tensors
 from kp_gpytorch.structure.ordering import Permutation
@@ -31,17 +31,24 @@ _FAINT = 1e-30
 _THREADED_POINTS = 64
 
 
+def _share_out(plans: Sequence[Plan], below: Tensor) -> list[tuple[Plan, int, int]]:
+    """Even ranges of the new points, cut again where the two halves meet, and the plan for each."""
+    count = len(below)
+    middle = count if len(plans) == 1 else int(np.searchsorted(below.numpy(), LANES * plans[0].blocks))
+    parts = 1 if count < _THREADED_POINTS else 2 * torch.get_num_threads()
+    edges = sorted({middle, *(count * edge // parts for edge in range(parts + 1))})
+    return [(plans[start >= middle], start, stop) for start, stop in pairwise(edges)]
+
+
 class Smoother:
     """Both sweeps over a constant series and its sorted ``targets``, (n, k). A new point then costs O(log n)."""
 
-    def __init__(self, problem: Problem, series: Series, targets: Tensor) -> None:
-        self._problem, self._series, self._targets = problem, series, targets
-        elimination = Elimination(series, targets, from_both_ends=False)
-        self.is_sound, self._operands, (self.explained,) = (
-            elimination.is_sound,
-            elimination.operands,
-            elimination.explained,
-        )
+    def __init__(self, problem: Problem, series: Series, targets: Tensor, from_both_ends: bool) -> None:
+        self._problem, self._series, self._targets, self.from_both_ends = problem, series, targets, from_both_ends
+        elimination = Elimination(series, targets, from_both_ends)
+        self.is_sound, self._operands = elimination.is_sound, elimination.operands
+        #: For each sweep, G on entry to each span, and below, N just after it.
+        self.explained = elimination.explained
         self._weights = _FAINT / (elimination.quadratic + 1e-200)
         self.information = elimination.information(self._weights.diag())
 
@@ -76,13 +83,15 @@ class Smoother:
         self, operands: Operands, below: Tensor, loadings: Sequence[Tensor], seeds: Tensor | None = None
     ) -> tuple[Tensor, list[Tensor | None]]:
         """The loop's results, and given ``seeds`` for them, the gradients in the loadings that require one."""
-        plan = operands.plan._replace(
-            explained_at=address_of(self.explained), information_at=address_of(self.information)
-        )
-        count, columns, table = len(below), columns_of(loadings, len(below)), Table(plan)
-        results = np.empty((count, 1 + plan.targets))
-        tasks = 1 if count < _THREADED_POINTS else 2 * torch.get_num_threads()
-        ranges = list(pairwise(count * edge // tasks for edge in range(tasks + 1)))
+        plans = [
+            plan._replace(explained_at=address_of(explained), information_at=address_of(information))
+            for plan, explained, information in zip(
+                operands.halves() if self.from_both_ends else [operands.plan], self.explained, self.information
+            )
+        ]
+        count, columns = len(below), columns_of(loadings, len(below))
+        results, work = np.empty((count, 1 + plans[0].targets)), _share_out(plans, below)
+        tasks = len(work)
         gradients = Gradients(loadings, [seeds is not None and each.requires_grad for each in loadings], tasks)
         seed_values = None if seeds is None else np.ascontiguousarray(seeds.numpy(force=True))
 
@@ -91,10 +100,15 @@ class Smoother:
             if seed_values is not None:
                 by_columns = columns_of(gradients.of_writer(number), count)
                 queries = queries._replace(seeds=address_of(seed_values), gradients=by_columns.address)
-            space, own = Workspace(plan), Table(queries)
-            loops.predict(table.address, space.address, own.address, *ranges[number])
+            plan, start, stop = work[number]
+            table, space, own = table_of(plan, reverse=True), Workspace(plan), Table(queries)
+            loops.predict(table.address, space.address, own.address, start, stop)
 
-        run_tasks(task, tasks)
+        if count < _THREADED_POINTS:
+            for number in range(tasks):
+                task(number)
+        else:
+            run_tasks(task, tasks)
         return torch.from_numpy(results), gradients.results()
 
 

@@ -20,11 +20,10 @@ from kp_gpytorch.solvers.recurrence.route import is_tracked
 from kp_gpytorch.solvers.recurrence.series import Series
 from kp_gpytorch.solvers.recurrence.smoothing import Smoother
 from kp_gpytorch.solvers.recurrence.sweeps import Elimination, multiply
+from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO
 
 #: From this many points, two sweeps from the two ends repay their join.
 TWO_ENDED_POINTS = 4000
-#: A join sees no pivots, so it needs a matrix that this much noise, over the prior variance, keeps positive definite.
-_TWO_ENDED_NOISE = 1e-8
 #: One sweep takes this many columns, or as many as there are states.
 _COLUMNS = 16
 
@@ -48,9 +47,10 @@ class RecurrenceSolver(Solver):
 
     @cached_property
     def _from_both_ends(self) -> bool:
+        """The join sees no pivots, and loses more digits than a sweep does. Noise must keep it safe."""
         problem = self.problem
         is_long = problem.size >= max(TWO_ENDED_POINTS, 2 * LANES)
-        return is_long and problem.ranges.least_scale >= 0 and problem.noise_ratio >= _TWO_ENDED_NOISE
+        return is_long and problem.ranges.least_scale >= 0 and problem.noise_ratio >= LOW_NOISE_RATIO
 
     def _is_differentiated(self, *others: Tensor) -> bool:
         return torch.is_grad_enabled() and (is_tracked(self.problem) or any(each.requires_grad for each in others))
@@ -110,7 +110,7 @@ class RecurrenceSolver(Solver):
         groups = self._groups(residual.unsqueeze(-1))
         if len(groups) > 1 or is_tracked(self.problem) or residual.requires_grad:
             return None
-        smoother = Smoother(self.problem, self._series, groups[0].clone())
+        smoother = Smoother(self.problem, self._series, groups[0].clone(), self._from_both_ends)
         if smoother.is_sound:
             self._smoother = smoother
         return smoother if smoother.is_sound else None
@@ -119,8 +119,18 @@ class RecurrenceSolver(Solver):
         """Variances do not depend on the observations."""
         if is_tracked(self.problem):
             return None
-        self._smoother = self._smoother or Smoother(self.problem, self._series, self._no_targets())
+        self._smoother = self._smoother or Smoother(
+            self.problem, self._series, self._no_targets(), self._from_both_ends
+        )
         return self._smoother if self._smoother.is_sound else None
+
+    @lazy
+    def factorised_blocks(self) -> SeriesSolver:
+        """For covariances between new points."""
+        smoother = self.any_smoother()
+        if smoother is not None and smoother.from_both_ends:
+            smoother = Smoother(self.problem, self._series, self._no_targets(), from_both_ends=False)
+        return FactorisedBlocks(self.problem, smoother) if smoother is not None and smoother.is_sound else self.blocks
 
     def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         if x.dim() > 2 or (smoother := self.smoother_for(residual)) is None:
@@ -179,12 +189,7 @@ class RecurrencePosterior(Posterior):
 
     @lazy
     def _for_covariances(self) -> Posterior:
-        smoother = self._solver.any_smoother()
-        return (
-            self._by_blocks
-            if smoother is None
-            else FactorisedBlocks(self._solver.problem, smoother).posterior(self._subset)
-        )
+        return self._solver.factorised_blocks.posterior(self._subset)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         return self._for_covariances.covariance(left, right)

@@ -44,6 +44,11 @@ def _spans(plan: Plan) -> int:
     return -(-plan.blocks // plan.blocks_in_span)
 
 
+def table_of(plan: Plan, reverse: bool) -> Table:
+    """For a loop that takes the spans in the plan's order, or in ``reverse``."""
+    return Table(plan._replace(ahead=LANES * plan.blocks_in_span * (-plan.direction if reverse else plan.direction)))
+
+
 def _sweep(
     loop: Callable[..., None],
     plans: Sequence[Plan],
@@ -53,7 +58,8 @@ def _sweep(
     reverse: bool = False,
 ) -> None:
     """Run ``loop(plan, scratch, start, stop, *extra)`` over all the spans of each plan, with a thread for each."""
-    tables, step = list(map(Table, plans)), max(1, points_in_piece(plans[0]) // (LANES * plans[0].blocks_in_span))
+    tables = [table_of(plan, reverse) for plan in plans]
+    step = max(1, points_in_piece(plans[0]) // (LANES * plans[0].blocks_in_span))
 
     def task(start: int, number: int) -> None:
         stop = min(start + step, _spans(plans[number]))
@@ -81,7 +87,9 @@ def _beyond(own: Tensor, other: Tensor, states: int) -> _Beyond:
     information, vectors = other[:states, :states] * scales * scales.T, other[:states, states:] * scales
     surprise = vectors - information @ means
     remainder = torch.eye(states, dtype=own.dtype, device=own.device) - information @ explained
-    information, solved = torch.linalg.solve_ex(remainder, torch.cat([information, surprise], 1))[0].tensor_split([states], 1)
+    information, solved = torch.linalg.solve_ex(remainder, torch.cat([information, surprise], 1))[0].tensor_split(
+        [states], 1
+    )
     quadratic = (surprise * (explained @ solved) - means * (vectors + surprise)).sum(0)
     information, (sign, logdet) = information / scales / scales.T, remainder.slogdet()
     return _Beyond(information.lerp(information.T, 0.5), solved / scales, logdet + sign.log(), quadratic)
@@ -94,8 +102,7 @@ class Elimination:
     def __init__(self, series: Series, targets: Tensor, from_both_ends: bool) -> None:
         # Spans are the blocks of the torch solver, which can then take over G and N.
         self.operands = operands = Operands(series, targets, block_size(series.states))
-        whole, half = operands.plan, operands.plan.blocks // 2
-        plans = [whole._replace(blocks=half), operands.from_right(whole.blocks - half)] if from_both_ends else [whole]
+        whole, plans = operands.plan, operands.halves() if from_both_ends else [operands.plan]
         #: For each sweep, G on entry to each span and after the last.
         self.explained = [aligned_zeros(_spans(plan) + 1, plan.size, plan.size) for plan in plans]
         self._plans = [plan._replace(explained_at=address_of(own)) for plan, own in zip(plans, self.explained)]
@@ -145,11 +152,11 @@ class Elimination:
         self._sweep_back(plans, by_forms.detach(), by_logdet, "Differentiating" if any(of_kernel) else "Solving")
         return gradients.results()
 
-    def information(self, by_forms: Tensor) -> np.ndarray:
-        """N just after each span, for log det K plus those forms. The sweep must have gone from one end."""
-        (plan,) = self._plans
-        kept = aligned_zeros(_spans(plan), plan.size, plan.size)
-        self._sweep_back([plan._replace(information_at=address_of(kept))], by_forms, 1.0, "Solving")
+    def information(self, by_forms: Tensor) -> list[np.ndarray]:
+        """For each sweep, N just after each span, for log det K plus those forms."""
+        kept = [aligned_zeros(_spans(plan), plan.size, plan.size) for plan in self._plans]
+        plans = [plan._replace(information_at=address_of(own)) for plan, own in zip(self._plans, kept)]
+        self._sweep_back(plans, by_forms, 1.0, "Solving")
         return kept
 
 

@@ -87,9 +87,9 @@ class Operands:
         self._by_block = range(len(series.by_point), len(series.by_point) + len(series.by_block))
         self._columns = columns_of(self.matrices, series.size, self._by_block)
         *starts, noise, target_values, places = accumulate((LANES * each.shape[1] for each in self.matrices), initial=0)
-        channels, reads = _channels(series, starts, places + LANES)
-        self._channels = Table(channels)
         size = -(-(series.states + targets.shape[1]) // LANES) * LANES
+        channels, reads = _channels(series, starts, places + LANES + size)
+        self._channels = Table(channels)
         tall = size * LANES
         writes, own, spread, fresh, explained, end = accumulate([reads + tall, tall, TILE, tall, tall, size * size])
         self.plan = Plan(
@@ -100,6 +100,7 @@ class Operands:
             direction=1,
             channels=self._channels.address,
             channel_count=len(channels),
+            is_diagonal=all(channel.order == 1 for channel in channels),
             columns=self._columns.address,
             column_count=self._columns.length,
             states=series.states,
@@ -108,6 +109,7 @@ class Operands:
             noise=noise,
             target_values=target_values,
             places=places,
+            decays=places + LANES,
             reads=reads,
             writes=writes,
             inward=reads,
@@ -129,6 +131,11 @@ class Operands:
             first_block=plan.blocks - 1, blocks=blocks, direction=-1, inward=plan.writes, outward=plan.reads
         )
 
+    def halves(self) -> list[Plan]:
+        """From the two ends to the middle."""
+        half = self.plan.blocks // 2
+        return [self.plan._replace(blocks=half), self.from_right(self.plan.blocks - half)]
+
 
 class Workspace(Table):
     """One thread's `Scratch`. Its N is ``information``."""
@@ -136,9 +143,10 @@ class Workspace(Table):
     def __init__(self, plan: Plan) -> None:
         records = aligned_zeros(plan.blocks_in_span + 3, plan.record_size)
         records[:, plan.places : plan.places + LANES] = np.arange(LANES)
-        squares, talls = aligned_zeros(3, plan.size, plan.size), aligned_zeros(8, plan.size, LANES)
-        self.information = squares[0]
-        start = address_of(talls)
-        rest = range(start, start + talls.size, plan.size * LANES)
+        records[:, plan.decays : plan.decays + plan.size] = 1
+        # A few spare rows keep the matrices out of each other's cache sets.
+        squares, talls = aligned_zeros(3, plan.size + 3, plan.size), aligned_zeros(8, plan.size + 3, LANES)
+        self.information = squares[0, : plan.size]
+        rest = range(start := address_of(talls), start + talls.size, talls[0].size)
         scratch = Scratch(*map(address_of, (records, *records[-2:], *squares)), *rest)
         super().__init__(scratch, records, squares, talls)

@@ -1,7 +1,7 @@
 """Small dense algebra on addresses. Every matrix is stored by rows, and padded with zeros to whole vectors."""
 
 from kp_gpytorch.backends.routines import inlined, routine
-from kp_gpytorch.backends.vectors import LANES, get, load, splat, spread, store, transpose_tile
+from kp_gpytorch.backends.vectors import LANES, get, load, put, splat, spread, store, transpose_tile
 from kp_gpytorch.solvers.recurrence.plan import Plan, channel_at
 
 #: Products make this many rows at once, which keeps the multipliers busy and fits in 16 registers.
@@ -117,8 +117,8 @@ def symmetrise(out: int, source: int, size: int) -> None:
 @routine
 def substitute(rows: int, upper: int, width: int) -> None:
     """rows ← L⁻¹·rows, for `LANES` rows. ``upper`` is Lᵀ with its diagonal inverted."""
-    for row in range(LANES):
-        for column in range(rows, rows + width, LANES):
+    for column in range(rows, rows + width, LANES):
+        for row in range(LANES):
             remainder = load(column + row * width)
             for earlier in range(row):
                 remainder -= spread(upper + earlier * LANES + row) * load(column + earlier * width)
@@ -143,3 +143,25 @@ def transit(plan: Plan, record: int, way: int, out: int, weight: float, source: 
     # The targets' states stay as they are.
     start = plan.states * width
     scale_into(out + start, weight, source + start, (plan.size - plan.states) * width)
+
+
+@routine
+def sandwich(plan: Plan, record: int, way: int, out: int, half: int, source: int) -> None:
+    """out = T·source·Tᵀ and half = source·Tᵀ for a symmetric square, or the same with Tᵀ if ``way`` is -1."""
+    size = plan.size
+    if not plan.is_diagonal:
+        transit(plan, record, way, out, 1.0, source, size)
+        transpose(half, out, size, size)
+        transit(plan, record, way, out, 1.0, half, size)
+        return
+    decays = record + plan.decays
+    for number in range(plan.channel_count):
+        channel = channel_at(plan.channels, number)
+        for state in range(channel.first, channel.first + channel.rank):
+            put(decays + state, get(record + channel.leap))
+    for row in range(plan.states + plan.targets):
+        decay, start = spread(decays + row), row * size
+        for column in range(0, size, LANES):
+            values = load(source + start + column) * load(decays + column)
+            store(half + start + column, values)
+            store(out + start + column, values * decay)

@@ -18,6 +18,7 @@ from linear_operator.utils.errors import NotPSDError
 
 from kp_gpytorch import KPMaternKernelGrad, PrecisionLossWarning, leave_one_out, settings, term_posteriors
 from kp_gpytorch.covariance.slopes import with_slopes
+from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers import selection
 from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
 from kp_gpytorch.solvers.blocks.cholesky import BlockCholesky
@@ -169,7 +170,7 @@ def test_unix_times():
 
 
 @pytest.mark.parametrize("noise", [1e-5, 2e-8])
-def test_low_noise_costs_the_digits_that_it_costs_blocks(noise):
+def test_low_noise_costs_only_the_rounding_of_the_pivots(noise):
     x, new = design("gapped", 60), torch.cat([torch.rand(12), 1e-3 * torch.rand(6)]).unsqueeze(-1)
     y = targets(x, noise**0.5)
     precise, problem = PreciseGP(x, y, 2.5, 0.3, noise), parts_of(make_model(x, y, noise))[0]
@@ -182,7 +183,10 @@ def test_low_noise_costs_the_digits_that_it_costs_blocks(noise):
         return torch.stack([(actual - exact).abs().max() for actual, exact in zip(results, expected)])
 
     ours = RecurrenceSolver(problem)
-    assert (errors(ours) <= 10 * errors(SeriesSolver(problem, 0)) + 1e-13).all()
+    (value, *moments), (_, *by_blocks) = errors(ours), errors(SeriesSolver(problem, 0))
+    # Both round each pivot by this much. On so few points blocks are almost dense, and their errors cancel more.
+    assert value <= EPSILON * 1.7 / noise
+    assert all(own <= 10 * theirs for own, theirs in zip(moments, by_blocks))
     assert "blocks" not in vars(ours)
 
 

@@ -1,5 +1,6 @@
 """The compiled recurrence against dense Cholesky. Unless a test says so, blocks may not factorise in its place."""
 
+import gc
 import io
 import os
 import signal
@@ -315,6 +316,33 @@ def test_it_warns_and_raises_as_blocks_do():
         RecurrenceSolver(kernel(x).add_jitter(1e-12).problem()).inv_quad_logdet(y)
     with pytest.raises(NotPSDError, match="not positive definite"):
         RecurrenceSolver(kernel(x).evaluate_kernel().mul(-1.0).add_jitter(0.1).problem()).solve(y)
+
+
+def test_a_loss_that_is_kept_holds_no_checkpoints():
+    x = torch.rand(80, 1)
+    loss = log_likelihood(Model(x, targets(x), TREES["season"](OURS), make_likelihood(0.1)))
+
+    def held():
+        gc.collect()
+        return sum(type(each) is sweeps.Elimination for each in gc.get_objects())
+
+    loss.backward(retain_graph=True)
+    before = held()
+    loss.backward()
+    assert held() == before - 1
+
+
+def test_float32_in_inference_mode():
+    x, new = torch.rand(120, 1).float(), torch.rand(20, 1).float()
+    model, dense = pair(TREES["season"], x.double(), targets(x).float().double())
+    expected = values_at(new.double())(dense)
+    torch.set_default_dtype(torch.float32)
+    model = Model(x, model.train_targets.float(), model.covar_module, model.likelihood, model.mean_module).float()
+    with by_loops():
+        with torch.inference_mode():
+            for ours, theirs in zip(values_at(new)(model), expected):
+                assert_close(ours.double(), theirs, 1e-5, scale=1)
+        assert training(model)[1].isfinite().all()
 
 
 def test_more_harmonics_compile_nothing():

@@ -28,10 +28,14 @@ class _Likelihood(torch.autograd.Function):
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(seed is None for seed in seeds):
             return (None,) * len(ctx.needs_input_grad)
-        values = ctx.elimination.quadratic, ctx.elimination.logdet
+        matrices, elimination = ctx.saved_tensors, ctx.elimination
+        # A training loop keeps its last loss, and so this node, while the next step runs.
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            del ctx.elimination
+        values = elimination.quadratic, elimination.logdet
         by_quadratic, by_logdet = (torch.zeros_like(own) if seed is None else seed for own, seed in zip(values, seeds))
-        sources = [*ctx.saved_tensors, by_quadratic, by_logdet]
-        gradients = ctx.elimination.gradients(by_quadratic.diag(), by_logdet.item(), ctx.needs_input_grad[1:])
+        sources = [*matrices, by_quadratic, by_logdet]
+        gradients = elimination.gradients(by_quadratic.diag(), by_logdet.item(), ctx.needs_input_grad[1:])
         return None, *refuse_second_derivative(gradients, sources)
 
 

@@ -44,7 +44,7 @@ from benchmarks.seasons import MODELS
 torch.set_default_dtype(torch.float64)
 x, y = series(int(sys.argv[2]), "cpu")
 model = list(MODELS.values())[int(sys.argv[1])](x, y)
-for work in (model.step, lambda: model.predict(x)):
+for work in (model.step, lambda: model.predict(torch.rand_like(x))):
     print(timed(work)[0] - timed(work)[0])
 season = model.covar_module.kernels[0].base_kernel.kernels[1]
 season.lengthscale = season.lengthscale / 2

@@ -13,7 +13,7 @@ from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.fit import Fit
 from kp_gpytorch.prediction.posterior import ModelPosterior, as_test_inputs, posterior_of
 from kp_gpytorch.prediction.priors import readable, shaped_like
-from kp_gpytorch.solvers.problem import TORCH_ONLY
+from kp_gpytorch.solvers.problem import READS_SLOPES
 from kp_gpytorch.transforms import uncompiled
 
 
@@ -34,8 +34,8 @@ def derivative_posterior(model: Module, x: Tensor | Sequence[Tensor], dim: int |
         raise ValueError("A model with KPMaternKernelGrad predicts slopes already. Take them from model(x).")
     mean_slope, direction = _slopes_of_forward(posterior, inputs, dim)
     _require_slopes(test, direction)
-    # The compiled and the grid solvers read only values.
-    train = posterior.observations.covariance.replace(preference=TORCH_ONLY)
+    # The filters and the grids read only values.
+    train = posterior.observations.covariance.replace(preference=READS_SLOPES)
     fit = Fit.of(posterior.observations._replace(covariance=train))
     offset, covariance = fit.predict(test.replace(x=with_slopes(test.x, direction, 0.0), noise=None))
     return posterior.outputs(shaped_like(prior, offset + mean_slope, covariance))

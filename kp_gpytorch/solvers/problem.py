@@ -27,6 +27,8 @@ from kp_gpytorch.transforms import is_tracked, under_transform
 
 #: The preference for solvers in plain torch, which have derivatives of every order.
 TORCH_ONLY = "torch_only"
+#: The preference for solvers whose posteriors take new rows that observe slopes.
+READS_SLOPES = "reads_slopes"
 
 
 class Live(NamedTuple):
@@ -100,7 +102,7 @@ class Problem:
     def suits_loops(self) -> bool:
         """The filters and the grids take no slopes and no negative parts, and give only plain first derivatives."""
         is_signed = min(self.ranges.least_scale, self.ranges.least_noise) < 0
-        has_slopes = self.x.shape[-1] > self.covariance.width
+        has_slopes = self.x.shape[-1] > self.covariance.width or self.preference == READS_SLOPES
         return not (self.is_torch_only or self.live or is_signed or has_slopes) and self.size > 0
 
     @cached_property

@@ -16,6 +16,7 @@ from kp_gpytorch.solvers.iterative.routes import NystromRoute, TermByTermRoute, 
 from kp_gpytorch.solvers.line.route import FusedRoute
 from kp_gpytorch.solvers.packets.route import SquareRootRoute
 from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.recurrence.route import RecurrenceRoute
 from kp_gpytorch.solvers.routes import SOLVE, Cost, Job, Route, Work
 
 #: Up to this many points, no estimate runs unless it is asked for.
@@ -32,6 +33,7 @@ ROUTES: list[Route] = [
     SquareRootRoute(),
     _DENSE,
     TermByTermRoute(),
+    RecurrenceRoute(),
     KroneckerRoute(),
     BlockRoute(),
     NoisyGridRoute(),

@@ -7,7 +7,7 @@ PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
 LAYERS = """
 botorch kernels likelihoods designs hooks variational prediction reading operators
-solvers.selection solvers.iterative solvers.grids solvers.blocks solvers.packets solvers.line
+solvers.selection solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
 solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.jitter solvers.batches solvers.base
 covariance structure backends broadcasting progress diagnostics interrupts transforms settings

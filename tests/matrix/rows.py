@@ -79,7 +79,7 @@ class Row(NamedTuple):
     is_variational: bool = False
 
 
-FEW_STATES, MANY_STATES = ("state_space", "blocks"), ("blocks",)
+FEW_STATES, MANY_STATES = ("state_space", "recurrence", "blocks"), ("recurrence", "blocks")
 ROWS = {
     "lone": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES),
     "sum": Row(lambda k: [S(k.M(2.5, 0.5)), S(k.M(2.5, 0.2), 0.3)], FEW_STATES),
@@ -90,10 +90,10 @@ ROWS = {
         MANY_STATES,
         lambda count: with_levels(torch.rand(6, 2))(count),
     ),
-    "holes": Row(lambda k: [S(k.M(2.5, 0.4))], ("blocks", "cg"), holes),
+    "holes": Row(lambda k: [S(k.M(2.5, 0.4))], (*MANY_STATES, "cg"), holes),
     "grid": Row(
         lambda k: [S(k.M(2.5, 0.4))],
-        ("blocks", "kronecker_eigen", "cg"),
+        (*MANY_STATES, "kronecker_eigen", "cg"),
         on_design(lambda: full_grid(torch.rand(18), torch.rand(6))),
     ),
     "noiseless grid": Row(

@@ -18,6 +18,7 @@ OF_THE_OBJECTIVE = TRAINING | {"training_input_gradients", "hessian"}
 #: The columns of the routes that leave some to others. The likelihood of "cg" is an estimate, with tests of its own.
 SERVED = {
     "state_space": set(COLUMNS) - {"hessian", "prediction_hessian", "slopes"},
+    "recurrence": set(COLUMNS) - {"hessian", "prediction_hessian", "draws"},
     "kronecker": PREDICTING | TRAINING | {"draws", "left_out"},
     "kronecker_eigen": PREDICTING | TRAINING,
     "hierarchical": PREDICTING | TRAINING,

@@ -34,12 +34,21 @@ class DenseMatern(gpytorch.kernels.Kernel):
         self.nu = nu
 
     def forward(self, x1, x2, diag=False, **params):
-        differences = (x1 - x2).unsqueeze(-2) if diag else x1.unsqueeze(-2) - x2.unsqueeze(-3)
-        distances = (differences.abs() / self.lengthscale.unsqueeze(-2)).unbind(-1)
-        result = 1
-        for nu, distance in zip(self.nu if isinstance(self.nu, tuple) else [self.nu] * len(distances), distances):
-            t = math.sqrt(2 * nu) * distance
-            result = result * sum(weight * t**power for power, weight in enumerate(POLYNOMIALS[nu])) * torch.exp(-t)
+        columns = x1.shape[-1]
+        orders = self.nu if isinstance(self.nu, tuple) else [self.nu] * columns
+        factors = []
+        for nu, left, right, lengthscale in zip(
+            orders,
+            x1.split(1, -1),
+            x2.split(1, -1),
+            self.lengthscale.expand(*self.lengthscale.shape[:-1], columns).split(1, -1),
+        ):
+            negated = (left - (right if diag else right.mT)).abs() * (-math.sqrt(2 * nu) / lengthscale)
+            *lower, polynomial = ((-1) ** power * weight for power, weight in enumerate(POLYNOMIALS[nu]))
+            for weight in reversed(lower):
+                polynomial = polynomial * negated + weight
+            factors.append(polynomial * negated.exp())
+        result = math.prod(factors[1:], start=factors[0])
         return result.squeeze(-1) if diag else result
 
 

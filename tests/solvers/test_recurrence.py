@@ -72,7 +72,7 @@ def _recurrence(monkeypatch):
     """Small series then have two ends, and several pieces with a remainder."""
     others = [route for route in selection.ROUTES if route.name != "recurrence"]
     monkeypatch.setattr(selection, "ROUTES", [RecurrenceRoute(), *others])
-    monkeypatch.setattr(solver, "TWO_ENDED_POINTS", 0)
+    monkeypatch.setattr(solver, "TWO_ENDED_WORK", 0)
     monkeypatch.setattr(sweeps, "PIECE_WORK", 2**17)
     monkeypatch.setattr(harmonics, "_POINTS", 100)
     with taking("recurrence"):

@@ -9,13 +9,14 @@ from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.blocks.route import BlockRoute
 from kp_gpytorch.solvers.blocks.series import block_size
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import CALLS_PER_COMPILATION, Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
 
 #: The work whose results have gradients in the matrix.
 _DIFFERENTIABLE = Work.LIKELIHOOD | Work.SOLVE
 #: In training steps for each point: the work on a row, and on a new point.
 _SHARES = {Work.MULTIPLY: (0.2, 0.0), Work.MARGINALS: (2.0, 0.0), Work.MEAN: (1.3, 0.7), Work.VARIANCE: (1.3, 0.7)}
-_COMPILING_SECONDS = 8.0
+#: Its one compilation serves every model, so a call's share of it is small.
+_COMPILING = 1e-3
 
 
 def is_tracked(problem: Problem) -> bool:
@@ -41,7 +42,7 @@ class RecurrenceRoute(Route):
         seconds = 7e-4 * terms + a_point * (of_row * problem.size + of_new * job.new_points)
         # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
         words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
-        return Cost(seconds + _COMPILING_SECONDS / CALLS_PER_COMPILATION, 8 * words)
+        return Cost(seconds + _COMPILING, 8 * words)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         # Importing numba takes time that other routes need not spend.

@@ -19,11 +19,11 @@ from kp_gpytorch.solvers.recurrence.handover import FactorisedBlocks
 from kp_gpytorch.solvers.recurrence.route import is_tracked
 from kp_gpytorch.solvers.recurrence.series import Series
 from kp_gpytorch.solvers.recurrence.smoothing import Smoother
-from kp_gpytorch.solvers.recurrence.sweeps import Elimination, multiply
+from kp_gpytorch.solvers.recurrence.sweeps import Elimination, multiply, work_of
 from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO
 
-#: From this many points, two sweeps from the two ends repay their join.
-TWO_ENDED_POINTS = 4000
+#: From this much `work_of` a series, two sweeps from the two ends repay their join.
+TWO_ENDED_WORK = 2_000_000
 #: One sweep takes this many columns, or as many as there are states.
 _COLUMNS = 16
 
@@ -49,7 +49,7 @@ class RecurrenceSolver(Solver):
     def _from_both_ends(self) -> bool:
         """The join sees no pivots, and loses more digits than a sweep does. Noise must keep it safe."""
         problem = self.problem
-        is_long = problem.size >= max(TWO_ENDED_POINTS, 2 * LANES)
+        is_long = problem.size >= max(TWO_ENDED_WORK / work_of(self._series.states), 2 * LANES)
         return is_long and problem.ranges.least_scale >= 0 and problem.noise_ratio >= LOW_NOISE_RATIO
 
     def _is_differentiated(self, *others: Tensor) -> bool:

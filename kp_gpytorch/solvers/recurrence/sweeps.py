@@ -36,8 +36,13 @@ _POINT_WORK = 1000
 _PIVOT_ERROR = 1e-6
 
 
+def work_of(states: int) -> int:
+    """For one point."""
+    return states**2 + _POINT_WORK
+
+
 def points_in_piece(plan: Plan) -> int:
-    return max(1, PIECE_WORK // (plan.size**2 + _POINT_WORK))
+    return max(1, PIECE_WORK // work_of(plan.size))
 
 
 def _spans(plan: Plan) -> int:

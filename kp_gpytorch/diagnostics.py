@@ -51,6 +51,10 @@ class ConvergenceWarning(KPWarning):
     """Conjugate gradients stopped short of their tolerance."""
 
 
+class BackendFallbackWarning(KPWarning):
+    """Triton is missing, failed to compile or gave a wrong result, so another backend runs. The answer is right."""
+
+
 class Reporter:
     """Gives each class of warning once. A kernel owns one, so that a training loop does not repeat itself."""
 

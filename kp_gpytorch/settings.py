@@ -32,8 +32,10 @@ class _Setting(Generic[_Value]):
             self._variable.reset(token)
 
 
-#: Which inner loops run. "auto" takes numba for CPU tensors and torch on every other device.
-backend = _Setting("backend", "auto", lambda name: name in ("auto", "numba", "torch"), '"auto", "numba" or "torch"')
+#: Which inner loops run. "auto" takes numba for CPU tensors, Triton for CUDA tensors, and torch on any other device.
+backend = _Setting(
+    "backend", "auto", lambda name: name in ("auto", "numba", "triton", "torch"), '"auto", "numba", "triton" or "torch"'
+)
 
 #: The true relative residual that conjugate gradients must reach.
 cg_tolerance = _Setting("cg_tolerance", 1e-8, lambda value: 0 < value < 1, "a number between 0 and 1")

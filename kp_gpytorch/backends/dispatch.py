@@ -11,16 +11,23 @@ from kp_gpytorch import settings
 from kp_gpytorch.backends.compilation import can_compile
 from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.backends.gradients import refuse_second_derivative, require_plain
+from kp_gpytorch.backends.probation import GuardedTriton, triton_works_on
 from kp_gpytorch.backends.program import Associative, Backend, Program, series_shape, trace
 from kp_gpytorch.backends.torch_backend import TorchBackend
+from kp_gpytorch.backends.triton_backend import is_interpreted
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.transforms import is_vectorised, uncompiled, under_transform
+
+
+_TRITON_DEVICES = ("cuda",)
 
 
 @cache
 def _backend_named(name: str) -> Backend:
     if name == "torch":
         return TorchBackend()
+    if name == "triton":
+        return GuardedTriton(_without_triton)
     # Importing numba takes time that a CUDA user need not spend.
     with interrupts_deferred():
         from kp_gpytorch.backends.numba_backend import NumbaBackend
@@ -28,15 +35,25 @@ def _backend_named(name: str) -> Backend:
     return NumbaBackend()
 
 
+def _without_triton(device: torch.device) -> Backend:
+    return _backend_named("numba" if device.type == "cpu" and can_compile() else "torch")
+
+
 def current_backend(device: torch.device) -> Backend:
     name = settings.backend.value()
-    if name == "auto":
-        name = "numba" if device.type == "cpu" and can_compile() else "torch"
     if name == "numba" and device.type != "cpu":
         raise ValueError(f'The numba backend needs CPU tensors, not {device}. Use settings.backend("auto").')
     if name == "numba" and not can_compile():
         raise ValueError('The numba backend cannot run under NUMBA_DISABLE_JIT. Use settings.backend("auto").')
-    return _backend_named(name)
+    suits_triton = device.type in _TRITON_DEVICES
+    if name == "triton" and not (suits_triton or (device.type == "cpu" and is_interpreted())):
+        raise ValueError(
+            f'The Triton backend needs CUDA tensors, not {device}. Use settings.backend("auto"), or start Python '
+            "with TRITON_INTERPRET=1 to run its kernels slowly on the CPU."
+        )
+    if name == "triton" or (name == "auto" and suits_triton):
+        return _backend_named("triton") if triton_works_on(device) else _without_triton(device)
+    return _without_triton(device) if name == "auto" else _backend_named(name)
 
 
 def scan(

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 #: A numpy array of dtype object that holds `Expr` and floats, so that formulas can use `@` and slices.
 Symbols = Any
+#: The operations that Python's own operators perform, on any kind of number.
+ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "div": operator.truediv}
 
 
 class Expr:
@@ -113,6 +117,21 @@ def _in_dependency_order(results: Iterable[Any], opaque: Mapping[Expr, Hashable]
             if node not in opaque:
                 stack.extend((operand, False) for operand in reversed(node.operands))
     return ordered
+
+
+def depends_on(formulas: Symbols, variables: Symbols) -> bool:
+    return not set(variables).isdisjoint(_in_dependency_order(formulas, {}))
+
+
+def substitute(formulas: Symbols, replacements: Mapping[Expr, Any]) -> Symbols:
+    """The formulas with some of their nodes replaced. Zeros and ones fold away."""
+    folding: dict[str, Callable[..., Any]] = {**ARITHMETIC, "if_less": if_less}
+    rebuilt = dict(replacements)
+    for node in _in_dependency_order(formulas, replacements):
+        if node not in rebuilt and node.operation != "leaf":
+            operands = [rebuilt.get(operand, operand) for operand in node.operands]
+            rebuilt[node] = folding.get(node.operation, partial(Expr, node.operation))(*operands)
+    return np.array([rebuilt.get(formula, formula) for formula in formulas], dtype=object)
 
 
 def _pull_back(node: Expr, seed: Any) -> Sequence[Any]:

@@ -16,6 +16,7 @@ from kp_gpytorch.backends.compilation import compiled, compiled_callback
 from kp_gpytorch.backends.lanes import INT64
 from kp_gpytorch.backends.loop_emitter import Loop, LoopEmitter
 from kp_gpytorch.backends.program import Program, series_shape
+from kp_gpytorch.backends.storage import plain_memory
 from kp_gpytorch.backends.threads import run_tasks
 
 #: Two vector registers hide the latency of a light recurrence. The fused filter has so many values that it takes one.
@@ -28,10 +29,12 @@ _TASKS_PER_THREAD = 4
 #: A long series with no carry is cut into this many, to fill the lanes and threads.
 _SEGMENTS = 64
 _LOOP_ARGUMENTS = 5
+_CPU = torch.device("cpu")
 _loops_by_digest: dict[str, Loop] = {}
 
 
 class NumbaBackend:
+    name = "numba"
     root_noise_floor = 0.0
 
     def chunk_length(self, states: int) -> int:
@@ -55,7 +58,7 @@ class NumbaBackend:
         return results
 
     def run_into(self, program: Program, inputs: Sequence[Tensor], results: Sequence[Tensor | None]) -> None:
-        inputs = list(map(_plain_memory, inputs))
+        inputs = [plain_memory(tensor, _CPU) for tensor in inputs]
         *batch, length = series_shape(inputs)
         is_pointwise = not program.summing and not any(len(sweep.carry) for sweep in program.sweeps)
         if is_pointwise and math.prod(batch) < _SEGMENTS and length >= _PARALLEL_STEPS:
@@ -63,23 +66,6 @@ class NumbaBackend:
             _launch(program, segments, list(map(_as_segments, results)), series_shape(segments))
         else:
             _launch(program, inputs, list(results), (*batch, length))
-
-
-def _plain_memory(tensor: Tensor) -> Tensor:
-    """The loops read by address, so every input passes here: its memory must exist, and hold its true values."""
-    if tensor.dtype != torch.float64 or not tensor.is_cpu:
-        raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
-    if tensor._is_zerotensor():
-        return torch.zeros(tensor.shape, dtype=tensor.dtype)
-    if tensor.layout != torch.strided or tensor.is_neg():
-        tensor = tensor.to_dense().resolve_neg()
-    is_wrapper = type(tensor) is not Tensor and torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python)
-    if is_wrapper or (not tensor.data_ptr() and tensor.numel()):
-        raise TypeError(
-            f"The compiled loops need plain memory, which this {type(tensor).__name__} lacks. "
-            'Pass ordinary tensors, or use settings.backend("torch").'
-        )
-    return tensor
 
 
 def _as_segments(tensor: Tensor | None) -> Any:

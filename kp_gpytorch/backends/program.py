@@ -114,6 +114,8 @@ def series_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:
 
 
 class Backend(Protocol):
+    #: As `settings.backend` spells it.
+    name: str
     #: The noise, as a share of the variance, that a covariance root needs to stay stable on near-repeats.
     root_noise_floor: float
 

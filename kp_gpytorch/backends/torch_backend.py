@@ -1,6 +1,5 @@
 """Programs as batched torch operations, with O(log n) sequential depth and no transfer to the host."""
 
-import operator
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch.backends.expression import Listing, Symbols, gradients, leaves
+from kp_gpytorch.backends.expression import ARITHMETIC, Listing, Symbols, gradients, leaves
 from kp_gpytorch.backends.program import Program, Sweep, series_shape
 
 #: Maps a kind of leaf to its components: floats, or tensors of shape (*batch, length).
@@ -25,10 +24,7 @@ def _if_less(left: Any, right: Any, then: Any, otherwise: Any) -> Tensor:
 
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
+    **ARITHMETIC,
     "exp": torch.exp,
     "log": torch.log,
     "sqrt": torch.sqrt,
@@ -38,6 +34,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 class TorchBackend:
+    name = "torch"
     # A scan computes each step by its own route, so steps disagree where only rounding decides. This much noise
     # settles them, and is below the rounding of the covariance's own diagonal.
     root_noise_floor = 1e-16
@@ -119,6 +116,11 @@ def prefixes(elements: list[Tensor], combine: Callable[..., list[Tensor]], keep:
 def _compose_affine(earlier: list[Tensor], later: list[Tensor], keep: int) -> list[Tensor]:
     offset = later[0] + later[1] @ earlier[0]
     return [offset] if keep == 1 else [offset, later[1] @ earlier[1]]
+
+
+def affine_prefixes(matrices: Tensor, offsets: Tensor) -> Tensor:
+    """c after each step c ↦ Mc + b from zero, (*batch, n, s), for M (*batch, n, s, s) and b (*batch, n, s, 1)."""
+    return prefixes([offsets, matrices], _compose_affine, 1, -3)[0].squeeze(-1)
 
 
 class _Runner:
@@ -203,7 +205,7 @@ class _Runner:
         shape = np.broadcast_shapes(matrices.shape[:-2], *{part.shape for part in offsets if isinstance(part, Tensor)})
         columns = self._in_sweep_order(sweep, [self._expand(part, shape) for part in offsets]).unsqueeze(-1)
         columns[..., :1, :, :] += matrices[..., :1, :, :] @ torch.stack(initial, -1).unsqueeze(-1)
-        return list(prefixes([columns, matrices], _compose_affine, 1, -3)[0].squeeze(-1).unbind(-1))
+        return list(affine_prefixes(matrices, columns).unbind(-1))
 
     def _expand(self, entry: Any, shape: Sequence[int]) -> Tensor:
         tensor = entry if isinstance(entry, Tensor) else self.zero + entry

@@ -26,6 +26,8 @@ WAITING = {
     "_linalg_eigh",
     "_linalg_svd",
 }
+#: These only allocate or relabel memory.
+IDLE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view", "squeeze_", "unsqueeze_"}
 
 
 class Foreign(torch.Tensor):
@@ -56,6 +58,15 @@ class Record(TorchDispatchMode):
 
     def reset(self):
         self.operations, self.waits, self.transferred = Counter(), 0, 0
+
+    @property
+    def launches(self):
+        """The operations that do work on the device. A few, such as a sort, would be several kernels."""
+        return sum(
+            count
+            for operation, count in self.operations.items()
+            if not operation.is_view and operation.overloadpacket.__name__ not in IDLE
+        )
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -102,3 +113,12 @@ def foreign_device():
     generator = torch.Generator
     with _Literals(), Record() as record, mock.patch("torch.Generator", lambda device: generator()):
         yield record
+
+
+def moved(model):
+    # Parameters cannot change their class in place, so they are replaced.
+    torch.__future__.set_overwrite_module_params_on_conversion(True)
+    try:
+        return model.train().to(DEVICE)
+    finally:
+        torch.__future__.set_overwrite_module_params_on_conversion(False)

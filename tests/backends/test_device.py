@@ -21,7 +21,7 @@ from kp_gpytorch import (
     sparse_grid,
 )
 from kp_gpytorch.backends import current_backend
-from tests.backends.foreign_device import DEVICE, Foreign, foreign_device
+from tests.backends.foreign_device import DEVICE, Foreign, foreign_device, moved
 from tests.composites import OURS, C, P, S
 from tests.support import (
     Model,
@@ -102,15 +102,6 @@ def everything(model, new):
         slope,
         samples,
     )
-
-
-def moved(model):
-    # Parameters cannot change their class in place, so they are replaced.
-    torch.__future__.set_overwrite_module_params_on_conversion(True)
-    try:
-        return model.train().to(DEVICE)
-    finally:
-        torch.__future__.set_overwrite_module_params_on_conversion(False)
 
 
 @contextmanager

@@ -1,0 +1,201 @@
+"""Turns a program into the source of a Triton kernel that walks a chunk of a series in each lane."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+from kp_gpytorch.backends.expression import Listing, Symbols
+from kp_gpytorch.backends.program import Program, Sweep
+
+#: The lanes of one block, a thread each.
+BLOCK = 128
+#: Fused multiply-adds are the only liberty taken, as on the CPU.
+OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": True}
+
+_SPELLINGS = {
+    "add": "{} + {}",
+    "sub": "{} - {}",
+    "mul": "{} * {}",
+    "div": "{} / {}",
+    "exp": "tl.exp({})",
+    "log": "tl.log({})",
+    "sqrt": "tl.sqrt({})",
+    "if_less": "tl.where({} < {}, {}, {})",
+}
+
+
+class KernelSource(NamedTuple):
+    """``kernel(lanes, chunks, span, length, *batch sizes, *operands, tape)``, whose integers are all 64-bit.
+
+    An operand is a pointer, then its strides along the batch, the rows and the components. Each series has ``chunks``
+    lanes, each of which takes ``span`` steps. Steps read and write the rows of their points. The initial carry reads,
+    and the totals write, the row that has the chunk's number. A reverse sweep numbers its chunks from the end.
+    """
+
+    text: str
+    pointers: tuple[str, ...]
+    integers: tuple[str, ...]
+    #: Which of the inputs and results are passed, counted through both.
+    operands: tuple[int, ...]
+    #: The values that each step leaves on the tape. With none, no tape is passed.
+    taped: int
+
+
+@cache
+def emit(program: Program, wanted: tuple[bool, ...], steady: tuple[bool, ...], batch_rank: int) -> KernelSource:
+    """For the ``wanted`` results, and inputs of which the ``steady`` ones have a single row."""
+    return _Emitter(program, wanted, steady, batch_rank).source()
+
+
+class _Emitter:
+    def __init__(self, program: Program, wanted: tuple[bool, ...], steady: tuple[bool, ...], batch_rank: int) -> None:
+        self.program, self.steady, self.axes = program, steady, range(batch_rank)
+        self.wanted = {operand for operand, keep in enumerate(wanted, len(program.inputs)) if keep}
+        self.lines: list[str] = []
+        self.depth, self.taped = 2, 0
+        self.constants: dict[str, str] = {}
+        self.steady_values: dict[tuple[int, int], str] = {}
+        self.operands: set[int] = set()
+        self.operations: dict[str, Callable[..., str]] = {
+            name: partial(self._apply, spelling) for name, spelling in _SPELLINGS.items()
+        }
+        self.operations["nearest"] = self._nearest
+
+    def source(self) -> KernelSource:
+        first_result = len(self.program.inputs)
+        for sweep in self.program.sweeps:
+            if first_result <= max(self.wanted):
+                self._sweep(sweep, first_result)
+            first_result += len(sweep.outputs) + len(sweep.totals)
+        operands = sorted(self.operands)
+        parameters = ["lanes", "chunks", "span", "length", *(f"size{axis}" for axis in self.axes)]
+        pointers = [f"operand{operand}" for operand in operands] + ["tape"] * bool(self.taped)
+        for operand in operands:
+            strides = [*(f"batch{operand}_{axis}" for axis in self.axes), f"row{operand}", f"component{operand}"]
+            parameters += [f"operand{operand}", *strides]
+        parameters += ["tape"] * bool(self.taped)
+        declared = ", ".join(name if name in pointers else f"{name}: tl.int64" for name in parameters)
+        lines = [
+            f"def kernel({declared}):",
+            *(f"    {line}" for line in self._for_each_block(operands)),
+            *(f"        {line}" for line in self._for_each_group(operands)),
+            *self.lines,
+        ]
+        integers = tuple(name for name in parameters if name not in pointers)
+        return KernelSource("\n".join(lines) + "\n", tuple(pointers), integers, tuple(operands), self.taped)
+
+    def _for_each_block(self, operands: Sequence[int]) -> Iterator[str]:
+        # A bare Python float would become a float32.
+        yield from (f"{name} = tl.full([{BLOCK}], {text}, tl.float64)" for text, name in self.constants.items())
+        # The interpreter ignores the parameters' annotations.
+        yield from (f"across{operand} = component{operand}.to(tl.int64)" for operand in operands)
+        yield "block = tl.program_id(0).to(tl.int64)"
+        yield f"within = tl.arange(0, {BLOCK}).to(tl.int64)"
+        if self.taped:
+            yield f"own_tape = tape + block * span * {self.taped * BLOCK} + within"
+        # A block takes several groups of lanes in turn, so that the tape need not grow with their number.
+        yield f"for first in range(block * {BLOCK}, lanes, tl.num_programs(0).to(tl.int64) * {BLOCK}):"
+
+    def _for_each_group(self, operands: Sequence[int]) -> Iterator[str]:
+        # Spare lanes and steps repeat the last real one and store nothing, so that no load needs a mask.
+        yield "is_real = within + first < lanes"
+        yield "lane = tl.minimum(within + first, lanes - 1)"
+        yield "chunk = lane % chunks"
+        yield "series = lane // chunks"
+        for axis in reversed(self.axes):
+            yield f"index{axis} = series % size{axis}"
+            yield f"series = series // size{axis}"
+        for operand in operands:
+            offsets = (f"index{axis} * batch{operand}_{axis}" for axis in self.axes)
+            yield f"start{operand} = operand{operand} + ({' + '.join(offsets)})"
+        for (operand, component), name in self.steady_values.items():
+            yield f"{name} = tl.load(start{operand} + across{operand} * {component})"
+
+    def _sweep(self, sweep: Sweep, first_result: int) -> None:
+        is_first, first_total = sweep is self.program.sweeps[0], first_result + len(sweep.outputs)
+        has_sequel = is_first and max(self.wanted) >= first_total + len(sweep.totals)
+        stored = list(self.program.tape) if has_sequel else []
+        self.taped = self.taped or len(stored)
+        outputs, totals = self._entries(sweep.outputs, first_result), self._entries(sweep.totals, first_total)
+        carry = [f"carry{first_result}_{index}" for index in range(len(sweep.carry))]
+
+        self._assign(carry, self._evaluate(Listing.of(sweep.initial), carry, "chunk"))
+        with self._loop("for step in range(span):"):
+            self._line("is_live = is_real & (chunk * span + step < length)")
+            self._line("walked = tl.minimum(chunk * span + step, length - 1)")
+            self._line(f"point = {'length - 1 - walked' if sweep.reverse else 'walked'}")
+            body = Listing.of([*sweep.updated, *stored, *outputs.values()], None if is_first else self.program.tape)
+            values = self._evaluate(body, carry, "point")
+            for component in range(len(stored)):
+                self._line(f"tl.store({self._tape_slot(component)}, {values[len(carry) + component]})")
+            for place, value in zip(outputs, values[len(carry) + len(stored) :]):
+                self._line(f"tl.store({self._address(*place, 'point')}, {value}, mask=is_live)")
+            self._assign(carry, values[: len(carry)])
+        for place, value in zip(totals, self._evaluate(Listing.of(list(totals.values())), carry, "chunk")):
+            self._line(f"tl.store({self._address(*place, 'chunk')}, {value}, mask=is_real)")
+        if self.taped:
+            self._line("tl.debug_barrier()")
+
+    def _entries(self, results: Sequence[Symbols], first_operand: int) -> dict[tuple[int, int], Any]:
+        """The formulas of the wanted results, by operand and component."""
+        return {
+            (operand, component): formula
+            for operand, result in enumerate(results, first_operand)
+            if operand in self.wanted
+            for component, formula in enumerate(result)
+        }
+
+    def _evaluate(self, listing: Listing, carry: Sequence[str], row: str) -> list[str]:
+        def read(leaf: tuple[Any, int]) -> str:
+            kind, component = leaf
+            if kind == "tape":
+                return self._apply("tl.load({})", self._tape_slot(component))
+            if isinstance(kind, str):
+                return carry[component]
+            if not self.steady[kind]:
+                return self._apply("tl.load({})", self._address(kind, component, row))
+            self.operands.add(kind)
+            return self.steady_values.setdefault(leaf, f"steady{kind}_{component}")
+
+        return [self._name(value) for value in listing.evaluate(read, self.operations)]
+
+    def _assign(self, carry: Sequence[str], values: Sequence[str]) -> None:
+        # At once, since a new value may be an old carry.
+        if carry:
+            self._line(f"{', '.join(carry)} = {', '.join(values)}")
+
+    def _address(self, operand: int, component: int, row: str) -> str:
+        self.operands.add(operand)
+        return f"start{operand} + {row} * row{operand}" + (f" + across{operand} * {component}" if component else "")
+
+    def _tape_slot(self, component: int) -> str:
+        """Neighbouring lanes are neighbours in memory."""
+        return f"own_tape + point * {self.taped * BLOCK} + {component * BLOCK}"
+
+    def _nearest(self, value: str) -> str:
+        # The interpreter has no rint. Halves go down.
+        below = self._apply("tl.floor({})", value)
+        return self._apply("tl.where({2} < {0} - {1}, {1} + {3}, {1})", value, below, 0.5, 1.0)
+
+    def _apply(self, spelling: str, *operands: str | float) -> str:
+        name = f"value{len(self.lines)}"
+        self._line(f"{name} = {spelling.format(*map(self._name, operands))}")
+        return name
+
+    def _name(self, value: str | float) -> str:
+        if isinstance(value, str):
+            return value
+        text = repr(value) if math.isfinite(value) else f"float('{value}')"
+        return self.constants.setdefault(text, f"constant{len(self.constants)}")
+
+    def _line(self, line: str) -> None:
+        self.lines.append("    " * self.depth + line)
+
+    @contextmanager
+    def _loop(self, header: str) -> Iterator[None]:
+        self._line(header)
+        self.depth += 1
+        yield
+        self.depth -= 1

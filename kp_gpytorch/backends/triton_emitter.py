@@ -11,8 +11,12 @@ from kp_gpytorch.backends.program import Program, Sweep
 
 #: The lanes of one block, a thread each.
 BLOCK = 128
-#: Fused multiply-adds are the only liberty taken, as on the CPU.
-OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": True}
+#: Fused multiply-adds are the only liberty taken, as on the CPU. Unless it is told the limit, ptxas may give a large
+#: kernel a mere 32 registers.
+OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": True, "maxnreg": 255}
+
+#: An operand's number or "tape", then a component.
+Place = tuple[Any, int]
 
 _SPELLINGS = {
     "add": "{} + {}",
@@ -49,6 +53,10 @@ def emit(program: Program, wanted: tuple[bool, ...], steady: tuple[bool, ...], b
     return _Emitter(program, wanted, steady, batch_rank).source()
 
 
+def _leaves_of(listing: Listing) -> list[Place]:
+    return [operands[0] for operation, *operands in listing.instructions if operation == "leaf"]
+
+
 class _Emitter:
     def __init__(self, program: Program, wanted: tuple[bool, ...], steady: tuple[bool, ...], batch_rank: int) -> None:
         self.program, self.steady, self.axes = program, steady, range(batch_rank)
@@ -56,7 +64,6 @@ class _Emitter:
         self.lines: list[str] = []
         self.depth, self.taped = 2, 0
         self.constants: dict[str, str] = {}
-        self.steady_values: dict[tuple[int, int], str] = {}
         self.operands: set[int] = set()
         self.operations: dict[str, Callable[..., str]] = {
             name: partial(self._apply, spelling) for name, spelling in _SPELLINGS.items()
@@ -110,8 +117,6 @@ class _Emitter:
         for operand in operands:
             offsets = (f"index{axis} * batch{operand}_{axis}" for axis in self.axes)
             yield f"start{operand} = operand{operand} + ({' + '.join(offsets)})"
-        for (operand, component), name in self.steady_values.items():
-            yield f"{name} = tl.load(start{operand} + across{operand} * {component})"
 
     def _sweep(self, sweep: Sweep, first_result: int) -> None:
         is_first, first_total = sweep is self.program.sweeps[0], first_result + len(sweep.outputs)
@@ -121,24 +126,25 @@ class _Emitter:
         outputs, totals = self._entries(sweep.outputs, first_result), self._entries(sweep.totals, first_total)
         carry = [f"carry{first_result}_{index}" for index in range(len(sweep.carry))]
 
-        self._assign(carry, self._evaluate(Listing.of(sweep.initial), carry, "chunk"))
+        body = Listing.of([*sweep.updated, *stored, *outputs.values()], None if is_first else self.program.tape)
+        steady = [leaf for leaf in _leaves_of(body) if isinstance(leaf[0], int) and self.steady[leaf[0]]]
+        known = self._load(steady, "chunk")
+        self._assign(carry, self._evaluate(Listing.of(sweep.initial), known, "chunk"))
+        known |= {leaf.operands[0]: name for leaf, name in zip(sweep.carry, carry)}
         with self._loop("for step in range(span):"):
             self._line("is_live = is_real & (chunk * span + step < length)")
             self._line("walked = tl.minimum(chunk * span + step, length - 1)")
             self._line(f"point = {'length - 1 - walked' if sweep.reverse else 'walked'}")
-            body = Listing.of([*sweep.updated, *stored, *outputs.values()], None if is_first else self.program.tape)
-            values = self._evaluate(body, carry, "point")
-            for component in range(len(stored)):
-                self._line(f"tl.store({self._tape_slot(component)}, {values[len(carry) + component]})")
-            for place, value in zip(outputs, values[len(carry) + len(stored) :]):
-                self._line(f"tl.store({self._address(*place, 'point')}, {value}, mask=is_live)")
+            values = self._evaluate(body, known, "point")
+            places = [*(("tape", component) for component in range(len(stored))), *outputs]
+            self._store(dict(zip(places, values[len(carry) :])), "point", "is_live")
             self._assign(carry, values[: len(carry)])
-        for place, value in zip(totals, self._evaluate(Listing.of(list(totals.values())), carry, "chunk")):
-            self._line(f"tl.store({self._address(*place, 'chunk')}, {value}, mask=is_real)")
-        if self.taped:
+        values = self._evaluate(Listing.of(list(totals.values())), known, "chunk")
+        self._store(dict(zip(totals, values)), "chunk", "is_real")
+        if stored:
             self._line("tl.debug_barrier()")
 
-    def _entries(self, results: Sequence[Symbols], first_operand: int) -> dict[tuple[int, int], Any]:
+    def _entries(self, results: Sequence[Symbols], first_operand: int) -> dict[Place, Any]:
         """The formulas of the wanted results, by operand and component."""
         return {
             (operand, component): formula
@@ -147,32 +153,44 @@ class _Emitter:
             for component, formula in enumerate(result)
         }
 
-    def _evaluate(self, listing: Listing, carry: Sequence[str], row: str) -> list[str]:
-        def read(leaf: tuple[Any, int]) -> str:
-            kind, component = leaf
-            if kind == "tape":
-                return self._apply("tl.load({})", self._tape_slot(component))
-            if isinstance(kind, str):
-                return carry[component]
-            if not self.steady[kind]:
-                return self._apply("tl.load({})", self._address(kind, component, row))
-            self.operands.add(kind)
-            return self.steady_values.setdefault(leaf, f"steady{kind}_{component}")
+    def _evaluate(self, listing: Listing, known: dict[Place, str], row: str) -> list[str]:
+        values = known | self._load([leaf for leaf in _leaves_of(listing) if leaf not in known], row)
+        return [self._name(value) for value in listing.evaluate(values.__getitem__, self.operations)]
 
-        return [self._name(value) for value in listing.evaluate(read, self.operations)]
+    def _load(self, places: Sequence[Place], row: str) -> dict[Place, str]:
+        values = {place: self._apply("{}", 0.0) for place in places}
+        self._access({place: f"{value} = tl.load({{}})" for place, value in values.items()}, row)
+        return values
+
+    def _store(self, values: dict[Place, str], row: str, mask: str) -> None:
+        self._access({place: f"tl.store({{}}, {value}, mask={mask})" for place, value in values.items()}, row)
+
+    def _access(self, statements: dict[Place, str], row: str) -> None:
+        """Run statements on the addresses of their places, inside a loop of one turn, which LLVM removes.
+
+        For every access, Triton's coalescing pass searches the whole kernel, at quadratic cost: minutes for a few
+        thousand operations. It skips an address that is a loop's variable, and a lane has nothing to coalesce.
+        """
+        if statements:
+            addresses = [self._apply(self._address(*place, row)) for place in statements]
+            self._line("turns = 0")
+            with self._loop("while turns < 1:"):
+                for statement, address in zip(statements.values(), addresses):
+                    self._line(statement.format(address))
+                    self._line(f"{address} += 1")
+                self._line("turns += 1")
 
     def _assign(self, carry: Sequence[str], values: Sequence[str]) -> None:
         # At once, since a new value may be an old carry.
         if carry:
             self._line(f"{', '.join(carry)} = {', '.join(values)}")
 
-    def _address(self, operand: int, component: int, row: str) -> str:
+    def _address(self, operand: Any, component: int, row: str) -> str:
+        if operand == "tape":
+            # Neighbouring lanes are neighbours in memory.
+            return f"own_tape + point * {self.taped * BLOCK} + {component * BLOCK}"
         self.operands.add(operand)
         return f"start{operand} + {row} * row{operand}" + (f" + across{operand} * {component}" if component else "")
-
-    def _tape_slot(self, component: int) -> str:
-        """Neighbouring lanes are neighbours in memory."""
-        return f"own_tape + point * {self.taped * BLOCK} + {component * BLOCK}"
 
     def _nearest(self, value: str) -> str:
         # The interpreter has no rint. Halves go down.

@@ -27,7 +27,16 @@ WAITING = {
     "_linalg_svd",
 }
 #: These only allocate or relabel memory.
-IDLE = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided", "_unsafe_view", "squeeze_", "unsqueeze_"}
+IDLE = {
+    "empty",
+    "empty_like",
+    "empty_strided",
+    "new_empty",
+    "new_empty_strided",
+    "_unsafe_view",
+    "squeeze_",
+    "unsqueeze_",
+}
 
 
 class Foreign(torch.Tensor):

@@ -20,7 +20,7 @@ from kp_gpytorch import (
     settings,
     sparse_grid,
 )
-from kp_gpytorch.backends import current_backend
+from kp_gpytorch.backends import current_backend, probation
 from tests.backends.foreign_device import DEVICE, Foreign, foreign_device, moved
 from tests.composites import OURS, C, P, S
 from tests.support import (
@@ -218,10 +218,17 @@ def test_no_operation_lacks_a_deterministic_cuda_form():
 
 
 def test_the_device_selects_the_backend():
-    assert type(current_backend(torch.device("cpu"))).__name__ == "NumbaBackend"
-    assert type(current_backend(torch.device("cuda"))).__name__ == "TorchBackend"
+    assert [current_backend(torch.device(kind)).name for kind in ("cpu", "xpu")] == ["numba", "torch"]
+    with mock.patch.dict(probation._verdicts, {torch.device("cuda", 0): True, torch.device("cuda", 1): False}):
+        assert [current_backend(torch.device("cuda", index)).name for index in (0, 1)] == ["triton", "torch"]
     with settings.backend("torch"):
-        assert type(current_backend(torch.device("cpu"))).__name__ == "TorchBackend"
+        assert {current_backend(torch.device(kind)).name for kind in ("cpu", "cuda")} == {"torch"}
+    with (
+        mock.patch.dict("os.environ", TRITON_INTERPRET="0"),
+        settings.backend("triton"),
+        pytest.raises(ValueError, match="needs CUDA tensors"),
+    ):
+        current_backend(torch.device("cpu"))
     with settings.backend("numba"), pytest.raises(ValueError, match="needs CPU tensors"):
         current_backend(torch.device("cuda"))
     with pytest.raises(ValueError, match=r"settings\.backend takes"), settings.backend("jax"):

@@ -27,7 +27,9 @@ class Launch(NamedTuple):
 
     @staticmethod
     def of(source, blocks, arguments):
-        return Launch(source, blocks, [torch.zeros(1).to(each.dtype) if torch.is_tensor(each) else each for each in arguments])
+        return Launch(
+            source, blocks, [torch.zeros(1).to(each.dtype) if torch.is_tensor(each) else each for each in arguments]
+        )
 
     @property
     def lanes(self):
@@ -39,16 +41,17 @@ class Launch(NamedTuple):
 
 
 @contextmanager
-def interpreted(span):
-    """Force the backend on CPU tensors, with chunks of ``span`` steps. Gives the list of launches."""
+def forced(device, span):
+    """Force the backend, with chunks of ``span`` steps. On the CPU it is interpreted. Gives the list of launches."""
     launches, launch = [], TritonBackend.launch
 
     def recorded(self, source, blocks, arguments, device):
         launches.append(Launch.of(source, blocks, arguments))
         launch(self, source, blocks, arguments, device)
 
-    with mock.patch.dict(os.environ, TRITON_INTERPRET="1"), settings.backend("triton"):
-        backend = dispatch.current_backend(torch.device("cpu"))
+    with mock.patch.dict(os.environ, TRITON_INTERPRET=str(int(device.type == "cpu"))), settings.backend("triton"):
+        backend = dispatch.current_backend(device)
+        assert backend.name == "triton"
         with mock.patch.object(backend, "span", span), mock.patch.object(TritonBackend, "launch", recorded):
             yield launches
 
@@ -85,6 +88,8 @@ def compiler_for(capability):
     driver = SimpleNamespace(
         get_current_device=lambda: capability, get_current_stream=lambda _: 0, get_current_target=lambda: target
     )
+
+    triton_backend.jit.cache_clear()
 
     def compile_launch(launch):
         kernel = triton_backend.jit(launch.source, False)

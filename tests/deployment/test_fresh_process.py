@@ -61,7 +61,7 @@ def state():
 
 before = state()
 {TRAIN}
-assert state() == before
+assert state() == before and "triton" not in sys.modules
 try:
     import kp_gpytorch.botorch
 except ModuleNotFoundError as error:

@@ -72,6 +72,12 @@ def _places(states: int) -> _Summary:
     return _Summary(*(matrix.astype(np.int64).reshape(states, -1) for matrix in matrices))
 
 
+@cache
+def _places_on(device: torch.device, states: int) -> list[Tensor]:
+    with torch.inference_mode(False):
+        return [torch.from_numpy(places).to(device) for places in _places(states)]
+
+
 def _unpacked(states: int, packed: Symbols) -> _Summary:
     padded = small.join(packed, small.zeros(2 * moments_size(states) + states**2 - len(packed)))
     return _Summary(*(padded[places] for places in _places(states)))
@@ -135,7 +141,7 @@ def join_chunks(model: Model, summaries: Tensor, backwards: bool) -> tuple[Tenso
             (exits,) = scan(_join_leftwards, states, size, summaries, exits, reverse=True, associative=_LEFTWARDS)
         return moments[..., :-1, :], exits
 
-    parts = [everything[..., torch.from_numpy(places).to(summaries.device)] for places in _places(states)]
+    parts = [everything[..., places] for places in _places_on(summaries.device, states)]
     before = _Summary(*prefixes(parts, lambda left, right, _: list(_combine(_Summary(*left), _Summary(*right))), 5, -3))
     entries = _packed_moments(before.mean, before.covariance)[..., :-1, :]
     if not backwards:

@@ -1,0 +1,126 @@
+"""Serving any device by a route that runs only on the CPU: the inputs are copied there, and the results back."""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch import settings
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import memory_bytes
+from kp_gpytorch.solvers.base import Posterior, Solver
+from kp_gpytorch.solvers.problem import Live, Problem
+from kp_gpytorch.solvers.routes import Cost, Job, Route
+from kp_gpytorch.structure.layout import Layout
+from kp_gpytorch.transforms import is_tracked
+
+_HOST = torch.device("cpu")
+#: Nominal seconds for the copies of one call, and for those of each point. They only rank routes.
+_COPIES, _COPIES_OF_POINT = 2e-4, 5e-9
+#: A wide grid is solved by large matrix products, which suit a device. So there the host's work counts this much more.
+_WEIGHT_ON_GRIDS = 4
+
+
+class OnHost(Route):
+    """``route`` itself for CPU tensors, and with copies for any others. Gradients flow back through the copies.
+
+    Nothing is copied until it is chosen, so ``route`` must answer `refusal` and `cost` for a problem on any device.
+    """
+
+    def __init__(self, route: Route) -> None:
+        self._route = route
+        self.name, self.serves, self.overhead = route.name, route.serves, route.overhead
+        self.is_exact, self.takes_batches = route.is_exact, route.takes_batches
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        # Whoever has chosen a backend for the device wants the work done there.
+        return self._route.refusal(problem, job) if problem.x.is_cpu or settings.backend.value() == "auto" else ""
+
+    def keeps_digits(self, problem: Problem) -> bool:
+        return self._route.keeps_digits(problem)
+
+    def is_requested(self, problem: Problem) -> bool:
+        return self._route.is_requested(problem)
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        own = self._route.cost(problem, job)
+        if problem.x.is_cpu:
+            return own
+        points = problem.members * problem.size + job.new_points
+        seconds = own.seconds * (_WEIGHT_ON_GRIDS if len(problem.times) > 1 else 1)
+        # The bytes are weighed against the device's memory, but it is the host's that they fill.
+        return Cost(seconds + _COPIES + _COPIES_OF_POINT * points, math.inf if own.bytes > memory_bytes(_HOST) else 0.0)
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        if problem.x.is_cpu:
+            return self._route.solver(problem, job)
+        # A solver that is built under `no_grad` may be kept, and differentiated later.
+        with torch.enable_grad():
+            copies = _problem_on_host(problem), job._replace(points=_to_host(job.points))
+        return _called_from(problem.x.device, self._route.solver)(*copies)
+
+
+def _problem_on_host(problem: Problem) -> Problem:
+    # Points that need no gradient are copied once, and what is found in them is remembered.
+    layout = problem.layout.once("on the host", lambda: Layout(problem.layout.x.cpu()))
+    x = problem.x.cpu() if is_tracked(problem.x) else layout.x.expand(problem.x.shape)
+    live = problem.live and Live(problem.live.x.cpu(), _covariance_on_host(problem.live.covariance))
+    covariance = _covariance_on_host(problem.covariance)
+    return replace(problem, x=x, covariance=covariance, noise=problem.noise.cpu(), layout=layout, live=live)
+
+
+def _covariance_on_host(covariance: Covariance) -> Covariance:
+    """A factor may hold tensors too, such as the bounds of a stock kernel's constraints."""
+
+    def moved(factor: Any) -> Any:
+        return replace(
+            factor, **{each.name: _to_host(getattr(factor, each.name)) for each in fields(factor) if each.init}
+        )
+
+    return replace(covariance.map(_to_host), terms=tuple(tuple(map(moved, term)) for term in covariance.terms))
+
+
+def _to_host(value: Any) -> Any:
+    if isinstance(value, torch.nn.Module):
+        # `Module.cpu` would move the original.
+        copy = object.__new__(type(value))
+        vars(copy).update(_to_host(vars(value)))
+        return copy
+    if isinstance(value, dict):
+        return {name: _to_host(each) for name, each in value.items()}
+    return value.cpu() if isinstance(value, Tensor) else value
+
+
+def _called_from(device: torch.device, function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(*arguments: Any, **named: Any) -> Any:
+        # The default device may be the other one.
+        with _HOST:
+            result = function(*map(_to_host, arguments), **_to_host(named))
+        return _seen_from(device, result)
+
+    return call
+
+
+def _seen_from(device: torch.device, value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.to(device)
+    if type(value) is tuple:
+        return tuple(_seen_from(device, each) for each in value)
+    if isinstance(value, Solver | Posterior):
+        return _Proxy(device, value)
+    return _called_from(device, value) if callable(value) else value
+
+
+class _Proxy:
+    """A solver or a posterior on the host, whose methods take and give tensors on a device."""
+
+    def __init__(self, device: torch.device, held: Solver | Posterior) -> None:
+        self._device, self._held = device, held
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return _seen_from(self._device, getattr(self._held, name))

@@ -72,8 +72,8 @@ def test_kernels_compile_in_double_precision_with_64_bit_indices(capability):
             code, ptx = kernel.asm["ttir"], kernel.asm["ptx"]
             assert f".target sm_{capability}" in ptx and kernel.asm["cubin"]
             assert not re.search(r"\bb?f(32|16)\b", code) and not re.search(r"\b(atom|red)\.", ptx)
-            # Only the count of a loop of one turn, a block's number and a thread's place in it have 32 bits.
-            assert not re.search(r"arith\.(muli|divsi|remsi).*i32|tt\.addptr.*xi32>(?<!cst)$", code)
+            # Offsets are computed in 64 bits. Only constant ones have fewer.
+            assert not re.search(r"arith\.(muli|divsi|remsi) .*i32|tt\.addptr \S+, %(?!cst).*xi32>", code)
             assert "i32" not in re.search(r"tt\.func .*", code)[0]
             assert registers_and_spills(kernel)[1] == 0
 

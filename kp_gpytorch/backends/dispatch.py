@@ -18,7 +18,6 @@ from kp_gpytorch.backends.triton_backend import is_interpreted
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.transforms import is_vectorised, uncompiled, under_transform
 
-
 _TRITON_DEVICES = ("cuda",)
 
 

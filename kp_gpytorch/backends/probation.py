@@ -60,7 +60,7 @@ def _fault(device: torch.device) -> str | None:
     program = trace(_every_operation, None, (2, 1), (0.2, 0.0), False, None)
     values = torch.arange(1, 31, dtype=torch.float64, device=device).sin().abs()
     points, rates = values[:28].view(2, 2, 7).mT, values[28:].view(2, 1, 1)
-    cases: list[tuple[int, Program, list[Tensor], list[Any]]] = [
+    cases: list[Any] = [
         (2, program, [points, rates], [(2, 7)]),
         (7, program.adjoint, [points, rates, points[0]], [(2, 7), (2, 1)]),
     ]

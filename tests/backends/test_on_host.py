@@ -16,7 +16,7 @@ from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.routes import LIKELIHOOD, Cost
 from tests.backends.foreign_device import DEVICE, Foreign, foreign_device, moved
 from tests.backends.test_device import everything, on_few_sites
-from tests.composites import OURS, P, S, pair
+from tests.composites import P, S, pair
 from tests.support import (
     assert_close,
     cholesky,

@@ -82,7 +82,7 @@ def counted():
 
 @contextmanager
 def compiler_for(capability):
-    """A function that compiles a launch as Triton would on such a GPU, from the same arguments. Only the driver is faked."""
+    """A function that compiles a launch from its own arguments, as on such a GPU. Only the driver is faked."""
     triton = triton_backend.import_triton()
     target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
     driver = SimpleNamespace(

@@ -4,6 +4,7 @@ from kp_gpytorch import hooks, settings
 from kp_gpytorch.designs import full_grid, sparse_grid
 from kp_gpytorch.diagnostics import (
     ApproximateFallbackWarning,
+    BackendFallbackWarning,
     ConvergenceWarning,
     DenseFallbackWarning,
     KPWarning,
@@ -21,6 +22,7 @@ from kp_gpytorch.variational import KPVariationalStrategy
 
 __all__ = [
     "ApproximateFallbackWarning",
+    "BackendFallbackWarning",
     "ConvergenceWarning",
     "DenseFallbackWarning",
     "KPAdditiveKernel",

@@ -14,6 +14,7 @@ from kp_gpytorch.solvers.dense_route import DenseRoute, cholesky_cost, cross_cos
 from kp_gpytorch.solvers.grids.routes import HierarchicalRoute, KroneckerRoute, NoisyGridRoute
 from kp_gpytorch.solvers.iterative.routes import NystromRoute, TermByTermRoute, WholeGridRoute, parts_of
 from kp_gpytorch.solvers.line.route import FusedRoute
+from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.packets.route import SquareRootRoute
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.recurrence.route import RecurrenceRoute
@@ -33,7 +34,7 @@ ROUTES: list[Route] = [
     SquareRootRoute(),
     _DENSE,
     TermByTermRoute(),
-    RecurrenceRoute(),
+    OnHost(RecurrenceRoute()),
     KroneckerRoute(),
     BlockRoute(),
     NoisyGridRoute(),

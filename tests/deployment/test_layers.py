@@ -8,12 +8,12 @@ PACKAGE = Path(kp_gpytorch.__file__).parent
 LAYERS = """
 botorch kernels likelihoods designs hooks variational prediction reading operators
 solvers.selection solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
-solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
+solvers.on_host solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.jitter solvers.batches solvers.base
 covariance structure backends broadcasting progress diagnostics interrupts transforms settings
 """.split()  # noqa: SIM905
 #: The lowest layer that may import each library.
-LOWEST_USER = {"botorch": "botorch", "gpytorch": "reading", "numba": "backends"}
+LOWEST_USER = {"botorch": "botorch", "gpytorch": "reading", "numba": "backends", "triton": "backends"}
 
 
 def layer_of(names):

@@ -36,7 +36,8 @@ class SquareRootRoute(Route):
         return Cost(compiling(problem, states) + points * (2e-8 + 2e-8 * states**2))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
-        is_noisy = problem.noise_ratio >= MIN_NOISE_RATIO
-        method = "state_space" if is_noisy and problem.preference == "auto" else problem.preference
+        # The filter is the quicker with noise, and on a device, where building packets takes hundreds of launches.
+        skips_packets = problem.noise_ratio >= MIN_NOISE_RATIO or (job.work is Work.LIKELIHOOD and not problem.x.is_cpu)
+        method = "state_space" if skips_packets and problem.preference == "auto" else problem.preference
         ordering = problem.ordering(*problem.times)
         return line_solver(ordering, problem.covariance, problem.noise, problem.noise_ratio, method, problem.memory)

@@ -29,7 +29,7 @@ class RecurrenceRoute(Route):
 
     def refusal(self, problem: Problem, job: Job) -> str | None:
         """Whatever keeps it from a problem, blocks either serve that or say why not."""
-        can_run = problem.x.is_cpu and settings.backend.value() != "torch" and can_compile()
+        can_run = settings.backend.value() != "torch" and can_compile()
         needs_torch = job.work not in _DIFFERENTIABLE and torch.is_grad_enabled() and is_tracked(problem)
         if not can_run or needs_torch or problem.is_torch_only or problem.live is not None:
             return ""

@@ -18,6 +18,7 @@ from kp_gpytorch.operators.kernel import KPLinearOperator
 from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, leave_one_out
 from kp_gpytorch.prediction.slopes import derivative_posterior
 from kp_gpytorch.prediction.terms import term_posteriors
+from kp_gpytorch.reading.marking import accelerate
 from kp_gpytorch.variational import KPVariationalStrategy
 
 __all__ = [
@@ -37,6 +38,7 @@ __all__ = [
     "PacketAccuracyWarning",
     "PacketBasis",
     "PrecisionLossWarning",
+    "accelerate",
     "derivative_posterior",
     "full_grid",
     "leave_one_out",

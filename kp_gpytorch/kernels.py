@@ -17,11 +17,11 @@ from torch import Tensor
 
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.oscillator import Oscillator
-from kp_gpytorch.reading.tree import Inputs, Reading, require_ard, rule
+from kp_gpytorch.reading.tree import FORCED_METHODS, Inputs, Reading, require_ard, rule
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import uncompiled
 
-METHODS = ("auto", "packets", "state_space")
+METHODS = ("auto", *FORCED_METHODS)
 
 
 class _ProcessKernel(Kernel):

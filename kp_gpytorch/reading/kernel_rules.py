@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.features import Cosine, Linear, Periodic, Polynomial, Tasks
+from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.reading.stock import StockKernel
 from kp_gpytorch.reading.tree import Inputs, Reading, UnreadableError, read_active, read_forward, require_ard, rule
@@ -79,6 +80,14 @@ def _periodic(kernel: kernels.PeriodicKernel, inputs: Inputs) -> Reading:
     return Reading.of(factors, pairs, inputs)
 
 
+@rule(kernels.MaternKernel)
+def _matern(kernel: kernels.MaternKernel, inputs: Inputs) -> Reading:
+    if len(inputs.columns) > 1:
+        return any_stock_kernel(kernel, inputs)
+    require_ard(kernel, inputs)
+    return Reading.of([Matern(inputs.columns, range(1), order_of(kernel.nu))], kernel.lengthscale, inputs)
+
+
 @rule(kernels.IndexKernel)
 def _index(kernel: kernels.IndexKernel, inputs: Inputs) -> Reading:
     if len(inputs.columns) > 1:
@@ -103,7 +112,6 @@ def _coregionalisation(kernel: kernels.LCMKernel, inputs: Inputs) -> Reading:
 
 @rule(
     kernels.HammingIMQKernel,
-    kernels.MaternKernel,
     kernels.PiecewisePolynomialKernel,
     kernels.RBFKernel,
     kernels.RQKernel,

@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple, TypeVar
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, LinearKernel, ScaleKernel
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
@@ -17,6 +17,9 @@ from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, kernel_matrix
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import inspect_values, refuse_tracing
+
+#: The values of a Matérn kernel's ``method``, beside "auto".
+FORCED_METHODS = ("packets", "state_space")
 
 
 class UnreadableError(Exception):
@@ -65,6 +68,7 @@ _Rule = TypeVar("_Rule", bound=Callable[..., Reading])
 _RULES: dict[type, Callable[..., Reading]] = {}
 #: A subclass that replaces any of these is no longer the kernel that it inherits from.
 _BEHAVIOUR = ("forward", "__call__", "covar_dist", "num_outputs_per_input")
+_EXACT_STRATEGIES = (Kernel.prediction_strategy, LinearKernel.prediction_strategy, ScaleKernel.prediction_strategy)
 
 
 def rule(*kinds: type) -> Callable[[_Rule], _Rule]:
@@ -113,7 +117,13 @@ def require_ard(kernel: Kernel, inputs: Inputs) -> None:
         )
 
 
+def is_approximation(kernel: Kernel) -> bool:
+    """A kernel with a prediction strategy of its own, such as an interpolation, is one that the user chose."""
+    return type(kernel).prediction_strategy not in _EXACT_STRATEGIES
+
+
 def our_kernels(kernel: torch.nn.Module) -> list[Kernel]:
+    """Those of our classes, and those that `accelerate` has marked."""
     return [module for module in kernel.modules() if isinstance(vars(module).get("_memory"), Memory)]
 
 
@@ -135,6 +145,7 @@ def read_call(
     ours = our_kernels(kernel)
     if not ours:
         return reading.matrix(left, right, FOREIGN, Memory())
+    methods = (vars(each).get("method") for each in ours)
     return reading.matrix(
-        left, right, next((each.method for each in ours if each.method != "auto"), "auto"), ours[0]._memory
+        left, right, next((each for each in methods if each in FORCED_METHODS), "auto"), ours[0]._memory
     )

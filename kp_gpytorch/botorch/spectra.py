@@ -5,12 +5,13 @@ reach. So part of the frequencies are spread evenly over the tail's octaves, and
 """
 
 import torch
-from gpytorch.kernels import MaternKernel, RBFKernel
+from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.broadcasting import outer_rows, take_columns
 from kp_gpytorch.covariance.components import Component, SplitTerm
+from kp_gpytorch.covariance.expansions import Gaussian
 from kp_gpytorch.covariance.factors import Factor, FiniteRank, Process, SameRow
 from kp_gpytorch.covariance.slopes import as_observed
 from kp_gpytorch.covariance.terms import Covariance, is_noise
@@ -43,22 +44,22 @@ def _frequencies(
         density = factor.frequency_density((nodes[..., 1:] + nodes[..., :-1]) / 2, parameters)
         sizes, weights = _weighted_draws(nodes, density, uniform[0], tail_share)
         return sizes * (uniform[1] - 0.5).sign(), weights
+    normal = torch.special.ndtri(uniform[1:].clamp(1e-12, 1 - 1e-12))
+    if isinstance(factor, Gaussian):
+        return normal / factor.lengthscales(parameters).mT, 1.0
     kernel = factor.with_parameters(parameters) if isinstance(factor, StockKernel) else None
-    if not isinstance(kernel, RBFKernel | MaternKernel):
+    if kernel is None or type(kernel).forward is not MaternKernel.forward:
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "
             "draw at fixed points with model.posterior(X).rsample()."
         )
-    normal = torch.special.ndtri(uniform[1:].clamp(1e-12, 1 - 1e-12)) / kernel.lengthscale.mT
-    if isinstance(kernel, RBFKernel):
-        return normal, 1.0
     # The radial Matérn's spectrum is a normal one over the root of a gamma variable.
     nodes = torch.linspace(4, -12 / kernel.nu, 2001, dtype=normal.dtype, device=normal.device).exp()
     centres = (nodes[1:] + nodes[:-1]) / 2
     gammas, weights = _weighted_draws(
         nodes, centres ** (kernel.nu - 1) * (-kernel.nu * centres).exp(), uniform[0], tail_share
     )
-    return normal / gammas.sqrt(), weights
+    return normal / kernel.lengthscale.mT / gammas.sqrt(), weights
 
 
 def _finite_part(covariance: Covariance, term: int, origin: Tensor) -> Component:

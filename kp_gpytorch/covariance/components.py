@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import outer_rows, take_columns
-from kp_gpytorch.covariance.factors import FiniteRank, Process, SameRow
+from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.features import HARMONIC_TAIL, floored_cholesky
 from kp_gpytorch.covariance.terms import Covariance, Term, columns_of
 from kp_gpytorch.structure.layout import Sites
@@ -65,14 +65,16 @@ class _Pruned(NamedTuple):
 class SplitTerm:
     """The factors of one term, by the part that they play."""
 
-    processes: tuple[Process | SameRow, ...]
+    processes: tuple[Semiseparable, ...]
     finite: tuple[FiniteRank, ...]
     on_sites: Term
 
     @staticmethod
     def of(term: Term, time: int) -> SplitTerm:
         processes = [
-            each for each in term if isinstance(each, SameRow) or (isinstance(each, Process) and time in each.columns)
+            each
+            for each in term
+            if isinstance(each, Semiseparable) and (time in each.columns or isinstance(each, SameRow))
         ]
         finite = [factor for factor in term if isinstance(factor, FiniteRank)]
         return SplitTerm(
@@ -183,11 +185,14 @@ class Component:
 
     def writes(self, x: Tensor, later: Tensor) -> Tensor:
         """The covariance of its states at a ``later`` point with its value at ``x``, scale included."""
-        source = [1.0]
+        source: list[Tensor | float] = [1.0]
         for process in self.split.processes:
-            source = [first * float(second) for first in source for second in process.stationary[0]]
-        columns = self.transitions(later, x).unbind(-1)
-        first, *others = (column * (weight * self.scale) for column, weight in zip(columns, source) if weight)
+            here, _, parameters = self._arguments(process, x, later)
+            source = [first * second for first in source for second in process.source(here, parameters)]
+        pairs = zip(self.transitions(later, x).unbind(-1), source)
+        first, *others = (
+            column * (weight * self.scale) for column, weight in pairs if isinstance(weight, Tensor) or weight
+        )
         return sum(others, first)
 
     def transitions(self, later: Tensor, earlier: Tensor) -> Tensor:
@@ -202,6 +207,6 @@ class Component:
             total = total.reshape(*total.shape[:-4], size, size)
         return total
 
-    def _arguments(self, process: Process | SameRow, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _arguments(self, process: Semiseparable, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         columns = process.columns
         return take_columns(left, columns), take_columns(right, columns), take_columns(self.values[1], process.slots)

@@ -38,6 +38,11 @@ class Factor(ABC):
         return True
 
     @property
+    def is_definite(self) -> bool:
+        """Whether it is known to be positive semi-definite at any points."""
+        return True
+
+    @property
     @abstractmethod
     def name(self) -> str:
         """The kernel as the user wrote it, for messages."""
@@ -99,6 +104,25 @@ class FiniteRank(Factor):
         return np.ones(self.rank(parameters))
 
 
+class Semiseparable(Factor):
+    """On one column. For t ≥ t′, k(t, t′) is the first entry of transitions(t, t′)·source(t′).
+
+    That is all that the solvers of series need. The filters need a `Process`, whose steps have true covariances.
+    """
+
+    @property
+    @abstractmethod
+    def states(self) -> int: ...
+
+    @abstractmethod
+    def transitions(self, later: Tensor, earlier: Tensor, parameters: Tensor) -> Tensor:
+        """(..., states, states). Points in the wrong order count as tied."""
+
+    @abstractmethod
+    def source(self, x: Tensor, parameters: Tensor) -> list[Tensor | float]:
+        """The covariance of each state with the value at the same point: a number, or (..., m or 1, 1)."""
+
+
 class Step(Protocol):
     """A process across one gap, in symbols."""
 
@@ -114,7 +138,7 @@ class Step(Protocol):
         """From the gradients in those two matrices, the gradients in the gap and in the coefficients."""
 
 
-class Process(Factor):
+class Process(Semiseparable):
     """A stationary Gauss-Markov process of unit variance on one column. Its value is the first of its states."""
 
     is_correlation = True
@@ -157,9 +181,11 @@ class Process(Factor):
         return pointwise(_correlation, self.formula, left, right, parameters)[0].squeeze(-1)
 
     def transitions(self, later: Tensor, earlier: Tensor, parameters: Tensor) -> Tensor:
-        """(..., states, states). Points in the wrong order count as tied."""
         (entries,) = pointwise(_transition, self.formula, later, earlier, parameters)
         return entries.unflatten(-1, (self.states, self.states))
+
+    def source(self, x: Tensor, parameters: Tensor) -> list[Tensor | float]:
+        return [float(entry) for entry in self.stationary[0]]
 
 
 def _correlation(process: Process, left: Symbols, right: Symbols, parameters: Symbols) -> tuple[Any]:
@@ -181,12 +207,11 @@ def decay(exponent: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class SameRow(Factor):
+class SameRow(Semiseparable):
     """1 between the outputs of one observation, which share a number in this column. It makes a term noise."""
 
     is_correlation = True
     states = 1
-    stationary = np.ones((1, 1))
 
     @property
     def name(self) -> str:
@@ -198,3 +223,6 @@ class SameRow(Factor):
     def transitions(self, later: Tensor, earlier: Tensor, parameters: Tensor) -> Tensor:
         """As a process, it lasts for the outputs of one observation. A stable sort keeps those together."""
         return self.evaluate(later, earlier, parameters)[..., None, None]
+
+    def source(self, x: Tensor, parameters: Tensor) -> list[Tensor | float]:
+        return [1.0]

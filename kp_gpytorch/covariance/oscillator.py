@@ -18,7 +18,7 @@ from kp_gpytorch.backends.expression import Symbols, gradients, if_less, nearest
 from kp_gpytorch.covariance.factors import Process, decay
 
 #: cos √z and sin √z/√z as series in z, to rounding for |z| up to π².
-_COSINE, _SINC = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(15)] for odd in (0, 1))
+COSINE, SINC = ([(-1) ** k / math.factorial(2 * k + odd) for k in range(15)] for odd in (0, 1))
 
 
 class _Step:
@@ -34,8 +34,8 @@ class _Step:
         # Far below zero, the hyperbolic functions are taken together with the decay, so that nothing overflows.
         slow = decay(distance * if_less(z, -1.0, 1.0 / (damping + root), damping))
         fast = decay(distance * (damping + root))
-        cosine = if_less(z, -1.0, 0.5 * (slow + fast), slow * polynomial(argument, _COSINE))
-        sine = slow * polynomial(argument, _SINC) * if_less(z, 1.0, distance, angle * (1.0 / root))
+        cosine = if_less(z, -1.0, 0.5 * (slow + fast), slow * polynomial(argument, COSINE))
+        sine = slow * polynomial(argument, SINC) * if_less(z, 1.0, distance, angle * (1.0 / root))
         sine = if_less(z, -1.0, (slow - fast) * (0.5 / root), sine)
         self.transition = np.array([[cosine + damping * sine, sine], [-sine, cosine - damping * sine]], dtype=object)
         self.covariance = small.unpack(small.pack(small.identity(2) - self.transition @ self.transition.T))

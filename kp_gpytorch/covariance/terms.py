@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns, take_columns
-from kp_gpytorch.covariance.factors import Factor, Process, SameRow
+from kp_gpytorch.covariance.factors import Factor, SameRow, Semiseparable
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.slopes import as_observed, as_observed_pairs
 from kp_gpytorch.transforms import inspect_values
@@ -96,7 +96,9 @@ class Covariance:
     @property
     def times_read(self) -> tuple[int, ...]:
         """The columns that a process reads."""
-        return columns_of([factor for factor in self.factors if isinstance(factor, Process)])
+        return columns_of(
+            [each for each in self.factors if isinstance(each, Semiseparable) and not isinstance(each, SameRow)]
+        )
 
     @property
     def requires_grad(self) -> bool:

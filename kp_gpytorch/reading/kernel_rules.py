@@ -7,6 +7,7 @@ from gpytorch import kernels
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
+from kp_gpytorch.covariance.expansions import Gaussian, RationalQuadratic, SpectralMixture
 from kp_gpytorch.covariance.features import Cosine, Linear, Periodic, Polynomial, Tasks
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.terms import Covariance
@@ -88,6 +89,36 @@ def _matern(kernel: kernels.MaternKernel, inputs: Inputs) -> Reading:
     return Reading.of([Matern(inputs.columns, range(1), order_of(kernel.nu))], kernel.lengthscale, inputs)
 
 
+@rule(kernels.RBFKernel)
+def _rbf(kernel: kernels.RBFKernel, inputs: Inputs) -> Reading:
+    require_ard(kernel, inputs)
+    lengthscale = kernel.lengthscale
+    return Reading.of([Gaussian(inputs.columns, range(lengthscale.shape[-1]))], lengthscale, inputs)
+
+
+@rule(kernels.RQKernel)
+def _rational_quadratic(kernel: kernels.RQKernel, inputs: Inputs) -> Reading:
+    if len(inputs.columns) > 1:
+        return any_stock_kernel(kernel, inputs)
+    require_ard(kernel, inputs)
+    parameters = concatenate_columns(kernel.lengthscale, kernel.alpha.unsqueeze(-1))
+    return Reading.of([RationalQuadratic(inputs.columns, range(2))], parameters, inputs)
+
+
+@rule(kernels.SpectralMixtureKernel)
+def _spectral_mixture(kernel: kernels.SpectralMixtureKernel, inputs: Inputs) -> Reading:
+    """A product over its columns, of mixtures that share their weights."""
+    if kernel.ard_num_dims != len(inputs.columns):
+        raise UnreadableError
+    weights, size = kernel.mixture_weights.unsqueeze(-2), 3 * kernel.num_mixtures
+    by_column = zip(kernel.mixture_scales.unbind(-1), kernel.mixture_means.unbind(-1))
+    parameters = concatenate_columns(*(part for scales, means in by_column for part in (weights, scales.mT, means.mT)))
+    factors = [
+        SpectralMixture((column,), range(size * at, size * (at + 1))) for at, column in enumerate(inputs.columns)
+    ]
+    return Reading.of(factors, parameters, inputs)
+
+
 @rule(kernels.IndexKernel)
 def _index(kernel: kernels.IndexKernel, inputs: Inputs) -> Reading:
     if len(inputs.columns) > 1:
@@ -110,14 +141,7 @@ def _coregionalisation(kernel: kernels.LCMKernel, inputs: Inputs) -> Reading:
     return _combined([read_forward(part, inputs) for part in kernel.covar_module_list], Covariance.plus)
 
 
-@rule(
-    kernels.HammingIMQKernel,
-    kernels.PiecewisePolynomialKernel,
-    kernels.RBFKernel,
-    kernels.RQKernel,
-    kernels.SpectralDeltaKernel,
-    kernels.SpectralMixtureKernel,
-)
+@rule(kernels.HammingIMQKernel, kernels.PiecewisePolynomialKernel, kernels.SpectralDeltaKernel)
 def any_stock_kernel(kernel: kernels.Kernel, inputs: Inputs) -> Reading:
     """For a kernel with no finite form, whose every entry depends on its two points alone."""
     require_ard(kernel, inputs)

@@ -6,6 +6,7 @@ from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.diagnostics import CHOLESKY_SIZE
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.blocks.assembly import SeriesSolver, merged_with
+from kp_gpytorch.solvers.blocks.expanded import expanded, expansion_refusal, solver_with_expansions
 from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
@@ -29,8 +30,15 @@ _TOO_WIDE_FOR_TORCH = (
 
 def series_refusal(problem: Problem, new_points: int = 0) -> str | None:
     """Why the terms are no series along any column."""
+    return _series_refusal(expanded(problem), new_points)
+
+
+def _series_refusal(problem: Problem, new_points: int) -> str | None:
     if not problem.times:
-        return "No term holds a KPMaternKernel or a KPOscillatorKernel. Multiply or add one on the time column."
+        return (
+            "No term holds a KPMaternKernel or a KPOscillatorKernel, nor a stock kernel that is a series on one "
+            "column. Multiply or add one on the time column."
+        )
     if not problem.size:
         return ""
     if (refusal := states_refusal(problem, problem.time, new_points)) is not None:
@@ -52,7 +60,10 @@ def states_refusal(problem: Problem, time: int, new_points: int = 0) -> str | No
         return None
     covariance = problem.covariance
     terms = zip(problem.states_by_term(time), covariance.terms, problem.split_along(time))
-    states, term, split = max(terms, key=lambda each: each[0])
+    _, term, split = max(terms, key=lambda each: each[0])
+    # The waves of an expansion share the name of the user's term.
+    names = [covariance.name_of(each) for each in covariance.terms]
+    states = sum(own for own, name in zip(problem.states_by_term(time), names) if name == covariance.name_of(term))
     blame = f"The term {covariance.name_of(term)} needs {states:,} states, too many for {problem.size:,} points."
     if not split.on_sites:
         return (
@@ -88,7 +99,11 @@ class BlockRoute(Route):
     name, serves, overhead = "blocks", Work.ALL, 4e-3
 
     def refusal(self, problem: Problem, job: Job) -> str | None:
-        if (refusal := series_refusal(problem, job.new_points)) is not None:
+        refusal = self._refusal(expanded(problem), job)
+        return expansion_refusal(problem, job) if refusal is None else refusal
+
+    def _refusal(self, problem: Problem, job: Job) -> str | None:
+        if (refusal := _series_refusal(problem, job.new_points)) is not None:
             return _TOO_WIDE_FOR_TORCH if problem.is_torch_only and len(problem.times) > 1 else refusal
         if _outruns_features(problem, job):
             return "The sites require grad, and their features lack this derivative. Detach them, or use fewer points."
@@ -100,13 +115,14 @@ class BlockRoute(Route):
         is_on_grid = len(problem.times) > 1 and problem.is_matern and problem.suits_loops
         if is_on_grid and not problem.is_noisy and job.work not in Work.PRODUCTS:
             return ""
-        return None if job.points is None else series_refusal(_as_series(problem, job), job.new_points)
+        return None if job.points is None else _series_refusal(_as_series(problem, job), job.new_points)
 
     def keeps_digits(self, problem: Problem) -> bool:
         # Live gradients have no other linear route, and can spare a few digits.
         return problem.noise_ratio >= MIN_NOISE_RATIO if problem.live else super().keeps_digits(problem)
 
     def cost(self, problem: Problem, job: Job) -> Cost:
+        problem = expanded(problem)
         states, terms = _as_series(problem, job).states * _copies(problem), len(problem.covariance.terms)
         a_point = 1.5e-6 * (1 + terms) + 1.3e-7 * states + 5e-10 * states**2
         of_row, of_new = _SHARES.get(job.work, _OTHER_SHARES)
@@ -116,4 +132,4 @@ class BlockRoute(Route):
         return Cost(seconds, 64 * states * problem.size)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
-        return SeriesSolver(problem, problem.time)
+        return solver_with_expansions(problem, job, lambda series: SeriesSolver(series, series.time))

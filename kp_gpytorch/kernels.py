@@ -10,28 +10,21 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from gpytorch.kernels import AdditiveKernel, ProductKernel
 from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.oscillator import Oscillator
-from kp_gpytorch.reading.tree import FORCED_METHODS, Inputs, Reading, require_ard, rule
-from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.reading.tree import FORCED_METHODS, Inputs, OurKernel, Reading, require_ard, rule
 from kp_gpytorch.transforms import uncompiled
 
 METHODS = ("auto", *FORCED_METHODS)
 
 
-class _ProcessKernel(Kernel):
+class _ProcessKernel(OurKernel):
     """A kernel that is a Gauss-Markov process along each column that it reads."""
-
-    method = "auto"
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._memory = Memory()
 
     def _read(self, inputs: Inputs) -> Reading:
         raise NotImplementedError
@@ -44,15 +37,16 @@ class _ProcessKernel(Kernel):
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        reading = self._read(Inputs(tuple(range(x1.shape[-1])), x1.shape[-1]))
+        inputs = Inputs.of(x1, x2)
+        reading = self._read(inputs)
         if last_dim_is_batch:
             if len({replace(factor, columns=(), slots=range(0)) for factor in reading.covariance.factors}) > 1:
                 raise ValueError("last_dim_is_batch needs one nu for all columns. Give a number.")
             parameters = self._parameters_by_column(reading.covariance.parameters)
-            reading = Reading.of(reading.covariance.factors[:1], parameters, Inputs((0,), 1))
             left = x1.mT.unsqueeze(-1)
-            x1, x2 = left, left if x2 is x1 else x2.mT.unsqueeze(-1)
-        matrix = reading.matrix(x1, x2, self.method, self._memory)
+            inputs = Inputs.of(left, left if x2 is x1 else x2.mT.unsqueeze(-1))
+            reading = Reading.of(reading.covariance.factors[:1], parameters, inputs)
+        matrix = reading.matrix(inputs.table, self.method, self._memory)
         return matrix._diagonal() if diag else matrix
 
 
@@ -114,7 +108,7 @@ class KPMaternKernelGrad(KPMaternKernel):
 
     def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
         super().__init__(nu, **kwargs)
-        self._read(Inputs((0,), 1))
+        self._read(Inputs.of(*torch.zeros(2, 0, 1)))
 
     def _read(self, inputs: Inputs) -> Reading:
         if len(inputs.columns) != 1 or self.ard_num_dims not in (None, 1):

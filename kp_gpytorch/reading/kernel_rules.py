@@ -145,5 +145,5 @@ def _coregionalisation(kernel: kernels.LCMKernel, inputs: Inputs) -> Reading:
 def any_stock_kernel(kernel: kernels.Kernel, inputs: Inputs) -> Reading:
     """For a kernel with no finite form, whose every entry depends on its two points alone."""
     require_ard(kernel, inputs)
-    factor, parameters = StockKernel.of(kernel, inputs.columns)
+    factor, parameters = StockKernel.of(kernel, inputs)
     return Reading.of([factor], parameters, inputs)

@@ -17,7 +17,7 @@ from torch.nn import Module
 
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.covariance.factors import Factor
-from kp_gpytorch.reading.tree import UnreadableError
+from kp_gpytorch.reading.tree import Inputs, UnreadableError
 from kp_gpytorch.transforms import inspect_values
 
 #: The ``forward`` of these takes any batch of parameters. Any other is given one set at a time.
@@ -40,10 +40,14 @@ def _variables(module: Module) -> dict[str, Tensor]:
     return {name: each for name, each in found.items() if isinstance(each, Tensor) and each.is_floating_point()}
 
 
-def _shallow_copy(module: Module, **changes: Any) -> Any:
+def shallow_copy(module: Module, **changes: Any) -> Any:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **changes)
     return copy
+
+
+def _constant(buffer: Tensor) -> Tensor:
+    return buffer.to(torch.float64 if buffer.is_floating_point() else buffer.dtype, copy=True)
 
 
 def _template(module: Module, batch_rank: int, variables: list[Tensor]) -> Any:
@@ -53,16 +57,16 @@ def _template(module: Module, batch_rank: int, variables: list[Tensor]) -> Any:
     children = {
         name: each for name, each in module._modules.items() if each is not None and not isinstance(each, Prior)
     }
-    copy = _shallow_copy(
+    copy = shallow_copy(
         module,
         _parameters={name: each.shape[batch_rank:] for name, each in own.items()},
         _buffers={
-            name: each if each is None else inspect_values(torch.clone, each) for name, each in module._buffers.items()
+            name: each if each is None else inspect_values(_constant, each) for name, each in module._buffers.items()
         },
         _modules={name: _template(child, batch_rank, variables) for name, child in children.items()},
         _priors={},
     )
-    for name in own:
+    for name in (*own, "_memory"):
         vars(copy).pop(name, None)
     return copy
 
@@ -73,8 +77,10 @@ def _filled(template: Module, batch: torch.Size, variables: Iterator[Tensor]) ->
     children = {
         name: _filled(child, batch, variables) for name, child in template._modules.items() if child is not None
     }
-    own = {"_batch_shape": batch, "covar_dist": _distances} if isinstance(template, Kernel) else {}
-    return _shallow_copy(template, _parameters=values, _modules=children, **own)
+    own: dict[str, Any] = {"_batch_shape": batch} if isinstance(template, Kernel) else {}
+    if getattr(type(template), "covar_dist", None) is Kernel.covar_dist:
+        own["covar_dist"] = _distances
+    return shallow_copy(template, _parameters=values, _modules=children, **own)
 
 
 def settings_of(module: Module) -> Hashable:
@@ -82,7 +88,9 @@ def settings_of(module: Module) -> Hashable:
 
     def own(part: Module) -> Hashable:
         public = {name: value for name, value in vars(part).items() if name[0] != "_" and name != "training"}
-        plain = [(name, value) for name, value in public.items() if isinstance(value, float | int | str | tuple)]
+        plain = [
+            (name, repr(value)) for name, value in public.items() if isinstance(value, float | int | str | tuple | list)
+        ]
         values = [
             inspect_values(lambda each: (each.device, *each.flatten().tolist()), buffer)
             for buffer in part.buffers(False)
@@ -93,8 +101,12 @@ def settings_of(module: Module) -> Hashable:
     return tuple(map(own, module.modules()))
 
 
-def _distances(x1: Tensor, x2: Tensor, diag: bool = False, square_dist: bool = False, **_: object) -> Tensor:
+def _distances(
+    x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, square_dist: bool = False, **_: object
+) -> Tensor:
     """`Kernel.covar_dist` from differences. GPyTorch's expands the square, which blurs close sites."""
+    if last_dim_is_batch:
+        x1, x2 = x1.mT.unsqueeze(-1), x2.mT.unsqueeze(-1)
     left, right = (x1, x2) if diag else (x1.unsqueeze(-2), x2.unsqueeze(-3))
     first, *others = ((here - there).square() for here, there in zip(left.unbind(-1), right.unbind(-1)))
     squares = sum(others, first)
@@ -110,7 +122,7 @@ class StockKernel(Factor):
     template: Kernel = field(compare=False)
 
     @staticmethod
-    def of(kernel: Kernel, columns: tuple[int, ...]) -> tuple[StockKernel, Tensor]:
+    def of(kernel: Kernel, inputs: Inputs) -> tuple[StockKernel, Tensor]:
         """The factor and its parameters, (*batch, 1, slots)."""
         # Pyro loads a batch of samples into the parameters, and leaves ``batch_shape`` as it was.
         batch = kernel.raw_lengthscale.shape[:-2] if kernel.has_lengthscale else kernel.batch_shape
@@ -118,9 +130,13 @@ class StockKernel(Factor):
         template = _template(kernel, len(batch), variables)
         if any(each.shape[: len(batch)] != batch for each in variables):
             raise UnreadableError
-        parameters = torch.cat([each.reshape(*batch, 1, -1) for each in variables], -1)
+        # With no slot of their own, two kernels of one class could pass for the same factor.
+        parts = [each.reshape(*batch, 1, -1) for each in variables] or [
+            inputs.table.left.new_zeros(*batch, 1, 1, dtype=torch.float32)
+        ]
+        parameters = torch.cat(parts, -1)
         signature = settings_of(kernel), *(each.shape[len(batch) :] for each in variables)
-        return StockKernel(columns, range(parameters.shape[-1]), signature, template), parameters
+        return StockKernel(inputs.columns, range(parameters.shape[-1]), signature, template), parameters
 
     @property
     def name(self) -> str:
@@ -128,13 +144,17 @@ class StockKernel(Factor):
 
     @property
     def has_slope(self) -> bool:
-        return isinstance(self.template, RBFKernel)
+        return type(self.template).forward in (RBFKernel.forward, kernels.RQKernel.forward)
+
+    @property
+    def is_definite(self) -> bool:
+        return type(self.template).forward in (MaternKernel.forward, kernels.RQKernel.forward)
 
     def with_parameters(self, parameters: Tensor) -> Kernel:
         shapes: list[Any] = [shape for part in self.template.modules() for shape in part._parameters.values()]
-        variables = parameters.split([shape.numel() for shape in shapes], -1)
+        variables = parameters.split([shape.numel() for shape in shapes] or [1], -1)
         kernel = _filled(self.template, parameters.shape[:-2], iter(variables))
-        if isinstance(kernel, RBFKernel | MaternKernel):
+        if type(kernel).forward in (RBFKernel.forward, MaternKernel.forward):
             # Without ARD these two take a shortcut that has only a first derivative.
             kernel.ard_num_dims = max(2, kernel.ard_num_dims or 1)
         return kernel

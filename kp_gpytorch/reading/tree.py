@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, ScaleKernel
 from torch import Tensor
 
-from kp_gpytorch.broadcasting import concatenate_columns
+from kp_gpytorch.broadcasting import concatenate_columns, take_columns
 from kp_gpytorch.covariance.factors import Factor
 from kp_gpytorch.covariance.slopes import with_slopes
 from kp_gpytorch.covariance.terms import Covariance
@@ -26,11 +26,41 @@ class UnreadableError(Exception):
     """The tree has a node that only its own ``forward`` can evaluate."""
 
 
+class OurKernel(Kernel):
+    """A kernel that is always read by a rule, and whose ``forward`` gives one of our operators."""
+
+    method = "auto"
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._memory = Memory()
+
+
+class Table:
+    """The points that the whole tree is called on."""
+
+    def __init__(self, left: Tensor, right: Tensor) -> None:
+        self.left, self.right, self.is_square = left, right, left is right
+
+
 class Inputs(NamedTuple):
-    """The columns that a kernel is given, among the ``width`` of the whole tree's."""
+    """The columns of the table that a kernel is given."""
 
     columns: tuple[int, ...]
-    width: int
+    table: Table
+
+    @staticmethod
+    def of(left: Tensor, right: Tensor) -> Inputs:
+        return Inputs(tuple(range(left.shape[-1])), Table(left, right))
+
+    @property
+    def width(self) -> int:
+        return self.table.left.shape[-1]
+
+    def points(self) -> tuple[Tensor, Tensor]:
+        """Those of the rows, and those of the columns."""
+        left = take_columns(self.table.left, self.columns)
+        return left, left if self.table.is_square else take_columns(self.table.right, self.columns)
 
 
 class Reading(NamedTuple):
@@ -53,10 +83,12 @@ class Reading(NamedTuple):
             return torch.stack([value_row, slope_row], -2).flatten(-3, -2)
         return x
 
-    def matrix(self, x1: Tensor, x2: Tensor, preference: str, memory: Memory) -> KernelMatrix:
+    def matrix(self, table: Table, preference: str, memory: Memory) -> KernelMatrix:
         refuse_tracing()
-        left = self.rows(x1)
-        return kernel_matrix(left, left if x2 is x1 else self.rows(x2), self.covariance, preference, memory)
+        left = self.rows(table.left)
+        return kernel_matrix(
+            left, left if table.is_square else self.rows(table.right), self.covariance, preference, memory
+        )
 
 
 def interleaved(slow: Tensor, fast: Tensor) -> Tensor:
@@ -65,14 +97,17 @@ def interleaved(slow: Tensor, fast: Tensor) -> Tensor:
 
 
 _Rule = TypeVar("_Rule", bound=Callable[..., Reading])
-_RULES: dict[type, Callable[..., Reading]] = {}
+_RULES: dict[type | str, Callable[..., Reading]] = {}
 #: A subclass that replaces any of these is no longer the kernel that it inherits from.
 _BEHAVIOUR = ("forward", "__call__", "covar_dist", "num_outputs_per_input")
 _EXACT_STRATEGIES = (Kernel.prediction_strategy, LinearKernel.prediction_strategy, ScaleKernel.prediction_strategy)
 
 
-def rule(*kinds: type) -> Callable[[_Rule], _Rule]:
-    """Register ``function(kernel, inputs) -> Reading`` as what the ``forward`` of these classes computes."""
+def rule(*kinds: type | str) -> Callable[[_Rule], _Rule]:
+    """Register ``function(kernel, inputs) -> Reading`` as what the ``forward`` of these classes computes.
+
+    A class of a library that may not be installed is given by its full name.
+    """
 
     def register(function: _Rule) -> _Rule:
         _RULES.update(dict.fromkeys(kinds, function))
@@ -82,21 +117,25 @@ def rule(*kinds: type) -> Callable[[_Rule], _Rule]:
     return register
 
 
+#: Registers the rule for a kernel that has none of its own.
+otherwise = rule(Kernel)
+
+
 @cache
-def _rule_for(kind: type) -> Callable[..., Reading] | None:
+def _rule_for(kind: type) -> Callable[..., Reading]:
     for parent in kind.__mro__:
-        if parent in _RULES:
-            return _RULES[parent] if all(getattr(kind, name) is getattr(parent, name) for name in _BEHAVIOUR) else None
-    return None
+        found = _RULES.get(parent) or _RULES.get(f"{parent.__module__}.{parent.__qualname__}")
+        if found and all(getattr(kind, name) is getattr(parent, name) for name in _BEHAVIOUR):
+            return found
+    return _RULES[Kernel]
 
 
 def read_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     """``kernel.forward``, which ignores the kernel's own ``active_dims``."""
-    kind: type = type(kernel)
-    found = _rule_for(kind)
-    if found is None or "forward" in vars(kernel):
+    if "forward" in vars(kernel):
         raise UnreadableError
-    return found(kernel, inputs)
+    kind: type = type(kernel)
+    return _rule_for(kind)(kernel, inputs)
 
 
 def read_active(kernel: Kernel, inputs: Inputs) -> Reading:
@@ -138,14 +177,15 @@ def read_call(
     right = left if x2 is x1 else x2.unsqueeze(-1) if x2.dim() == 1 else x2
     if left.shape[-1] != right.shape[-1]:
         return None
+    inputs = Inputs.of(left, right)
     try:
-        reading = read(kernel, Inputs(tuple(range(left.shape[-1])), left.shape[-1]))
+        reading = read(kernel, inputs)
     except UnreadableError:
         return None
     ours = our_kernels(kernel)
     if not ours:
-        return reading.matrix(left, right, FOREIGN, Memory())
+        return reading.matrix(inputs.table, FOREIGN, Memory())
     methods = (vars(each).get("method") for each in ours)
     return reading.matrix(
-        left, right, next((each for each in methods if each in FORCED_METHODS), "auto"), ours[0]._memory
+        inputs.table, next((each for each in methods if each in FORCED_METHODS), "auto"), ours[0]._memory
     )

@@ -11,7 +11,15 @@ from kp_gpytorch.diagnostics import (
     PacketAccuracyWarning,
     PrecisionLossWarning,
 )
-from kp_gpytorch.kernels import KPAdditiveKernel, KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel
+from kp_gpytorch.kernels import (
+    KPAdditiveKernel,
+    KPFeatureKernel,
+    KPMaternKernel,
+    KPMaternKernelGrad,
+    KPOscillatorKernel,
+    KPWhiteNoiseKernel,
+    KPWienerKernel,
+)
 from kp_gpytorch.likelihoods import NoiselessLikelihood
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
@@ -27,6 +35,7 @@ __all__ = [
     "ConvergenceWarning",
     "DenseFallbackWarning",
     "KPAdditiveKernel",
+    "KPFeatureKernel",
     "KPLeaveOneOutPseudoLikelihood",
     "KPLinearOperator",
     "KPMaternKernel",
@@ -34,6 +43,8 @@ __all__ = [
     "KPOscillatorKernel",
     "KPVariationalStrategy",
     "KPWarning",
+    "KPWhiteNoiseKernel",
+    "KPWienerKernel",
     "NoiselessLikelihood",
     "PacketAccuracyWarning",
     "PacketBasis",

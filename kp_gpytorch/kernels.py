@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,39 +15,61 @@ from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from kp_gpytorch.covariance.factors import Factor, WhiteNoise
+from kp_gpytorch.covariance.features import Features
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.oscillator import Oscillator
+from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.covariance.wiener import Wiener
 from kp_gpytorch.reading.tree import FORCED_METHODS, Inputs, OurKernel, Reading, require_ard, rule
 from kp_gpytorch.transforms import uncompiled
 
 METHODS = ("auto", *FORCED_METHODS)
 
 
-class _ProcessKernel(OurKernel):
-    """A kernel that is a Gauss-Markov process along each column that it reads."""
+class _Leaf(OurKernel):
+    """Its ``forward`` and its rule are one `_read`."""
+
+    method = "auto"
 
     def _read(self, inputs: Inputs) -> Reading:
         raise NotImplementedError
 
-    def _parameters_by_column(self, parameters: Tensor) -> Tensor:
-        """For ``last_dim_is_batch``: from (*batch, 1, slots) to (*batch, columns or 1, 1, slots of one column)."""
-        return parameters.unsqueeze(-3)
+    def _by_column(self, x1: Tensor, x2: Tensor) -> tuple[Reading, Inputs]:
+        raise ValueError(f"{type(self).__name__} does not take last_dim_is_batch. Call it on x.mT.unsqueeze(-1).")
+
+    def _unscaled(self, factor: Factor, inputs: Inputs) -> Reading:
+        """Of a factor with no parameters. The scale carries the batch, in a dtype that leaves that of the inputs."""
+        scale = inputs.table.left.new_ones(*self.batch_shape, 1, 1, dtype=torch.float32)
+        return Reading(Covariance(((factor,),), scale.new_zeros(1, 0), scale, inputs.width))
 
     @uncompiled
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
-        inputs = Inputs.of(x1, x2)
-        reading = self._read(inputs)
         if last_dim_is_batch:
-            if len({replace(factor, columns=(), slots=range(0)) for factor in reading.covariance.factors}) > 1:
-                raise ValueError("last_dim_is_batch needs one nu for all columns. Give a number.")
-            parameters = self._parameters_by_column(reading.covariance.parameters)
-            left = x1.mT.unsqueeze(-1)
-            inputs = Inputs.of(left, left if x2 is x1 else x2.mT.unsqueeze(-1))
-            reading = Reading.of(reading.covariance.factors[:1], parameters, inputs)
+            reading, inputs = self._by_column(x1, x2)
+        else:
+            # For a diagonal, GPyTorch takes the active_dims of one tensor twice.
+            inputs = Inputs.of(x1, x1 if diag and self.is_white and torch.equal(x1, x2) else x2)
+            reading = self._read(inputs)
         matrix = reading.matrix(inputs.table, self.method, self._memory)
         return matrix._diagonal() if diag else matrix
+
+
+class _ProcessKernel(_Leaf):
+    """A kernel that is a Gauss-Markov process along each column that it reads."""
+
+    def _parameters_by_column(self, parameters: Tensor) -> Tensor:
+        """For ``last_dim_is_batch``: from (*batch, 1, slots) to (*batch, columns or 1, 1, slots of one column)."""
+        return parameters.unsqueeze(-3)
+
+    def _by_column(self, x1: Tensor, x2: Tensor) -> tuple[Reading, Inputs]:
+        covariance, left = self._read(Inputs.of(x1, x2)).covariance, x1.mT.unsqueeze(-1)
+        if len({replace(factor, columns=(), slots=range(0)) for factor in covariance.factors}) > 1:
+            raise ValueError("last_dim_is_batch needs one nu for all columns. Give a number.")
+        inputs = Inputs.of(left, left if x2 is x1 else x2.mT.unsqueeze(-1))
+        return Reading.of(covariance.factors[:1], self._parameters_by_column(covariance.parameters), inputs), inputs
 
 
 class KPMaternKernel(_ProcessKernel):
@@ -194,8 +216,84 @@ class KPOscillatorKernel(_ProcessKernel):
         return Reading.of([Oscillator(inputs.columns, range(2))], parameters, inputs)
 
 
-@rule(KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel)
-def _process(kernel: _ProcessKernel, inputs: Inputs) -> Reading:
+class KPWienerKernel(_Leaf):
+    """Brownian motion, min(s, t), or its integral, on one column. It is exact in O(n) time, with one state or two.
+
+    Inputs are (n,) or (*batch, n, 1), in any order, and none may be before the origin.
+
+    :param order: 0 for a random walk, or 1 for its integral, whose posterior mean is a cubic smoothing spline.
+    :param origin: the time at which it is zero, and from which s and t are measured.
+    :param kwargs: ``batch_shape`` and ``active_dims``.
+    """
+
+    def __init__(self, order: int = 0, origin: float = 0.0, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.order, self.origin = order, float(origin)
+        self._read(Inputs.of(*torch.zeros(2, 0, 1)))
+
+    def _read(self, inputs: Inputs) -> Reading:
+        if self.order not in (0, 1):
+            raise ValueError(f"order must be 0, for a random walk, or 1, for its integral, not {self.order!r}.")
+        if not math.isfinite(self.origin):
+            raise ValueError(f"origin must be finite, not {self.origin}. Give a time at or before the first input.")
+        if len(inputs.columns) != 1:
+            raise ValueError("KPWienerKernel takes one input column. Choose it with active_dims.")
+        return self._unscaled(Wiener(inputs.columns, range(0), int(self.order), float(self.origin)), inputs)
+
+
+class KPWhiteNoiseKernel(_Leaf):
+    """1 between a row and itself, and 0 between different rows, even at equal inputs. It adds no state.
+
+    So ``kernel(x)`` is the identity, and ``kernel(x1, x2)`` is zero unless the two are the same tensor. New points have
+    noise of their own, as they do from a likelihood. Times a `KPFeatureKernel`, it is noise that varies.
+
+    :param kwargs: ``batch_shape`` and ``active_dims``.
+    """
+
+    is_white = True
+
+    def _read(self, inputs: Inputs) -> Reading:
+        return self._unscaled(WhiteNoise((), range(0)), inputs)
+
+
+class KPFeatureKernel(_Leaf):
+    """φ(x)·φ(x′), for r features φ. It has r states, and multiplies those of any kernel that it multiplies.
+
+    :param features: a function or a module from (..., n, d) to (..., n, r), which treats each row by itself. A module's
+        parameters are the kernel's. It is given the inputs in their own dtype, and may add the ``batch_shape`` to them.
+    :param kwargs: ``batch_shape`` and ``active_dims``.
+    """
+
+    def __init__(self, features: Callable[[Tensor], Tensor], **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not callable(features):
+            raise TypeError(f"features must be a function or a module of the inputs, not a {type(features).__name__}.")
+        self.features = features
+
+    def _of(self, x: Tensor) -> Tensor:
+        values = self.features(x)
+        if (
+            not isinstance(values, Tensor)
+            or values.dim() < x.dim()
+            or values.shape[-2] != x.shape[-2]
+            or not values.shape[-1]
+        ):
+            found = tuple(values.shape) if isinstance(values, Tensor) else f"a {type(values).__name__}"
+            raise ValueError(
+                f"features must map (..., n, d) to (..., n, r), but for {tuple(x.shape)} it gave {found}. For a single "
+                "feature, keep a last axis of size 1."
+            )
+        return values
+
+    def _read(self, inputs: Inputs) -> Reading:
+        left, right = inputs.points()
+        features = self._of(left)
+        columns = inputs.table.append(features, features if right is left else self._of(right))
+        return self._unscaled(Features(columns, range(0)), inputs)
+
+
+@rule(KPFeatureKernel, KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel, KPWhiteNoiseKernel, KPWienerKernel)
+def _leaf(kernel: _Leaf, inputs: Inputs) -> Reading:
     return kernel._read(inputs)
 
 

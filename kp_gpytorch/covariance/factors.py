@@ -226,3 +226,14 @@ class SameRow(Semiseparable):
 
     def source(self, x: Tensor, parameters: Tensor) -> list[Tensor | float]:
         return [1.0]
+
+
+@dataclass(frozen=True)
+class WhiteNoise(Factor):
+    """1 between a row and itself. A term that holds it becomes the noise of its matrix, so no solver meets one."""
+
+    is_correlation = True
+
+    @property
+    def name(self) -> str:
+        return "KPWhiteNoiseKernel"

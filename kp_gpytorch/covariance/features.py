@@ -68,6 +68,27 @@ class Linear(FiniteRank):
 
 
 @dataclass(frozen=True)
+class Features(FiniteRank):
+    """Its columns hold the features themselves."""
+
+    @property
+    def name(self) -> str:
+        return "KPFeatureKernel"
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return (left * right).sum(-1)
+
+    def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return left @ right.mT
+
+    def rank(self, parameters: Tensor) -> int:
+        return len(self.columns)
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        return x
+
+
+@dataclass(frozen=True)
 class Polynomial(FiniteRank):
     """(x·x′ + offset)^power. The features are the monomials of the columns and the offset's root."""
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns, take_columns
-from kp_gpytorch.covariance.factors import Factor, SameRow, Semiseparable
+from kp_gpytorch.covariance.factors import Factor, FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.slopes import as_observed, as_observed_pairs
 from kp_gpytorch.transforms import inspect_values
@@ -95,9 +95,12 @@ class Covariance:
 
     @property
     def times_read(self) -> tuple[int, ...]:
-        """The columns that a process reads."""
+        """The columns that a process reads. Features alone are a series along any column, so then it is the first."""
+        factors = self.factors
+        if all(isinstance(each, FiniteRank) for each in factors):
+            return columns_of(factors)[:1]
         return columns_of(
-            [each for each in self.factors if isinstance(each, Semiseparable) and not isinstance(each, SameRow)]
+            [each for each in factors if isinstance(each, Semiseparable) and not isinstance(each, SameRow)]
         )
 
     @property

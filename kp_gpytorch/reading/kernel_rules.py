@@ -12,13 +12,26 @@ from kp_gpytorch.covariance.features import Cosine, Linear, Periodic, Polynomial
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.reading.stock import StockKernel
-from kp_gpytorch.reading.tree import Inputs, Reading, UnreadableError, read_active, read_forward, require_ard, rule
+from kp_gpytorch.reading.tree import (
+    Inputs,
+    Reading,
+    UnreadableError,
+    is_white,
+    read_active,
+    read_forward,
+    require_ard,
+    rule,
+)
 
 
-def _combined(readings: Sequence[Reading], combine: Callable[[Covariance, Covariance], Covariance]) -> Reading:
+def _combined(
+    readings: Sequence[Reading], inputs: Inputs, combine: Callable[[Covariance, Covariance], Covariance]
+) -> Reading:
     if len({reading[1:] for reading in readings}) != 1:
         raise UnreadableError
-    return readings[0]._replace(covariance=reduce(combine, [reading.covariance for reading in readings]))
+    return readings[0]._replace(
+        covariance=reduce(combine, [reading.widened(inputs.width).covariance for reading in readings])
+    )
 
 
 def tasks_on(column: int, matrix: Tensor) -> Covariance:
@@ -33,12 +46,12 @@ def _scale(kernel: kernels.ScaleKernel, inputs: Inputs) -> Reading:
 
 @rule(kernels.AdditiveKernel)
 def _sum(kernel: kernels.AdditiveKernel, inputs: Inputs) -> Reading:
-    return _combined([read_active(part, inputs) for part in kernel.kernels], Covariance.plus)
+    return _combined([read_active(part, inputs) for part in kernel.kernels], inputs, Covariance.plus)
 
 
 @rule(kernels.ProductKernel)
 def _product(kernel: kernels.ProductKernel, inputs: Inputs) -> Reading:
-    product = _combined([read_active(part, inputs) for part in kernel.kernels], Covariance.times)
+    product = _combined([read_active(part, inputs) for part in kernel.kernels], inputs, Covariance.times)
     if product.slope is not None:
         # The product of the slopes' covariances is not the covariance of the product's slopes.
         raise UnreadableError
@@ -132,13 +145,18 @@ def _multitask(kernel: kernels.MultitaskKernel, inputs: Inputs) -> Reading:
     data = read_forward(kernel.data_covar_module, inputs)
     if data.tasks or data.slope is not None:
         raise UnreadableError
+    if any(map(is_white, data.covariance.terms)):
+        raise ValueError(
+            "KPWhiteNoiseKernel inside a MultitaskKernel is noise that the tasks share. Give that to the likelihood: "
+            "MultitaskGaussianLikelihood(num_tasks, rank=num_tasks)."
+        )
     tasks = tasks_on(inputs.width, kernel.task_covar_module.covar_matrix.to_dense())
     return Reading(data.covariance.times(tasks), tasks=kernel.num_tasks)
 
 
 @rule(kernels.LCMKernel)
 def _coregionalisation(kernel: kernels.LCMKernel, inputs: Inputs) -> Reading:
-    return _combined([read_forward(part, inputs) for part in kernel.covar_module_list], Covariance.plus)
+    return _combined([read_forward(part, inputs) for part in kernel.covar_module_list], inputs, Covariance.plus)
 
 
 @rule(kernels.HammingIMQKernel, kernels.PiecewisePolynomialKernel, kernels.SpectralDeltaKernel)

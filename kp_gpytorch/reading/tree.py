@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,9 +12,10 @@ from gpytorch.kernels import Kernel, LinearKernel, ScaleKernel
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns, take_columns
-from kp_gpytorch.covariance.factors import Factor
+from kp_gpytorch.covariance.factors import Factor, WhiteNoise
+from kp_gpytorch.covariance.features import Features
 from kp_gpytorch.covariance.slopes import with_slopes
-from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.covariance.terms import Covariance, Term
 from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, kernel_matrix
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import inspect_values, refuse_tracing
@@ -29,7 +31,8 @@ class UnreadableError(Exception):
 class OurKernel(Kernel):
     """A kernel that is always read by a rule, and whose ``forward`` gives one of our operators."""
 
-    method = "auto"
+    #: It tells rows apart by more than their inputs, which only a tree that is read as a whole can do.
+    is_white = False
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -37,10 +40,21 @@ class OurKernel(Kernel):
 
 
 class Table:
-    """The points that the whole tree is called on."""
+    """The points that the whole tree is called on, and then the columns that its kernels have computed from them."""
 
     def __init__(self, left: Tensor, right: Tensor) -> None:
         self.left, self.right, self.is_square = left, right, left is right
+
+    def append(self, left: Tensor, right: Tensor) -> tuple[int, ...]:
+        """Add columns to both, and return their numbers."""
+
+        def joined(points: Tensor, more: Tensor) -> Tensor:
+            # Integer times would lose digits beside a float32 column.
+            return concatenate_columns(points if points.is_floating_point() else points.double(), more)
+
+        first, self.left = self.left.shape[-1], joined(self.left, left)
+        self.right = self.left if self.is_square else joined(self.right, right)
+        return tuple(range(first, self.left.shape[-1]))
 
 
 class Inputs(NamedTuple):
@@ -83,12 +97,37 @@ class Reading(NamedTuple):
             return torch.stack([value_row, slope_row], -2).flatten(-3, -2)
         return x
 
+    def widened(self, width: int) -> Reading:
+        """For a table that has grown to this width since it was read. The tasks' column stays the last."""
+        own, total = self.covariance, width + bool(self.tasks)
+        if own.width == total:
+            return self
+        columns = [*range(own.width - 1), width] if self.tasks else range(own.width)
+        terms = tuple(tuple(factor.moved(columns) for factor in term) for term in own.terms)
+        return self._replace(covariance=replace(own, terms=terms, width=total))
+
     def matrix(self, table: Table, preference: str, memory: Memory) -> KernelMatrix:
         refuse_tracing()
-        left = self.rows(table.left)
-        return kernel_matrix(
-            left, left if table.is_square else self.rows(table.right), self.covariance, preference, memory
+        covariance, left = self.widened(table.left.shape[-1]).covariance, self.rows(table.left)
+        right = left if table.is_square else self.rows(table.right)
+        white = [number for number, term in enumerate(covariance.terms) if is_white(term)]
+        if not white:
+            return kernel_matrix(left, right, covariance, preference, memory)
+        others = [number for number in range(len(covariance.terms)) if number not in white]
+        # A matrix has at least one term.
+        nothing = replace(
+            covariance, terms=((Features((0,), range(0)),),), scales=0 * covariance.scales[..., :1].detach()
         )
+        matrix = kernel_matrix(left, right, covariance.only(others) if others else nothing, preference, memory)
+        if not table.is_square:
+            return matrix
+        noise = covariance.only(white).map(Tensor.double)
+        noise.check_points(left)
+        return matrix.replace(noise=noise.variance_at(left.double()).unsqueeze(-1))
+
+
+def is_white(term: Term) -> bool:
+    return any(isinstance(factor, WhiteNoise) for factor in term)
 
 
 def interleaved(slow: Tensor, fast: Tensor) -> Tensor:
@@ -181,6 +220,12 @@ def read_call(
     try:
         reading = read(kernel, inputs)
     except UnreadableError:
+        if any(isinstance(each, OurKernel) and each.is_white for each in kernel.modules()):
+            raise ValueError(
+                "KPWhiteNoiseKernel cannot share a tree with a kernel that only its own forward can evaluate: GPyTorch "
+                "slices the inputs of those, and a row is then no longer known to be itself. Add the noise in the "
+                "model's forward instead, as covar_module(x) + white_noise(x)."
+            ) from None
         return None
     ours = our_kernels(kernel)
     if not ours:

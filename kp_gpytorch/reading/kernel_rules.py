@@ -143,7 +143,7 @@ def _index(kernel: kernels.IndexKernel, inputs: Inputs) -> Reading:
 @rule(kernels.MultitaskKernel)
 def _multitask(kernel: kernels.MultitaskKernel, inputs: Inputs) -> Reading:
     data = read_forward(kernel.data_covar_module, inputs)
-    if data.tasks or data.slope is not None:
+    if data.tasks:
         raise UnreadableError
     if any(map(is_white, data.covariance.terms)):
         raise ValueError(
@@ -151,7 +151,7 @@ def _multitask(kernel: kernels.MultitaskKernel, inputs: Inputs) -> Reading:
             "MultitaskGaussianLikelihood(num_tasks, rank=num_tasks)."
         )
     tasks = tasks_on(inputs.width, kernel.task_covar_module.covar_matrix.to_dense())
-    return Reading(data.covariance.times(tasks), tasks=kernel.num_tasks)
+    return Reading(data.covariance.times(tasks), kernel.num_tasks, data.slope)
 
 
 @rule(kernels.LCMKernel)

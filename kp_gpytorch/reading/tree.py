@@ -81,7 +81,7 @@ class Reading(NamedTuple):
     covariance: Covariance
     #: Each input gives a row for each of this many tasks, whose number is a further column.
     tasks: int = 0
-    #: Each input gives two rows: its value, and its slope along this column.
+    #: Each of those is two rows: its value, and its slope along this column.
     slope: int | None = None
 
     @staticmethod
@@ -89,13 +89,19 @@ class Reading(NamedTuple):
         return Reading(Covariance.of(factors, parameters, inputs.width))
 
     def rows(self, x: Tensor) -> Tensor:
+        """For each input, the value of each task and then the slope of each."""
+        if not self.tasks and self.slope is None:
+            return x
+        by_task = x.unsqueeze(-2)
         if self.tasks:
-            return interleaved(x, torch.arange(self.tasks, dtype=x.dtype, device=x.device).unsqueeze(-1))
-        if self.slope is not None:
-            direction = x.new_tensor([[column == self.slope for column in range(x.shape[-1])]])
-            value_row, slope_row = with_slopes(x, 0 * direction, weight=1.0), with_slopes(x, direction, weight=0.0)
-            return torch.stack([value_row, slope_row], -2).flatten(-3, -2)
-        return x
+            by_task = concatenate_columns(
+                by_task, torch.arange(self.tasks, dtype=x.dtype, device=x.device).unsqueeze(-1)
+            )
+        if self.slope is None:
+            return by_task.flatten(-3, -2)
+        direction = x.new_tensor([[column == self.slope for column in range(by_task.shape[-1])]])
+        values, slopes = with_slopes(by_task, 0 * direction, weight=1.0), with_slopes(by_task, direction, weight=0.0)
+        return torch.cat([values, slopes], -2).flatten(-3, -2)
 
     def widened(self, width: int) -> Reading:
         """For a table that has grown to this width since it was read. The tasks' column stays the last."""
@@ -128,11 +134,6 @@ class Reading(NamedTuple):
 
 def is_white(term: Term) -> bool:
     return any(isinstance(factor, WhiteNoise) for factor in term)
-
-
-def interleaved(slow: Tensor, fast: Tensor) -> Tensor:
-    """Each row of ``slow`` beside each row of ``fast``."""
-    return concatenate_columns(slow.unsqueeze(-2), fast.unsqueeze(-3)).flatten(-3, -2)
 
 
 _Rule = TypeVar("_Rule", bound=Callable[..., Reading])

@@ -14,15 +14,18 @@ class Memory(Reporter):
     """The structure of the latest training inputs, and the warnings given so far.
 
     Inputs are recognised by value against a private copy, so no change in place can leave a stale entry.
-    Operators pass this object on by identity when linear_operator rebuilds them. Copies and pickles start empty.
+    Operators pass this object on by identity when linear_operator rebuilds them. Copies and pickles keep only
+    what the user asked for.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, neighbours: int | None = None) -> None:
         super().__init__()
+        #: The user allows an approximation with this many neighbours.
+        self.neighbours = neighbours
         self._entries: list[Layout] = []
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Memory, ()
+    def __reduce__(self) -> tuple[type, tuple[int | None]]:
+        return Memory, (self.neighbours,)
 
     def layout(self, x: Tensor) -> Layout:
         """What is known of these (*batch, n, d) inputs. It holds a copy of them that nothing will change."""

@@ -1,0 +1,86 @@
+"""Which points are near each other, found by evaluating the covariance, so that any kernel will do."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from kp_gpytorch.covariance.factors import SameRow
+from kp_gpytorch.covariance.features import OneTask, Tasks
+from kp_gpytorch.covariance.terms import Covariance, columns_of
+from kp_gpytorch.solvers.low_rank import evenly_chosen
+
+Floats = NDArray[np.float64]
+
+#: The logs of the steps that are tried along a column, as shares of its spread.
+_LOG_STEPS = np.log(2) * np.arange(-24, 4.5, 0.5)
+#: The steps start from this many of the points, since a kernel may differ from place to place.
+_ORIGINS = 8
+#: Below this share of the prior variance, a difference of covariances is rounding.
+_ROUNDING = 1e-14
+
+
+class Metric(NamedTuple):
+    """Distances are Euclidean once each of the ``columns`` is divided by its ``reach``."""
+
+    columns: tuple[int, ...]
+    #: The step along each column that changes the function by as much as crossing a neighbourhood does.
+    reach: Floats
+    #: The variance of that change.
+    change: float
+    #: The prior variance at a typical point.
+    variance: float
+
+    @staticmethod
+    @torch.no_grad()
+    def of(x: Tensor, covariance: Covariance, neighbours: int) -> Metric:
+        """For neighbourhoods that hold about ``neighbours`` of the (n, d) points."""
+        labels = columns_of([each for each in covariance.factors if isinstance(each, Tasks | OneTask | SameRow)])
+        columns = tuple(column for column in range(covariance.width) if column not in labels)
+        origins = evenly_chosen(x, _ORIGINS)[:, : covariance.width]
+        variance = max(float(covariance.variance_at(origins).mean()), 1e-100)
+        if not columns:
+            return Metric(columns, np.ones(0), variance, variance)
+        # Uniform points span this many standard deviations.
+        spread = 12**0.5 * x[:, columns].std(0).numpy(force=True)
+        spread[spread == 0] = 1.0
+        changes = np.maximum(_changes(origins, covariance, columns, spread), _ROUNDING * variance)
+        # A periodic kernel comes back, and its first rise is the one that counts.
+        log_changes = np.log(np.maximum.accumulate(changes, 1))
+        level = _level_holding(neighbours / len(x), log_changes)
+        return Metric(columns, spread * np.exp(_log_steps_to(level, log_changes)), np.exp(level), variance)
+
+    def place(self, x: Tensor) -> Floats:
+        """The coordinates of (m, d) points."""
+        return x[:, self.columns].numpy(force=True) / self.reach if self.columns else np.zeros((len(x), 1))
+
+    def distortion(self, other: Metric) -> float:
+        """The largest factor by which the two disagree on one column's length against another's."""
+        return float(np.exp(np.ptp(np.log(self.reach / other.reach)))) if self.columns else 1.0
+
+
+def _changes(origins: Tensor, covariance: Covariance, columns: tuple[int, ...], spread: Floats) -> Floats:
+    """The variance of f(x + step) - f(x), (columns, steps)."""
+    directions = np.eye(covariance.width)[list(columns)] * spread[:, None]
+    steps = origins.new_tensor(directions[:, None, None] * np.exp(_LOG_STEPS)[:, None, None])
+    ends = (origins + steps).flatten(0, -2)
+    starts = origins.repeat(len(ends) // len(origins), 1)
+    changes = covariance.variance_at(starts) + covariance.variance_at(ends) - 2 * covariance.paired(starts, ends)
+    return changes.view(len(columns), len(_LOG_STEPS), -1).mean(-1).numpy(force=True)
+
+
+def _log_steps_to(level: float | Floats, log_changes: Floats) -> Floats:
+    """For each column, the step that changes the function so much. It is the longest if none does."""
+    return np.array([np.interp(level, curve, _LOG_STEPS) for curve in log_changes])
+
+
+def _level_holding(share: float, log_changes: Floats) -> float:
+    """The log of the change across a box that holds this share of the points."""
+    # Near the top, all columns look alike.
+    levels = np.linspace(log_changes.min(), log_changes.max() - np.log(2), 200)
+    log_shares = np.minimum(_log_steps_to(levels, log_changes), 0).sum(0)
+    return float(np.interp(np.log(share), log_shares, levels))

@@ -6,16 +6,14 @@ The new points go from coarse to fine, and each is conditioned on its nearest ea
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from kp_gpytorch.backends.gradients import without_tape
-from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.neighbours.cells import Surroundings
-from kp_gpytorch.solvers.neighbours.local import Observed, cholesky, in_pieces, whitening
+from kp_gpytorch.solvers.neighbours.local import FILLER_NOISE, Seen, cholesky, in_pieces, whitening
 from kp_gpytorch.solvers.neighbours.plan import Plan
 from kp_gpytorch.solvers.neighbours.root import SparseRoot, SparseWhitening
 from kp_gpytorch.solvers.neighbours.search import NOBODY, Ordered, coarse_to_fine
@@ -26,34 +24,18 @@ _JITTER = 1e-11
 _DATA_SHARE = 3
 
 
-class Seen(NamedTuple):
-    """The training rows as new points see them: through some of the terms, or with gradients of their own."""
-
-    observed: Observed
-    x: Tensor
-    covariance: Covariance
-
-    @property
-    def requires_grad(self) -> bool:
-        return self.x.requires_grad or self.covariance.requires_grad
-
-    def split(self, new: Tensor, neighbours: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
-        """For (cells, points, d) new points: their features, and the rest of their covariance with the neighbours."""
-        own = self.observed.knots.features(new.flatten(0, 1), self.covariance).unflatten(0, new.shape[:2])
-        return own, self.covariance.between(new, self.x[neighbours]) - own @ features.mT
-
-
 class JointSolver(SparseRoot):
-    """At (m, d) points. ``uncertainty`` whitens loadings on the knots by the knots' posterior."""
+    """At (m, d) points, with ``count`` neighbours among them. ``uncertainty`` whitens loadings by the knots' posterior."""
 
-    def __init__(self, x: Tensor, noise: Tensor, seen: Seen, plan: Plan, uncertainty: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, x: Tensor, noise: Tensor, seen: Seen, plan: Plan, count: int, uncertainty: Callable[[Tensor], Tensor]) -> None:
         self._x, self._noise, self._seen, self._plan, self._uncertainty = x, noise, seen, plan, uncertainty
+        self._count = count
 
     def _whitening_and_low_rank(self) -> tuple[SparseWhitening, Tensor]:
-        plan, device, count = self._plan, self._x.device, self._plan.sizes.neighbours
+        plan, device, count = self._plan, self._x.device, self._count
         points = plan.metric.place(self._x)
         lists = torch.as_tensor(Ordered(points, coarse_to_fine(points), 1).groups(count), device=device)
-        surroundings = Surroundings(plan.ordered.points, plan.coarse_first, _DATA_SHARE * count)
+        surroundings = Surroundings(plan.points, plan.coarse_first, _DATA_SHARE * count)
         results = []
         for part in with_progress(in_pieces(lists, self._seen.observed.rank), "Drawing"):
             data = torch.as_tensor(surroundings.around(points[part[:, -1].numpy(force=True)]), device=device)
@@ -68,7 +50,7 @@ class JointSolver(SparseRoot):
         of_data, features = seen.observed.local(data)
         own, cross = seen.split(new, data, features)
         noise = self._noise.expand(len(self._x), 1)[lists, 0] + _JITTER * self._plan.metric.variance
-        of_new = seen.covariance.between(new, new) - own @ own.mT + noise.where(lists != NOBODY, 1e100).diag_embed()
+        of_new = seen.covariance.between(new, new) - own @ own.mT + noise.where(lists != NOBODY, FILLER_NOISE).diag_embed()
         matrices = torch.cat([torch.cat([of_data, cross.mT], -1), torch.cat([cross, of_new], -1)], -2)
         on_data, on_new = whitening(cholesky(matrices), 1).split([data.shape[1], lists.shape[1]], -1)
         return on_new, on_data @ features + on_new @ own

@@ -18,7 +18,7 @@ from kp_gpytorch.solvers.neighbours.search import NOBODY
 #: The knots get this share of their variance as noise. That moves a little from one part to the other, and no more.
 _KNOT_JITTER = 1e-9
 #: A row that only fills a list has so much noise that it tells nothing.
-_FILLER_NOISE = 1e100
+FILLER_NOISE = 1e100
 #: The entries of the local matrices in one piece on the CPU, so that a kernel's temporaries stay in the cache.
 _CACHED_ENTRIES = 2**17
 
@@ -94,5 +94,22 @@ class Observed(NamedTuple):
             features = self.knots.features(self.x[distinct], self.covariance)
             features = features.index_select(0, places.flatten()).view(*lists.shape, -1)
             matrices = torch.baddbmm(matrices, features, features.mT, alpha=-1)
-        noise = self.noise[lists, 0].where(lists != NOBODY, _FILLER_NOISE)
+        noise = self.noise[lists, 0].where(lists != NOBODY, FILLER_NOISE)
         return matrices + noise.diag_embed(), features
+
+
+class Seen(NamedTuple):
+    """The training rows as new points see them: through some of the terms, or with gradients of their own."""
+
+    observed: Observed
+    x: Tensor
+    covariance: Covariance
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.x.requires_grad or self.covariance.requires_grad
+
+    def split(self, new: Tensor, neighbours: Tensor, features: Tensor) -> tuple[Tensor, Tensor]:
+        """For (cells, points, d) new points: their features, and the rest of their covariance with the neighbours."""
+        own = self.observed.knots.features(new.flatten(0, 1), self.covariance).unflatten(0, new.shape[:2])
+        return own, self.covariance.between(new, self.x[neighbours]) - own @ features.mT

@@ -1,171 +1,91 @@
-"""Chooses the neighbours and the rank of the global part, and decides when to choose them again."""
+"""The sizes that follow from the user's one number, and the neighbours of some points at each of them."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from kp_gpytorch.covariance.features import OneTask, Tasks
-from kp_gpytorch.solvers.neighbours.local import Knots, Observed, cholesky, in_pieces, log_variances
+from kp_gpytorch.solvers.neighbours.local import Knots, Observed
 from kp_gpytorch.solvers.neighbours.metric import Metric
-from kp_gpytorch.solvers.neighbours.search import NOBODY, Ordered, coarse_to_fine
+from kp_gpytorch.solvers.neighbours.search import Ordered, Rows, coarse_to_fine
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.structure.layout import reusable_tensors
 
-#: Training keeps its neighbours until the lengthscales have moved by this factor against each other.
-MAX_DISTORTION = 1.5
-#: It keeps its rank until the signal has moved by this factor against the noise.
-MAX_DRIFT = 2.0
-#: With 30 neighbours, each knot must save this much KL divergence for each point.
-_KNOT_PRICE = 2e-5
-#: A rank that is in use stays unless another is better by the price of this many knots.
-_LOYALTY = 40
-#: The plans that are kept for one set of inputs hold at most this many points in all. A batch needs several.
-_KEPT_POINTS, _KEPT_PLANS = 2 * 10**6, 64
+
+class Effort(NamedTuple):
+    #: The training points that share one factorisation.
+    group: int
+    #: Their neighbours.
+    shared: int
+    #: That of the global part.
+    rank: int
+    #: The neighbours of a new point.
+    predicting: int
 
 
-class Sizes(NamedTuple):
-    """All that follows from the user's one number."""
+class Efforts(NamedTuple):
+    """What may be spent on a problem, cheapest first."""
 
     neighbours: int
+    size: int
 
     @staticmethod
-    def of(problem: Problem) -> Sizes:
+    def of(problem: Problem) -> Efforts:
         """Tasks share their places, so they need more rows to reach as far."""
         factors = problem.covariance.factors
         counts = [each.count for each in factors if isinstance(each, Tasks)]
         tasks = max(1, *counts, len({each.task for each in factors if isinstance(each, OneTask)}))
-        return Sizes(min(round((problem.memory.neighbours or 1) * min(tasks, 4) ** 0.5), problem.size))
+        return Efforts(round((problem.memory.neighbours or 1) * min(tasks, 4) ** 0.5), problem.size)
+
+    def _times(self, width: int, rank: int, predicting: int = 0) -> Effort:
+        count = self.neighbours
+        sizes = width * -(-count // 3), width * 5 * count // 3, rank * count, predicting * count
+        return Effort(*(min(each, self.size) for each in sizes))
 
     @property
-    def group(self) -> int:
-        """The points that share one factorisation in training."""
-        return -(-self.neighbours // 3)
+    def training(self) -> list[Effort]:
+        return [self._times(width, rank) for width, rank in ((1, 0), (2, 0), (1, 2), (4, 0), (2, 8), (4, 8))]
 
     @property
-    def shared(self) -> int:
-        """The neighbours of such a group."""
-        return 5 * self.neighbours // 3
-
-    @property
-    def ranks(self) -> tuple[int, ...]:
-        """Those that training may give the global part."""
-        return 0, 2 * self.neighbours, 8 * self.neighbours
-
-    @property
-    def predicting(self) -> int:
-        """The neighbours of a new point, and the rank of the global part in predictions."""
-        return 8 * self.neighbours
+    def predicting(self) -> list[Effort]:
+        """A prediction is made once, so it can afford more."""
+        return [self._times(2, 8, 8), self._times(4, 24, 20)]
 
 
-class Signal(NamedTuple):
-    """The logs of the prior variance and of the change across a neighbourhood, both over the noise."""
-
-    variance: float
-    change: float
-
-    @staticmethod
-    def of(metric: Metric, noise: Tensor) -> Signal:
-        typical = float(noise.detach().median()) + 1e-12 * metric.variance
-        return Signal(math.log(metric.variance / typical), math.log(metric.change / typical))
-
-    def is_near(self, other: Signal) -> bool:
-        return all(abs(ours - theirs) < math.log(MAX_DRIFT) for ours, theirs in zip(self, other))
-
-
-@dataclass(eq=False)
 class Plan:
-    """The order and the neighbours of some points under one metric."""
+    """The order and the neighbours of (n, d) points under one metric. Each is found when it is first needed."""
 
-    metric: Metric
-    sizes: Sizes
-    x: Tensor
-    #: The ranks that were chosen so far, the latest used first.
-    ranks: list[tuple[Signal, int]] = field(default_factory=list)
-
-    @cached_property
-    def coarse_first(self) -> np.ndarray:
-        return coarse_to_fine(self.metric.place(self.x))
+    def __init__(self, x: Tensor, metric: Metric) -> None:
+        self.metric, self.points, self._device = metric, metric.place(x), x.device
+        self._ordered: dict[int, Ordered] = {}
+        self._groups: dict[tuple[int, int], Tensor] = {}
 
     @cached_property
-    def ordered(self) -> Ordered:
-        return Ordered(self.metric.place(self.x), self.coarse_first, self.sizes.group)
+    def coarse_first(self) -> Rows:
+        return coarse_to_fine(self.points)
 
-    @cached_property
-    def groups(self) -> Tensor:
+    def ordered(self, group: int) -> Ordered:
+        if group not in self._ordered:
+            self._ordered[group] = Ordered(self.points, self.coarse_first, group)
+        return self._ordered[group]
+
+    def groups(self, effort: Effort) -> Tensor:
         """(groups, rows): the shared neighbours, and then the members."""
-        return self._tensor(self.ordered.groups(self.sizes.shared))
+        key = effort.group, effort.shared
+        if key not in self._groups:
+            self._groups[key] = self.on_device(self.ordered(effort.group).groups(effort.shared))
+        return self._groups[key]
 
-    def _tensor(self, rows: np.ndarray) -> Tensor:
+    def on_device(self, rows: Rows) -> Tensor:
         with reusable_tensors():
-            return torch.as_tensor(rows, device=self.x.device)
+            return torch.as_tensor(rows, device=self._device)
 
     def observed(self, problem: Problem, rank: int) -> Observed:
         """The problem's rows, with the coarsest as knots."""
         x = problem.x.double()
-        knots = Knots.at(x[self._tensor(self.coarse_first[:rank])], problem.covariance)
+        knots = Knots.at(x[self.on_device(self.coarse_first[:rank])], problem.covariance)
         return Observed(x, problem.noise.expand(len(x), 1), problem.covariance, knots)
-
-    @torch.no_grad()
-    def divergences(self, problem: Problem, ranks: tuple[int, ...], samples: int, more: int) -> list[float]:
-        """For each rank, the KL divergence for each point, from what ``more`` neighbours tell some sample groups.
-
-        With a global part it is that of the rest alone, which is an upper bound.
-        """
-        wanted = np.unique(((np.arange(samples) + 0.5) * len(self.ordered.members) / samples).astype(np.int64))
-        usual, wide = (self._tensor(self.ordered.groups(count, wanted)) for count in (self.sizes.shared, more))
-        size = self.sizes.group
-
-        def logdet(observed: Observed, lists: Tensor) -> Tensor:
-            parts = in_pieces(lists, observed.rank)
-            return torch.cat([log_variances(cholesky(observed.local(part)[0]), part[:, -size:]) for part in parts]).sum()
-
-        points = int((usual[:, -size:] != NOBODY).sum())
-        splits = [self.observed(problem, rank) for rank in ranks]
-        return [max(0.0, float(logdet(each, usual) - logdet(each, wide)) / (2 * points)) for each in splits]
-
-    def rank_for(self, problem: Problem, signal: Signal, before: int | None) -> int:
-        """The global part runs where it saves more divergence than its price."""
-        known = next((each for each in self.ranks if each[0].is_near(signal)), None)
-        if known is None:
-            ranks, price = self.sizes.ranks, _KNOT_PRICE * (30 / self.sizes.neighbours) ** 3
-            divergences = self.divergences(problem, ranks, 32, min(4 * self.sizes.shared, problem.size))
-            losses = [each + price * (rank - _LOYALTY * (rank == before)) for rank, each in zip(ranks, divergences)]
-            known = signal, ranks[int(np.argmin(losses))]
-        self.ranks = [known, *(each for each in self.ranks if each is not known)][:_KEPT_PLANS]
-        return known[1]
-
-
-def _kept(problem: Problem, purpose: str, sizes: Sizes) -> list[Plan]:
-    """The plans for these inputs, the latest used first."""
-    return problem.layout.once((purpose, problem.covariance.terms, sizes), list)
-
-
-def _plan_within(distortion: float, kept: list[Plan], problem: Problem, metric: Metric, sizes: Sizes) -> Plan:
-    plan = next((each for each in kept if each.metric.distortion(metric) <= distortion), None)
-    plan = plan or Plan(metric, sizes, problem.layout.once("in float64", problem.layout.x.double))
-    kept[:] = [plan, *(each for each in kept if each is not plan)][: min(_KEPT_PLANS, 1 + _KEPT_POINTS // problem.size)]
-    return plan
-
-
-def training_plan(problem: Problem) -> tuple[Plan, int]:
-    """And the rank. Both outlast small steps of the parameters, so an optimiser ends on one smooth function."""
-    sizes = Sizes.of(problem)
-    metric, kept = Metric.of(problem.x.double(), problem.covariance, sizes.shared), _kept(problem, "training", sizes)
-    before = next((plan.ranks[0][1] for plan in kept if plan.ranks), None)
-    plan = _plan_within(MAX_DISTORTION, kept, problem, metric, sizes)
-    return plan, plan.rank_for(problem, Signal.of(metric, problem.noise), before)
-
-
-def predicting_plan(problem: Problem) -> Plan:
-    """It follows from the parameters alone, so a model predicts the same however it came by them."""
-    sizes = Sizes.of(problem)
-    metric, kept = Metric.of(problem.x.double(), problem.covariance, sizes.shared), _kept(problem, "predicting", sizes)
-    kept[:] = [plan for plan in kept if np.array_equal(plan.metric.reach, metric.reach)]
-    return _plan_within(1.0, kept, problem, metric, sizes)

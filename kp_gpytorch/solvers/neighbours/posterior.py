@@ -17,9 +17,10 @@ from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.batches import each_member
 from kp_gpytorch.solvers.neighbours.cells import Surroundings
-from kp_gpytorch.solvers.neighbours.joint import JointSolver, Seen
-from kp_gpytorch.solvers.neighbours.local import Observed, cholesky
-from kp_gpytorch.solvers.neighbours.plan import predicting_plan
+from kp_gpytorch.solvers.neighbours.joint import JointSolver
+from kp_gpytorch.solvers.neighbours.local import Observed, Seen, cholesky
+from kp_gpytorch.solvers.neighbours.plan import Efforts
+from kp_gpytorch.solvers.neighbours.choice import for_predicting
 from kp_gpytorch.solvers.neighbours.search import NOBODY
 from kp_gpytorch.solvers.neighbours.sums import knots_factor, whitened_sums
 from kp_gpytorch.solvers.problem import Problem
@@ -45,11 +46,10 @@ class Kriging(NamedTuple):
 class NeighbourPosterior(Posterior):
     """Covariances are those of the predictor's errors, so they are positive semi-definite across any calls."""
 
-    def __init__(self, problem: Problem, subset: TermSubset, neighbours: int | None = None, rank=None) -> None:
-        self._problem, self.plan = problem, predicting_plan(problem)
-        self._count = neighbours or self.plan.sizes.predicting
+    def __init__(self, problem: Problem, subset: TermSubset) -> None:
+        self._problem, (self._plan, self._effort, _) = problem, for_predicting(problem)
         with torch.enable_grad():
-            self._observed = observed = self.plan.observed(problem, rank or self.plan.sizes.predicting)
+            self._observed = observed = self._plan.observed(problem, self._effort.rank)
         x, covariance = problem.live or (problem.x, problem.covariance)
         self._seen = Seen(observed, x.double(), covariance if subset is None else covariance.only(subset))
         self._is_constant = not (problem.x.requires_grad or problem.noise.requires_grad or problem.covariance.requires_grad)
@@ -58,13 +58,13 @@ class NeighbourPosterior(Posterior):
 
     @cached_property
     def _surroundings(self) -> Surroundings:
-        return Surroundings(self.plan.ordered.points, self.plan.coarse_first, self._count)
+        return Surroundings(self._plan.points, self._plan.coarse_first, self._effort.predicting)
 
     @torch.enable_grad()
     def _knot_means(self, columns: Tensor) -> Tensor:
         """The posterior means of u for (n, k) observations. The same pass gives its precision."""
-        observed, plan, rank = self._observed, self.plan, self._observed.rank
-        gram = whitened_sums(observed, plan.groups, plan.sizes.group, columns, self._problem.is_torch_only).gram
+        effort, rank, is_plain = self._effort, self._observed.rank, self._problem.is_torch_only
+        gram = whitened_sums(self._observed, self._plan.groups(effort), effort.group, columns, is_plain).gram
         lower = knots_factor(gram[:rank, :rank])
         self._known_lower = lower.detach() if self._is_constant else lower
         return torch.cholesky_solve(gram[:rank, rank:], lower)
@@ -80,7 +80,7 @@ class NeighbourPosterior(Posterior):
         """The rows' products are the covariances that the global part leaves."""
         return torch.linalg.solve_triangular(self._precision_lower, loadings.mT, upper=False).mT
 
-    def krige(self, x: Tensor, neighbours: Tensor) -> Kriging:
+    def _krige(self, x: Tensor, neighbours: Tensor) -> Kriging:
         """For (cells, points, d) new points and each cell's neighbours. The results have a row for each point."""
         if self._is_constant:
             lower, features = self._kept_factors(neighbours.numpy(force=True).tobytes(), len(neighbours))
@@ -97,10 +97,10 @@ class NeighbourPosterior(Posterior):
         """What ``read`` takes from the kriging of (m, d) points, piece by piece."""
         if not len(x):
             return [part[:0] for part in self._at(self._observed.x[:1], read)]
-        cells, results = self._surroundings.cells(self.plan.metric.place(x)), []
+        cells, results = self._surroundings.cells(self._plan.metric.place(x)), []
 
         def piece(points: Tensor, neighbours: Tensor, is_real: Tensor) -> list[Tensor]:
-            return [part[is_real] for part in read(self.krige(points, neighbours))]
+            return [part[is_real] for part in read(self._krige(points, neighbours))]
 
         is_tracked = x.requires_grad or self._seen.requires_grad or not self._is_constant
         spares_tape = is_tracked and torch.is_grad_enabled() and len(cells) > _TAPED_PIECES
@@ -164,7 +164,7 @@ class NeighbourPosterior(Posterior):
             return None
         if batch_of(x, noise):
             return each_member(self.joint, x, noise)
-        return JointSolver(x, noise, self._seen, self.plan, self._uncertainty)
+        return JointSolver(x, noise, self._seen, self._plan, Efforts.of(self._problem).neighbours, self._uncertainty)
 
 
 def _factors(observed: Observed, neighbours: Tensor) -> tuple[Tensor, Tensor]:

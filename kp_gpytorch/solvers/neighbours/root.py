@@ -75,7 +75,7 @@ class SparseWhitening:
 class SparseRoot(Solver):
     """Its root is W⁻¹(I + V(I + C)⁻¹Vᵀ), where CCᵀ = I + VᵀV. Subclasses give W and V when they are first needed."""
 
-    method, structure, has_root = "neighbours", "scattered", True
+    method, has_root = "neighbours", True
 
     def _whitening_and_low_rank(self) -> tuple[SparseWhitening, Tensor]:
         raise NotImplementedError

@@ -1,4 +1,4 @@
-"""The solver, and the route that leads to it."""
+"""The solver for the training rows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 from kp_gpytorch.backends.gradients import without_tape
 from kp_gpytorch.solvers.base import Posterior, TermSubset, lazy
 from kp_gpytorch.solvers.neighbours.local import Observed, cholesky, in_pieces, whitening
-from kp_gpytorch.solvers.neighbours.plan import Plan, training_plan
+from kp_gpytorch.solvers.neighbours.choice import Choice, for_training
 from kp_gpytorch.solvers.neighbours.posterior import NeighbourPosterior
 from kp_gpytorch.solvers.neighbours.root import SparseRoot, SparseWhitening
 from kp_gpytorch.solvers.neighbours.sums import knots_factor, whitened_sums
@@ -27,21 +27,20 @@ class NeighbourSolver(SparseRoot):
         self.problem = problem
 
     @cached_property
-    def plan_and_rank(self) -> tuple[Plan, int]:
-        return training_plan(self.problem)
+    def choice(self) -> Choice:
+        return for_training(self.problem)
 
     @lazy
     def _observed(self) -> Observed:
-        plan, rank = self.plan_and_rank
-        return plan.observed(self.problem, rank)
+        return self.choice.plan.observed(self.problem, self.choice.effort.rank)
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         residual = target if mean is None else target - mean
         columns = residual.movedim(-2, 0).flatten(1)
         if columns.shape[1] > _MAX_SUMMED_COLUMNS:
             return super().inv_quad_logdet(residual)
-        plan, rank = self.plan_and_rank[0], self._observed.rank
-        logdet, gram = whitened_sums(self._observed, plan.groups, plan.sizes.group, columns, self.problem.is_torch_only)
+        (plan, effort, _), rank = self.choice, self._observed.rank
+        logdet, gram = whitened_sums(self._observed, plan.groups(effort), effort.group, columns, self.problem.is_torch_only)
         # Woodbury's identity adds the global part.
         lower = knots_factor(gram[:rank, :rank])
         explained = torch.linalg.solve_triangular(lower, gram[:rank, rank:], upper=False).square().sum(0)
@@ -49,16 +48,16 @@ class NeighbourSolver(SparseRoot):
         return quadratic, logdet + 2 * lower.diagonal().log().sum()
 
     def _whitening_and_low_rank(self) -> tuple[SparseWhitening, Tensor]:
-        plan, observed = self.plan_and_rank[0], self._observed
+        (plan, effort, _), observed = self.choice, self._observed
 
         def piece(lists: Tensor) -> tuple[Tensor, Tensor]:
             matrices, features = observed.local(lists)
-            weights = whitening(cholesky(matrices), plan.sizes.group)
+            weights = whitening(cholesky(matrices), effort.group)
             return weights, weights @ features
 
-        results = [without_tape(piece, lists) for lists in in_pieces(plan.groups, observed.rank)]
+        results = [without_tape(piece, lists) for lists in in_pieces(plan.groups(effort), observed.rank)]
         weights, low_rank = (torch.cat(parts) for parts in zip(*results))
-        sparse = SparseWhitening(plan.groups, weights)
+        sparse = SparseWhitening(plan.groups(effort), weights)
         return sparse, sparse.by_row(low_rank)
 
     def posterior(self, subset: TermSubset = None) -> Posterior:

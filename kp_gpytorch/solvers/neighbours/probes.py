@@ -1,0 +1,62 @@
+"""How far an effort is from exact, judged by what many more neighbours would tell a few sample points.
+
+Both figures are expectations under the model, so they need no targets, and no pass over the data.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kp_gpytorch.solvers.neighbours.cells import Surroundings
+from kp_gpytorch.solvers.neighbours.local import Seen, cholesky, in_pieces, log_variances
+from kp_gpytorch.solvers.neighbours.plan import Effort, Plan
+from kp_gpytorch.solvers.neighbours.search import NOBODY, Rows
+from kp_gpytorch.solvers.problem import Problem
+
+
+def _spread_over(total: int, count: int) -> Rows:
+    return np.unique(((np.arange(count) + 0.5) * total / count).astype(np.int64))
+
+
+@torch.no_grad()
+def divergence(problem: Problem, plan: Plan, effort: Effort, samples: int, more: int) -> float:
+    """The KL divergence for each point, from ``samples`` groups that get ``more`` neighbours.
+
+    It is half the excess of the log-determinant. With a global part that of the rest is taken, an upper bound.
+    """
+    ordered, observed = plan.ordered(effort.group), plan.observed(problem, effort.rank)
+    wanted = _spread_over(len(ordered.members), samples)
+
+    def logdet(count: int) -> float:
+        parts = in_pieces(plan.on_device(ordered.groups(min(count, problem.size), wanted)), effort.rank)
+        logs = [log_variances(cholesky(observed.local(part)[0]), part[:, -effort.group :]) for part in parts]
+        return float(torch.cat(logs).sum())
+
+    excess = logdet(effort.shared) - logdet(more)
+    return max(0.0, excess / (2 * np.count_nonzero(ordered.members[wanted] != NOBODY)))
+
+
+@torch.no_grad()
+def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more: int) -> float:
+    """The root mean square, in posterior standard deviations, at ``samples`` training points that are held out.
+
+    The variance of the shift is that which the further neighbours explain.
+    """
+    observed = plan.observed(problem, effort.rank)
+    seen = Seen(observed, observed.x, observed.covariance)
+    held_out = plan.coarse_first[_spread_over(problem.size, samples)]
+    around = Surroundings(plan.points, plan.coarse_first, more).around(plan.points[held_out])
+    lists = np.concatenate([np.where(around == held_out[:, None], NOBODY, around), held_out[:, None]], 1)
+    # About what the knots' values leave uncertain, since each is known from its share of the data.
+    of_knots = observed.noise.median() * effort.rank / problem.size + 1e-12 * plan.metric.variance
+
+    def squared_shifts(part: Tensor) -> Tensor:
+        neighbours, x = part[:, :-1], observed.x[part[:, -1:]]
+        matrices, features = observed.local(neighbours)
+        own, cross = seen.split(x, neighbours, features)
+        explained = torch.linalg.solve_triangular(cholesky(matrices), cross.mT, upper=False).square()
+        left = observed.covariance.variance_at(x) - own.square().sum(-1) - explained.sum(1)
+        return explained[:, effort.predicting :].sum(1) / (left.clamp(min=0) + of_knots)
+
+    parts = in_pieces(plan.on_device(lists), effort.rank)
+    return float(torch.cat(list(map(squared_shifts, parts))).mean().sqrt())

@@ -1,0 +1,59 @@
+"""The route of the neighbours, and the user's request for it."""
+
+from numbers import Integral
+
+from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.dense_route import cholesky_cost
+from kp_gpytorch.solvers.neighbours.plan import Efforts
+from kp_gpytorch.solvers.neighbours.solver import NeighbourSolver
+from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.transforms import under_transform
+
+#: Seconds for one entry of a group's matrix, for each factor.
+_ENTRY = 1e-8
+#: Its least cost as a share of dense Cholesky's. `selection` weighs an estimate five times, so it just beats that.
+_SHARE_OF_DENSE = 1 / 6
+
+
+def checked_neighbours(neighbours: object) -> int | None:
+    """The ``neighbours`` argument of `accelerate`."""
+    if neighbours is None:
+        return None
+    advice = "30 suits most data, and None approximates nothing."
+    if isinstance(neighbours, bool) or not isinstance(neighbours, Integral):
+        raise TypeError(f"neighbours must be an integer or None, not {neighbours!r}. {advice}")
+    if int(neighbours) < 1:
+        raise ValueError(f"neighbours must be at least 1, not {neighbours}. {advice}")
+    return int(neighbours)
+
+
+class NeighbourRoute(Route):
+    """It stands in for dense Cholesky, and never for an exact route that is much quicker than that."""
+
+    name, serves, is_exact, overhead = "neighbours", Work.ALL & ~Work.CROSS, False, 3e-3
+
+    def refusal(self, problem: Problem, job: Job) -> str | None:
+        if problem.memory.neighbours is None:
+            return "To approximate in linear time, call kp_gpytorch.accelerate(model, neighbours=30)."
+        if under_transform():
+            return "The neighbours do not run under torch.func or forward mode. Use torch.autograd."
+        return None if problem.size and min(problem.ranges.least_scale, problem.ranges.least_noise) >= 0 else ""
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        efforts, size, factors = Efforts.of(problem), problem.size, max(1, len(problem.covariance.factors))
+        least, most = efforts.training[0], efforts.training[-1]
+        rows = least.shared + least.group
+        own = size * rows**2 / least.group * _ENTRY * factors
+        passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
+        seconds = passes * max(own, _SHARE_OF_DENSE * cholesky_cost(size, 1, factors).seconds)
+
+        # A root keeps each row's weights and features. The rest keeps little but the lists of neighbours.
+        is_streamed = job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.MEAN | Work.VARIANCE | Work.JOINT
+        kept = 64 + 4 * problem.x.shape[-1] if is_streamed else 3 * (most.shared + most.group + most.rank)
+        widest = cholesky_cost(min(size, 3 * efforts.predicting[-1].predicting), 1, factors).bytes
+        drawn = 3 * (efforts.neighbours + efforts.predicting[0].rank) * job.new_points * (job.work is Work.JOINT)
+        return Cost(seconds, 8 * (size * kept + drawn) + widest)
+
+    def solver(self, problem: Problem, job: Job) -> Solver:
+        return NeighbourSolver(problem)

@@ -12,9 +12,11 @@ from kp_gpytorch.solvers.neighbours.metric import Floats
 from kp_gpytorch.solvers.neighbours.search import NOBODY, Rows, Tree, best_distinct
 
 #: Each further tree holds this many times fewer of the points, the coarsest.
-THINNING = 6
-FAR = 6
-LATTICE = 1.4
+_THINNING = 6
+#: The full tree gives this many times more neighbours than each further one.
+_NEAR_TO_FAR = 6
+#: The most that a lattice cell's diagonal may be, over the radius that holds a quarter of the neighbours.
+_DIAGONAL = 1.4
 #: The most points in one cell, and the most entries that the matrices of one piece have.
 _CELL_POINTS, _PIECE_ENTRIES = 256, 2**19
 
@@ -22,43 +24,47 @@ _CELL_POINTS, _PIECE_ENTRIES = 256, 2**19
 class Surroundings:
     """The nearest points, and some from further and further away, which reach past a cluster or across a gap."""
 
-    def __init__(self, points: Floats, coarse_first: Rows, count: int) -> None:
-        self.count = min(count, len(points))
+    def __init__(self, points: Floats, coarse_first: Rows) -> None:
         self._trees = [Tree(points, coarse_first)]
-        while (size := len(self._trees[-1]) // THINNING) > self.count:
+        while (size := len(self._trees[-1]) // _THINNING) > 1:
             self._trees.append(Tree(points, coarse_first[:size]))
 
-    def around(self, points: Floats) -> Rows:
-        """(m, count)"""
-        nearest, *thinned = self._trees
-        lists = [nearest.nearest(points, self.count)[1]]
-        lists += [tree.nearest(points, 1 + self.count // FAR)[1] for tree in thinned]
-        ranks = np.concatenate([np.arange(each.shape[1]) * (FAR if level else 1) for level, each in enumerate(lists)])
-        return best_distinct(np.concatenate(lists, 1), ranks[None], self.count)
+    def around(self, points: Floats, count: int) -> Rows:
+        """(m, count), or all the rows if there are fewer."""
+        nearest, count = self._trees[0], min(count, len(self._trees[0]))
+        thinned = [tree for tree in self._trees[1:] if len(tree) > count // 2]
+        lists = [nearest.nearest(points, count)[1]]
+        lists += [tree.nearest(points, 1 + count // _NEAR_TO_FAR)[1] for tree in thinned]
+        ranks = np.concatenate(
+            [np.arange(each.shape[1]) * (_NEAR_TO_FAR if level else 1) for level, each in enumerate(lists)]
+        )
+        return best_distinct(np.concatenate(lists, 1), ranks[None], count)
 
-    def _anchors(self, points: Floats) -> Floats:
-        parts = np.array_split(points, 1 + len(points) * self.count // _PIECE_ENTRIES // 16)
-        radius = np.concatenate([self._trees[0].nearest(part, 1 + self.count // 4)[0][:, -1:] for part in parts])
-        spacing = np.exp2(np.floor(np.log2(LATTICE * radius / points.shape[1] ** 0.5 + 1e-9)))
+    def anchors(self, points: Floats, count: int) -> Floats:
+        parts = np.array_split(points, 1 + len(points) * count // _PIECE_ENTRIES // 16)
+        radius = np.concatenate([self._trees[0].nearest(part, 1 + count // 4)[0][:, -1:] for part in parts])
+        spacing = np.exp2(np.floor(np.log2(_DIAGONAL * radius / points.shape[1] ** 0.5 + 1e-9)))
         return np.round(points / spacing) * spacing
 
-    def cells(self, points: Floats) -> list[tuple[Floats, Rows]]:
+    def cells(self, points: Floats, count: int) -> list[tuple[Floats, Rows]]:
         """In pieces: the anchors of some cells, and the numbers of each one's points, filled up with `NOBODY`."""
-        anchors, anchor_of = np.unique(self._anchors(points), axis=0, return_inverse=True)
+        anchors, anchor_of = np.unique(self.anchors(points, count), axis=0, return_inverse=True)
         order = np.argsort(anchor_of.ravel(), kind="stable")
         sorted_anchors = anchor_of.ravel()[order]
         place = np.arange(len(order)) - np.searchsorted(sorted_anchors, sorted_anchors)
         starts = np.flatnonzero(place % _CELL_POINTS == 0)
-        counts = np.diff(starts, append=len(order))
+        sizes = np.diff(starts, append=len(order))
         found = []
-        for piece in _alike(counts, max(1, _PIECE_ENTRIES // self.count**2)):
-            slots = np.arange(counts[piece].max())
+        for piece in _alike(sizes, max(1, _PIECE_ENTRIES // count**2)):
+            slots = np.arange(sizes[piece].max())
             numbers = order.take(starts[piece, None] + slots, mode="clip")
-            found.append((anchors[sorted_anchors[starts[piece]]], np.where(slots < counts[piece, None], numbers, NOBODY)))
+            found.append(
+                (anchors[sorted_anchors[starts[piece]]], np.where(slots < sizes[piece, None], numbers, NOBODY))
+            )
         return found
 
 
-def _alike(counts: Rows, most: int) -> list[Rows]:
-    """The cells in pieces of about equal counts, so that little is filled up. Close cells stay together."""
-    order = np.argsort(np.log2(counts).astype(np.int64) // 2, kind="stable")
+def _alike(sizes: Rows, most: int) -> list[Rows]:
+    """The cells in pieces of about equal sizes, so that little is filled up. Close cells stay together."""
+    order = np.argsort(np.log2(sizes).astype(np.int64) // 2, kind="stable")
     return np.array_split(order, -(-len(order) // most))

@@ -75,7 +75,7 @@ def _training_effort(problem: Problem, plan: Plan, efforts: Efforts, in_use: Eff
     """The cheapest that meets the aim, or else the cheapest that is about as good as any."""
     aim, found = _DIVERGENCE * (30 / efforts.neighbours) ** 2, {}
     for effort in efforts.training:
-        samples = max(10, 10 * efforts.neighbours // effort.group)
+        samples = max(8, 10 * efforts.neighbours // effort.group)
         found[effort] = divergence(problem, plan, effort, samples, 3 * effort.shared)
         if in_use is not None:
             # Each change is a small jump in the likelihood, so a close call goes to the effort in use.
@@ -92,6 +92,8 @@ def for_predicting(problem: Problem) -> Choice:
     kept[:] = [each for each in kept if each.signal == signal and np.array_equal(each.plan.metric.reach, metric.reach)]
     plan = kept[0].plan if kept else Plan(problem.x.double(), metric)
     usual, thorough = efforts.predicting
-    is_enough = mean_shift(problem, plan, usual, 16, 5 * usual.predicting // 2) <= _SHIFT * (30 / efforts.neighbours) ** 2
+    is_enough = (
+        mean_shift(problem, plan, usual, 16, 5 * usual.predicting // 2) <= _SHIFT * (30 / efforts.neighbours) ** 2
+    )
     kept[:] = [Choice(plan, usual if is_enough else thorough, signal)]
     return kept[0]

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.backends.gradients import without_tape
+from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.progress import with_progress
-from kp_gpytorch.solvers.neighbours.cells import Surroundings
-from kp_gpytorch.solvers.neighbours.local import FILLER_NOISE, Seen, cholesky, in_pieces, whitening
+from kp_gpytorch.solvers.neighbours.local import FILLER_NOISE, Seen, cholesky, whitening
 from kp_gpytorch.solvers.neighbours.plan import Plan
 from kp_gpytorch.solvers.neighbours.root import SparseRoot, SparseWhitening
 from kp_gpytorch.solvers.neighbours.search import NOBODY, Ordered, coarse_to_fine
@@ -27,19 +27,20 @@ _DATA_SHARE = 3
 class JointSolver(SparseRoot):
     """At (m, d) points, with ``count`` neighbours among them. ``uncertainty`` whitens loadings by the knots' posterior."""
 
-    def __init__(self, x: Tensor, noise: Tensor, seen: Seen, plan: Plan, count: int, uncertainty: Callable[[Tensor], Tensor]) -> None:
+    def __init__(
+        self, x: Tensor, noise: Tensor, seen: Seen, plan: Plan, count: int, uncertainty: Callable[[Tensor], Tensor]
+    ) -> None:
         self._x, self._noise, self._seen, self._plan, self._uncertainty = x, noise, seen, plan, uncertainty
         self._count = count
 
     def _whitening_and_low_rank(self) -> tuple[SparseWhitening, Tensor]:
-        plan, device, count = self._plan, self._x.device, self._count
+        plan, count = self._plan, self._count
         points = plan.metric.place(self._x)
-        lists = torch.as_tensor(Ordered(points, coarse_to_fine(points), 1).groups(count), device=device)
-        surroundings = Surroundings(plan.points, plan.coarse_first, _DATA_SHARE * count)
-        results = []
-        for part in with_progress(in_pieces(lists, self._seen.observed.rank), "Drawing"):
-            data = torch.as_tensor(surroundings.around(points[part[:, -1].numpy(force=True)]), device=device)
-            results.append(without_tape(self._conditionals, part, data))
+        lists = plan.on_device(Ordered(points, coarse_to_fine(points), 1).groups(count))
+        rows, results = (1 + _DATA_SHARE) * count, []
+        for part in with_progress(pieces(lists, 8 * rows * (rows + self._seen.observed.rank)), "Drawing"):
+            data = plan.surroundings.around(points[part[:, -1].numpy(force=True)], _DATA_SHARE * count)
+            results.append(without_tape(self._conditionals, part, plan.on_device(data)))
         weights, loadings = (torch.cat(parts) for parts in zip(*results))
         sparse = SparseWhitening(lists, weights)
         return sparse, self._uncertainty(sparse.by_row(loadings))
@@ -50,7 +51,9 @@ class JointSolver(SparseRoot):
         of_data, features = seen.observed.local(data)
         own, cross = seen.split(new, data, features)
         noise = self._noise.expand(len(self._x), 1)[lists, 0] + _JITTER * self._plan.metric.variance
-        of_new = seen.covariance.between(new, new) - own @ own.mT + noise.where(lists != NOBODY, FILLER_NOISE).diag_embed()
+        of_new = (
+            seen.covariance.between(new, new) - own @ own.mT + noise.where(lists != NOBODY, FILLER_NOISE).diag_embed()
+        )
         matrices = torch.cat([torch.cat([of_data, cross.mT], -1), torch.cat([cross, of_new], -1)], -2)
         on_data, on_new = whitening(cholesky(matrices), 1).split([data.shape[1], lists.shape[1]], -1)
         return on_new, on_data @ features + on_new @ own

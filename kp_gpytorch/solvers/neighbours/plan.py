@@ -9,11 +9,17 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.covariance.features import OneTask, Tasks
+from kp_gpytorch.solvers.neighbours.cells import Surroundings
 from kp_gpytorch.solvers.neighbours.local import Knots, Observed
 from kp_gpytorch.solvers.neighbours.metric import Metric
 from kp_gpytorch.solvers.neighbours.search import Ordered, Rows, coarse_to_fine
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.structure.layout import reusable_tensors
+
+#: The width of the groups and the rank of the global part, as multiples of the user's number.
+_TRAINING = (1, 0), (2, 0), (1, 2), (4, 0), (2, 8), (8, 0), (4, 8)
+#: The same, and the neighbours of a new point. A prediction is made once, so it can afford more.
+_PREDICTING = (2, 8, 8), (4, 24, 20)
 
 
 class Effort(NamedTuple):
@@ -48,12 +54,11 @@ class Efforts(NamedTuple):
 
     @property
     def training(self) -> list[Effort]:
-        return [self._times(width, rank) for width, rank in ((1, 0), (2, 0), (1, 2), (4, 0), (2, 8), (4, 8))]
+        return [self._times(*factors) for factors in _TRAINING]
 
     @property
     def predicting(self) -> list[Effort]:
-        """A prediction is made once, so it can afford more."""
-        return [self._times(2, 8, 8), self._times(4, 24, 20)]
+        return [self._times(*factors) for factors in _PREDICTING]
 
 
 class Plan:
@@ -67,6 +72,10 @@ class Plan:
     @cached_property
     def coarse_first(self) -> Rows:
         return coarse_to_fine(self.points)
+
+    @cached_property
+    def surroundings(self) -> Surroundings:
+        return Surroundings(self.points, self.coarse_first)
 
     def ordered(self, group: int) -> Ordered:
         if group not in self._ordered:

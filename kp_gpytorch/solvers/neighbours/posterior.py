@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, lru_cache, partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,10 @@ from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.batches import each_member
-from kp_gpytorch.solvers.neighbours.cells import Surroundings
+from kp_gpytorch.solvers.neighbours.choice import for_predicting
 from kp_gpytorch.solvers.neighbours.joint import JointSolver
 from kp_gpytorch.solvers.neighbours.local import Observed, Seen, cholesky
 from kp_gpytorch.solvers.neighbours.plan import Efforts
-from kp_gpytorch.solvers.neighbours.choice import for_predicting
 from kp_gpytorch.solvers.neighbours.search import NOBODY
 from kp_gpytorch.solvers.neighbours.sums import knots_factor, whitened_sums
 from kp_gpytorch.solvers.problem import Problem
@@ -52,13 +51,11 @@ class NeighbourPosterior(Posterior):
             self._observed = observed = self._plan.observed(problem, self._effort.rank)
         x, covariance = problem.live or (problem.x, problem.covariance)
         self._seen = Seen(observed, x.double(), covariance if subset is None else covariance.only(subset))
-        self._is_constant = not (problem.x.requires_grad or problem.noise.requires_grad or problem.covariance.requires_grad)
+        self._is_constant = not (
+            problem.x.requires_grad or problem.noise.requires_grad or problem.covariance.requires_grad
+        )
         self._kept_factors = lru_cache(_KEPT_PIECES)(partial(_factors_by_key, observed))
         self._known_lower: Tensor | None = None
-
-    @cached_property
-    def _surroundings(self) -> Surroundings:
-        return Surroundings(self._plan.points, self._plan.coarse_first, self._effort.predicting)
 
     @torch.enable_grad()
     def _knot_means(self, columns: Tensor) -> Tensor:
@@ -97,7 +94,8 @@ class NeighbourPosterior(Posterior):
         """What ``read`` takes from the kriging of (m, d) points, piece by piece."""
         if not len(x):
             return [part[:0] for part in self._at(self._observed.x[:1], read)]
-        cells, results = self._surroundings.cells(self._plan.metric.place(x)), []
+        plan, count = self._plan, self._effort.predicting
+        cells, results = plan.surroundings.cells(plan.metric.place(x), count), []
 
         def piece(points: Tensor, neighbours: Tensor, is_real: Tensor) -> list[Tensor]:
             return [part[is_real] for part in read(self._krige(points, neighbours))]
@@ -105,11 +103,11 @@ class NeighbourPosterior(Posterior):
         is_tracked = x.requires_grad or self._seen.requires_grad or not self._is_constant
         spares_tape = is_tracked and torch.is_grad_enabled() and len(cells) > _TAPED_PIECES
         for anchors, numbers in with_progress(cells, "Predicting"):
-            neighbours, own = (torch.as_tensor(each, device=x.device) for each in (self._surroundings.around(anchors), numbers))
+            neighbours, own = plan.on_device(plan.surroundings.around(anchors, count)), plan.on_device(numbers)
             arguments = x[own], neighbours, own.flatten() != NOBODY
             results.append(without_tape(piece, *arguments) if spares_tape else piece(*arguments))
         order = np.concatenate([numbers[numbers != NOBODY] for _, numbers in cells])
-        places = torch.as_tensor(order.argsort(), device=x.device)
+        places = plan.on_device(order.argsort())
         return [torch.cat(parts)[places] for parts in zip(*results)]
 
     def reading_means(self, columns: Tensor) -> Callable[[Kriging], Tensor]:
@@ -143,7 +141,9 @@ class NeighbourPosterior(Posterior):
             return [(points, Kriging(*own)) for points, *own in zip(*flat)]
 
         rows = members(left)
-        blocks = [self._covariance(*row, *column) for row, column in zip(rows, rows if right is left else members(right))]
+        blocks = [
+            self._covariance(*row, *column) for row, column in zip(rows, rows if right is left else members(right))
+        ]
         matrix = torch.stack(blocks).view(*batch, left.shape[-2], right.shape[-2])
         return (matrix + matrix.mT) / 2 if right is left else matrix
 
@@ -151,8 +151,12 @@ class NeighbourPosterior(Posterior):
         """That of f - weights·y, with the prior of the loadings' share replaced by its posterior."""
         observed, seen = self._observed, self._seen
         (left_rows, left_weights), (right_rows, right_weights) = _on_distinct_rows(of_left), _on_distinct_rows(of_right)
-        matrix = seen.covariance.between(left, right) - seen.covariance.between(left, seen.x[right_rows]) @ right_weights.mT
-        for rows, weights in zip(pieces(left_rows, 16 * len(right_rows)), pieces(left_weights, 16 * len(right_rows), 1)):
+        matrix = (
+            seen.covariance.between(left, right) - seen.covariance.between(left, seen.x[right_rows]) @ right_weights.mT
+        )
+        for rows, weights in zip(
+            pieces(left_rows, 16 * len(right_rows)), pieces(left_weights, 16 * len(right_rows), 1)
+        ):
             shared = observed.covariance.between(observed.x[rows], observed.x[right_rows])
             shared = shared + observed.noise[rows] * (rows.unsqueeze(-1) == right_rows)
             matrix = matrix - weights @ (seen.covariance.between(seen.x[rows], right) - shared @ right_weights.mT)

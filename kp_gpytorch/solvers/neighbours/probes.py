@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch.solvers.neighbours.cells import Surroundings
 from kp_gpytorch.solvers.neighbours.local import Seen, cholesky, in_pieces, log_variances
+from kp_gpytorch.solvers.neighbours.metric import Floats
 from kp_gpytorch.solvers.neighbours.plan import Effort, Plan
-from kp_gpytorch.solvers.neighbours.search import NOBODY, Rows
+from kp_gpytorch.solvers.neighbours.search import NOBODY
 from kp_gpytorch.solvers.problem import Problem
 
 
-def _spread_over(total: int, count: int) -> Rows:
-    return np.unique(((np.arange(count) + 0.5) * total / count).astype(np.int64))
+def _quantiles(count: int) -> Floats:
+    return (np.arange(count) + 0.5) / count
 
 
 @torch.no_grad()
@@ -25,7 +25,7 @@ def divergence(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
     It is half the excess of the log-determinant. With a global part that of the rest is taken, an upper bound.
     """
     ordered, observed = plan.ordered(effort.group), plan.observed(problem, effort.rank)
-    wanted = _spread_over(len(ordered.members), samples)
+    wanted = np.unique((_quantiles(samples) * len(ordered.members)).astype(np.int64))
 
     def logdet(count: int) -> float:
         parts = in_pieces(plan.on_device(ordered.groups(min(count, problem.size), wanted)), effort.rank)
@@ -44,8 +44,11 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
     """
     observed = plan.observed(problem, effort.rank)
     seen = Seen(observed, observed.x, observed.covariance)
-    held_out = plan.coarse_first[_spread_over(problem.size, samples)]
-    around = Surroundings(plan.points, plan.coarse_first, more).around(plan.points[held_out])
+    # Most of the shift is at outlying points, which come early. So those are sampled more, and weigh less.
+    held_out = plan.coarse_first[(_quantiles(samples) ** 3 * problem.size).astype(np.int64)]
+    weights = observed.x.new_tensor(3 * _quantiles(samples) ** 2 / samples)
+    surroundings = plan.surroundings
+    around = surroundings.around(surroundings.anchors(plan.points[held_out], effort.predicting), more)
     lists = np.concatenate([np.where(around == held_out[:, None], NOBODY, around), held_out[:, None]], 1)
     # About what the knots' values leave uncertain, since each is known from its share of the data.
     of_knots = observed.noise.median() * effort.rank / problem.size + 1e-12 * plan.metric.variance
@@ -59,4 +62,4 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
         return explained[:, effort.predicting :].sum(1) / (left.clamp(min=0) + of_knots)
 
     parts = in_pieces(plan.on_device(lists), effort.rank)
-    return float(torch.cat(list(map(squared_shifts, parts))).mean().sqrt())
+    return float((weights @ torch.cat(list(map(squared_shifts, parts)))).sqrt())

@@ -42,7 +42,7 @@ class NeighbourRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         efforts, size, factors = Efforts.of(problem), problem.size, max(1, len(problem.covariance.factors))
-        least, most = efforts.training[0], efforts.training[-1]
+        least, most = efforts.training[0], max(each.group + each.shared + each.rank for each in efforts.training)
         rows = least.shared + least.group
         own = size * rows**2 / least.group * _ENTRY * factors
         passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
@@ -50,7 +50,7 @@ class NeighbourRoute(Route):
 
         # A root keeps each row's weights and features. The rest keeps little but the lists of neighbours.
         is_streamed = job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.MEAN | Work.VARIANCE | Work.JOINT
-        kept = 64 + 4 * problem.x.shape[-1] if is_streamed else 3 * (most.shared + most.group + most.rank)
+        kept = 96 + 4 * problem.x.shape[-1] if is_streamed else 3 * most
         widest = cholesky_cost(min(size, 3 * efforts.predicting[-1].predicting), 1, factors).bytes
         drawn = 3 * (efforts.neighbours + efforts.predicting[0].rank) * job.new_points * (job.work is Work.JOINT)
         return Cost(seconds, 8 * (size * kept + drawn) + widest)

@@ -103,6 +103,9 @@ class Ordered:
 
     def groups(self, count: int, wanted: Rows | None = None) -> Rows:
         """For each group, or the ``wanted`` ones in order: ``count`` neighbours from earlier groups, then its own."""
+        # The members' lists overlap, but together they are much longer than any one, so half will do.
+        is_thrifty = wanted is None and self.size > 1 and count < len(self.order)
+        length = count // 2 + 1 if is_thrifty else count
         wanted = np.arange(len(self.members)) if wanted is None else wanted
         found = [np.full((np.count_nonzero(wanted == 0), count), NOBODY)]
         for start, stop in self._levels:
@@ -110,15 +113,13 @@ class Ordered:
             if len(own):
                 trees = Tree(self.points, self.order[:start]), Tree(self.points, self.order[start:stop])
                 parts = np.array_split(own, min(len(own), 1 + len(own) * self.size * count // _CANDIDATES))
-                found += [self._neighbours(part, *trees, count) for part in parts]
+                found += [self._neighbours(part, *trees, count, length) for part in parts]
         return np.concatenate([np.concatenate(found), self.members[wanted]], 1)
 
-    def _neighbours(self, groups: Rows, coarser: Tree, same_level: Tree, count: int) -> Rows:
-        """Each member's nearest, then each one's second nearest, and so on."""
+    def _neighbours(self, groups: Rows, coarser: Tree, same_level: Tree, count: int, length: int) -> Rows:
+        """Each member's nearest, then each one's second nearest, and so on up to ``length``."""
         members = self.members[groups]
         points = self.points[np.where(members == NOBODY, members[:, :1], members)]
-        # The members' lists overlap, but together they are much longer than any one.
-        length = count if self.size == 1 or count > 128 else -(-2 * count // 3)
         lists = [tree.nearest(points, length) for tree in (coarser, same_level)]
         distances, rows = (np.concatenate(parts, -1) for parts in zip(*lists))
         is_earlier = self._group_of[rows] < groups[:, None, None]

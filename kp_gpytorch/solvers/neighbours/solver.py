@@ -9,8 +9,8 @@ from torch import Tensor
 
 from kp_gpytorch.backends.gradients import without_tape
 from kp_gpytorch.solvers.base import Posterior, TermSubset, lazy
-from kp_gpytorch.solvers.neighbours.local import Observed, cholesky, in_pieces, whitening
 from kp_gpytorch.solvers.neighbours.choice import Choice, for_training
+from kp_gpytorch.solvers.neighbours.local import Observed, cholesky, in_pieces, whitening
 from kp_gpytorch.solvers.neighbours.posterior import NeighbourPosterior
 from kp_gpytorch.solvers.neighbours.root import SparseRoot, SparseWhitening
 from kp_gpytorch.solvers.neighbours.sums import knots_factor, whitened_sums
@@ -40,7 +40,9 @@ class NeighbourSolver(SparseRoot):
         if columns.shape[1] > _MAX_SUMMED_COLUMNS:
             return super().inv_quad_logdet(residual)
         (plan, effort, _), rank = self.choice, self._observed.rank
-        logdet, gram = whitened_sums(self._observed, plan.groups(effort), effort.group, columns, self.problem.is_torch_only)
+        logdet, gram = whitened_sums(
+            self._observed, plan.groups(effort), effort.group, columns, self.problem.is_torch_only
+        )
         # Woodbury's identity adds the global part.
         lower = knots_factor(gram[:rank, :rank])
         explained = torch.linalg.solve_triangular(lower, gram[:rank, rank:], upper=False).square().sum(0)

@@ -50,7 +50,9 @@ def test_tasks():
     x, tasks = torch.rand(SIZE, 2), torch.randint(3, (SIZE, 1))
     y, outputs = targets(x), torch.randn(SIZE, 2)
     models = twins(lambda kit: Hadamard(x, tasks, y, radial(1.5, 0.3), kit.I(3, rank=1)))
-    is_exact(models, training, prediction(torch.rand(4, 2), tasks[:4]))
+    # GPyTorch's default gradient differs for a product that `forward` has evaluated, so the whole one is compared.
+    with gpytorch.settings.detach_test_caches(False):
+        is_exact(models, training, prediction(torch.rand(4, 2), tasks[:4]))
     models = twins(lambda kit: Multitask(x, outputs, kit.T(radial(1.5, 0.3), 2), noise_rank=1))
     is_exact(models, training, prediction(torch.rand(4, 2)), rows=2 * SIZE)
 

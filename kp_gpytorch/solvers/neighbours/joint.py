@@ -25,7 +25,7 @@ _DATA_SHARE = 3
 
 
 class JointSolver(SparseRoot):
-    """At (m, d) points, with ``count`` neighbours among them. ``uncertainty`` whitens loadings by the knots' posterior."""
+    """At (m, d) points, with ``count`` neighbours among them. ``uncertainty`` maps loadings to columns of V."""
 
     def __init__(
         self, x: Tensor, noise: Tensor, seen: Seen, plan: Plan, count: int, uncertainty: Callable[[Tensor], Tensor]

@@ -149,6 +149,7 @@ class _Summed(torch.autograd.Function):
         ctx.sweep, ctx.of_total = sweep, None
         ctx.wanted = [name for name, needed in zip(_Inputs._fields, ctx.needs_input_grad[2:]) if needed]
         ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
         if not is_likelihood:
             return (*sweep.values(inputs),)
         # The likelihood is the two sums' total. Taking its gradient now spares a second pass.
@@ -158,16 +159,22 @@ class _Summed(torch.autograd.Function):
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, by_logdet: Tensor, by_gram: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, by_logdet: Tensor | None, by_gram: Tensor | None) -> tuple[Tensor | None, ...]:
+        if by_logdet is None and by_gram is None:
+            return (None,) * len(ctx.needs_input_grad)
+        inputs = _Inputs(*ctx.saved_tensors)
+        width = len(inputs.knots) + inputs.columns.shape[1]
+        by_logdet = inputs.x.new_zeros(()) if by_logdet is None else by_logdet
+        by_gram = inputs.x.new_zeros(width, width) if by_gram is None else by_gram
         require_plain(by_logdet, by_gram)
         with torch.no_grad():
             if ctx.of_total is not None and by_logdet == by_gram:
                 found = {name: by_logdet * gradient for name, gradient in ctx.of_total.items()}
             else:
                 seeds = Sums(by_logdet.detach(), (by_gram + by_gram.mT) / 2)
-                found = ctx.sweep.with_gradients(_Inputs(*ctx.saved_tensors), ctx.wanted, seeds)[1]
+                found = ctx.sweep.with_gradients(inputs, ctx.wanted, seeds)[1]
         gradients = [found.get(name) for name in _Inputs._fields]
-        return None, None, *refuse_second_derivative(gradients, [by_logdet, by_gram, *ctx.saved_tensors])
+        return None, None, *refuse_second_derivative(gradients, [by_logdet, by_gram, *inputs])
 
 
 def whitened_sums(observed: Observed, groups: Tensor, members: int, columns: Tensor, plain: bool) -> Sums:

@@ -70,4 +70,5 @@ def _mean_shift(problem: Problem) -> float:
     if not _takes_neighbours(problem, Job(Work.MEAN)):
         return 0.0
     plan, effort, _ = for_predicting(problem)
-    return mean_shift(problem, plan, effort, _SAMPLES, max(_REFERENCE, 5 * effort.predicting // 2))
+    of_rest = divergence(problem, plan, effort, _SAMPLES // 2, max(_REFERENCE, 3 * effort.shared))
+    return mean_shift(problem, plan, effort, _SAMPLES, max(_REFERENCE, 5 * effort.predicting // 2), of_rest)

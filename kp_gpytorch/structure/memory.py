@@ -1,5 +1,7 @@
 """What a kernel remembers between calls."""
 
+from numbers import Integral
+
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import private_copy, same_values
@@ -8,6 +10,18 @@ from kp_gpytorch.structure.layout import Layout, reusable_tensors
 from kp_gpytorch.transforms import under_transform
 
 _REMEMBERED_INPUTS = 2
+
+
+def checked_neighbours(neighbours: object) -> int | None:
+    """The ``neighbours`` argument of `accelerate`."""
+    if neighbours is None:
+        return None
+    advice = "30 suits most data, and None approximates nothing."
+    if isinstance(neighbours, bool) or not isinstance(neighbours, Integral):
+        raise TypeError(f"neighbours must be an integer or None, not {neighbours!r}. {advice}")
+    if int(neighbours) < 1:
+        raise ValueError(f"neighbours must be at least 1, not {neighbours}. {advice}")
+    return int(neighbours)
 
 
 class Memory(Reporter):

@@ -46,13 +46,19 @@ def test_repeats_missing_targets_and_a_noise_for_each_point():
         is_exact(models, training, lambda model: [model.eval()(x[:5] + 0.1).mean])
 
 
+@pytest.fixture
+def whole_gradients():
+    """What GPyTorch holds fixed by default depends on how a model with tasks builds its operators."""
+    with gpytorch.settings.detach_test_caches(False):
+        yield
+
+
+@pytest.mark.usefixtures("whole_gradients")
 def test_tasks():
     x, tasks = torch.rand(SIZE, 2), torch.randint(3, (SIZE, 1))
     y, outputs = targets(x), torch.randn(SIZE, 2)
     models = twins(lambda kit: Hadamard(x, tasks, y, radial(1.5, 0.3), kit.I(3, rank=1)))
-    # GPyTorch's default gradient differs for a product that `forward` has evaluated, so the whole one is compared.
-    with gpytorch.settings.detach_test_caches(False):
-        is_exact(models, training, prediction(torch.rand(4, 2), tasks[:4]))
+    is_exact(models, training, prediction(torch.rand(4, 2), tasks[:4]))
     models = twins(lambda kit: Multitask(x, outputs, kit.T(radial(1.5, 0.3), 2), noise_rank=1))
     is_exact(models, training, prediction(torch.rand(4, 2)), rows=2 * SIZE)
 

@@ -18,8 +18,8 @@ Floats = NDArray[np.float64]
 
 #: The logs of the steps that are tried along a column, as shares of its spread.
 _LOG_STEPS = np.log(2) * np.arange(-24, 4.5, 0.5)
-#: The steps start from this many of the points, since a kernel may differ from place to place.
-_ORIGINS = 8
+#: The steps land on the values of a sample of the points. They start from several, since a kernel may vary by place.
+_SAMPLE, _ORIGINS = 4096, 8
 #: Below this share of the prior variance, a difference of covariances is rounding.
 _ROUNDING = 1e-14
 
@@ -41,14 +41,18 @@ class Metric(NamedTuple):
         """For neighbourhoods that hold about ``neighbours`` of the (n, d) points."""
         labels = columns_of([each for each in covariance.factors if isinstance(each, Tasks | OneTask | SameRow)])
         columns = tuple(column for column in range(covariance.width) if column not in labels)
-        origins = evenly_chosen(x, _ORIGINS)[:, : covariance.width]
+        sample = evenly_chosen(x, _SAMPLE)[:, : covariance.width]
+        origins = evenly_chosen(sample, _ORIGINS)
         variance = max(float(covariance.variance_at(origins).mean()), 1e-100)
         if not columns:
             return Metric(columns, np.ones(0), variance, variance)
+        values = sample[:, columns].numpy(force=True).T
         # Uniform points span this many standard deviations.
-        spread = 12**0.5 * x[:, columns].std(0).numpy(force=True)
+        spread = 12**0.5 * values.std(1)
         spread[spread == 0] = 1.0
-        changes = np.maximum(_changes(origins, covariance, columns, spread), _ROUNDING * variance)
+        steps = spread[:, None] * np.exp(_LOG_STEPS)
+        found = [_changes(origins, covariance, *each) for each in zip(columns, map(np.unique, values), steps)]
+        changes = np.clip(found, _ROUNDING * variance, 2 * variance)
         # A periodic kernel comes back, and its first rise is the one that counts.
         log_changes = np.log(np.maximum.accumulate(changes, 1))
         level = _level_holding(neighbours / len(x), log_changes)
@@ -63,14 +67,22 @@ class Metric(NamedTuple):
         return float(np.exp(np.ptp(np.log(self.reach / other.reach)))) if self.columns else 1.0
 
 
-def _changes(origins: Tensor, covariance: Covariance, columns: tuple[int, ...], spread: Floats) -> Floats:
-    """The variance of f(x + step) - f(x), (columns, steps)."""
-    directions = np.eye(covariance.width)[list(columns)] * spread[:, None]
-    steps = origins.new_tensor(directions[:, None, None] * np.exp(_LOG_STEPS)[:, None, None])
-    ends = (origins + steps).flatten(0, -2)
-    starts = origins.repeat(len(ends) // len(origins), 1)
-    changes = covariance.variance_at(starts) + covariance.variance_at(ends) - 2 * covariance.paired(starts, ends)
-    return changes.view(len(columns), len(_LOG_STEPS), -1).mean(-1).numpy(force=True)
+def _changes(origins: Tensor, covariance: Covariance, column: int, values: Floats, steps: Floats) -> Floats:
+    """The variance of f(x + step) - f(x) along a column, for each step.
+
+    A kernel may be defined only at the column's ``values``. So each step joins two of them, and is scaled back.
+    """
+    steps = steps[:, None]
+    # A step that would leave the data starts further back.
+    wanted = np.minimum(origins[:, column].numpy(force=True), values[-1] - steps)
+    first = np.maximum(np.searchsorted(values, wanted, "right") - 1, 0)
+    starts = values[first]
+    ends = values.take(np.maximum(np.searchsorted(values, starts + steps), first + 1), mode="clip")
+    here, there = origins.repeat(len(steps), 1), origins.repeat(len(steps), 1)
+    here[:, column], there[:, column] = origins.new_tensor(starts.ravel()), origins.new_tensor(ends.ravel())
+    changes = covariance.variance_at(here) + covariance.variance_at(there) - 2 * covariance.paired(here, there)
+    found = changes.numpy(force=True).reshape(starts.shape)
+    return (found * (steps / np.where(ends == starts, np.inf, ends - starts)) ** 2).mean(1)
 
 
 def _log_steps_to(level: float | Floats, log_changes: Floats) -> Floats:

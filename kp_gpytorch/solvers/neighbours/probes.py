@@ -37,10 +37,11 @@ def divergence(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
 
 
 @torch.no_grad()
-def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more: int) -> float:
+def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more: int, of_rest: float = 0.0) -> float:
     """The root mean square, in posterior standard deviations, at ``samples`` training points that are held out.
 
-    The variance of the shift is that which the further neighbours explain.
+    The variance of the shift is that which the further neighbours explain, and that of the knots' estimated values.
+    Those are estimated through the rest's approximation, whose `divergence` is ``of_rest``.
     """
     observed = plan.observed(problem, effort.rank)
     seen = Seen(observed, observed.x, observed.covariance)
@@ -51,7 +52,8 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
     around = surroundings.around(surroundings.anchors(plan.points[held_out], effort.predicting), more)
     lists = np.concatenate([np.where(around == held_out[:, None], NOBODY, around), held_out[:, None]], 1)
     # About what the knots' values leave uncertain, since each is known from its share of the data.
-    of_knots = observed.noise.median() * effort.rank / problem.size + 1e-12 * plan.metric.variance
+    noise = observed.noise.median()
+    of_knots = noise * effort.rank / problem.size + 1e-12 * plan.metric.variance
 
     def squared_shifts(part: Tensor) -> Tensor:
         neighbours, x = part[:, :-1], observed.x[part[:, -1:]]
@@ -59,7 +61,10 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
         own, cross = seen.split(x, neighbours, features)
         explained = torch.linalg.solve_triangular(cholesky(matrices), cross.mT, upper=False).square()
         left = observed.covariance.variance_at(x) - own.square().sum(-1) - explained.sum(1)
-        return explained[:, effort.predicting :].sum(1) / (left.clamp(min=0) + of_knots)
+        variance = left.clamp(min=0) + of_knots
+        # The divergence gathers in the directions that the data determine, a share variance/noise of them all.
+        through_knots = of_knots * of_rest * noise / variance
+        return (explained[:, effort.predicting :].sum(1) + through_knots) / variance
 
     parts = in_pieces(plan.on_device(lists), effort.rank)
     return float((weights @ torch.cat(list(map(squared_shifts, parts)))).sqrt())

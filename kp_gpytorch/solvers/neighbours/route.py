@@ -1,6 +1,4 @@
-"""The route of the neighbours, and the user's request for it."""
-
-from numbers import Integral
+"""The route of the neighbours."""
 
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.dense_route import cholesky_cost
@@ -14,18 +12,6 @@ from kp_gpytorch.transforms import under_transform
 _ENTRY = 1e-8
 #: Its least cost as a share of dense Cholesky's. `selection` weighs an estimate five times, so it just beats that.
 _SHARE_OF_DENSE = 1 / 6
-
-
-def checked_neighbours(neighbours: object) -> int | None:
-    """The ``neighbours`` argument of `accelerate`."""
-    if neighbours is None:
-        return None
-    advice = "30 suits most data, and None approximates nothing."
-    if isinstance(neighbours, bool) or not isinstance(neighbours, Integral):
-        raise TypeError(f"neighbours must be an integer or None, not {neighbours!r}. {advice}")
-    if int(neighbours) < 1:
-        raise ValueError(f"neighbours must be at least 1, not {neighbours}. {advice}")
-    return int(neighbours)
 
 
 class NeighbourRoute(Route):

@@ -9,7 +9,7 @@ import numpy as np
 
 from kp_gpytorch.solvers.neighbours.metric import Metric
 from kp_gpytorch.solvers.neighbours.plan import Effort, Efforts, Plan
-from kp_gpytorch.solvers.neighbours.probes import divergence, mean_shift
+from kp_gpytorch.solvers.neighbours.probes import divergence, mean_shift, typical_noise
 from kp_gpytorch.solvers.problem import Problem
 
 #: Training keeps its neighbours until the lengthscales have moved by this factor against each other.
@@ -32,7 +32,7 @@ class Signal(NamedTuple):
 
     @staticmethod
     def of(metric: Metric, problem: Problem) -> Signal:
-        typical = float(problem.noise.detach().median()) + 1e-12 * metric.variance
+        typical = typical_noise(problem) + 1e-12 * metric.variance
         return Signal(math.log(metric.variance / typical), math.log(metric.change / typical))
 
     def is_near(self, other: Signal) -> bool:

@@ -70,19 +70,23 @@ class Metric(NamedTuple):
 def _changes(origins: Tensor, covariance: Covariance, column: int, values: Floats, steps: Floats) -> Floats:
     """The variance of f(x + step) - f(x) along a column, for each step.
 
-    A kernel may be defined only at the column's ``values``. So each step joins two of them, and is scaled back.
+    A kernel may be defined only at the column's ``values``. So each step that is taken joins two of them.
     """
-    steps = steps[:, None]
+    if len(values) == 1:
+        return np.zeros_like(steps)
     # A step that would leave the data starts further back.
-    wanted = np.minimum(origins[:, column].numpy(force=True), values[-1] - steps)
+    wanted = np.minimum(origins[:, column].numpy(force=True), values[-1] - steps[:, None])
     first = np.maximum(np.searchsorted(values, wanted, "right") - 1, 0)
     starts = values[first]
-    ends = values.take(np.maximum(np.searchsorted(values, starts + steps), first + 1), mode="clip")
+    ends = values.take(np.maximum(np.searchsorted(values, starts + steps[:, None]), first + 1), mode="clip")
     here, there = origins.repeat(len(steps), 1), origins.repeat(len(steps), 1)
     here[:, column], there[:, column] = origins.new_tensor(starts.ravel()), origins.new_tensor(ends.ravel())
     changes = covariance.variance_at(here) + covariance.variance_at(there) - 2 * covariance.paired(here, there)
-    found = changes.numpy(force=True).reshape(starts.shape)
-    return (found * (steps / np.where(ends == starts, np.inf, ends - starts)) ** 2).mean(1)
+    found = changes.numpy(force=True).reshape(starts.shape).mean(1)
+    taken = np.maximum.accumulate((ends - starts).mean(1))
+    # Beyond the steps that the data allow, the function is taken to be linear.
+    beyond = steps / steps.clip(taken[0], taken[-1])
+    return np.exp(np.interp(np.log(steps), np.log(taken), np.log(found.clip(min=1e-300)))) * beyond**2
 
 
 def _log_steps_to(level: float | Floats, log_changes: Floats) -> Floats:

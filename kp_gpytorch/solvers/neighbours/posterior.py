@@ -13,6 +13,7 @@ from torch import Tensor
 from kp_gpytorch.backends.gradients import without_tape
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.broadcasting import batch_of
+from kp_gpytorch.diagnostics import DenseFallbackWarning
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.batches import each_member
@@ -25,7 +26,9 @@ from kp_gpytorch.solvers.neighbours.sums import knots_factor, whitened_sums
 from kp_gpytorch.solvers.problem import Problem
 
 #: Up to this many points, their joint covariance is dense.
-FEW_POINTS = 128
+FEW_POINTS = 32
+#: A dense covariance warns if it takes more pairs of neighbours than this.
+_MANY_PAIRS = 20_000**2
 #: The factors of this many pieces are kept, since a mean, a variance and an optimiser's next step need the same.
 _KEPT_PIECES = 16
 #: With more pieces than this, a gradient computes them again.
@@ -41,6 +44,25 @@ class Kriging(NamedTuple):
     #: The error's variance, (m, 1).
     unexplained: Tensor
 
+    def means(self, columns: Tensor, knot_means: Tensor) -> Tensor:
+        """(m, k), for (n, k) observations and the means of u that they give."""
+        cost = self.weights.shape[1] * columns.shape[1]
+        parts = zip(pieces(self.weights.unsqueeze(1), cost), pieces(self.neighbours, cost))
+        return torch.cat([weights @ columns[rows] for weights, rows in parts])[:, 0] + self.loadings @ knot_means
+
+    def variances(self, precision_lower: Tensor) -> Tensor:
+        return self.unexplained[:, 0].clamp(min=0) + _uncertainty(precision_lower, self.loadings).square().sum(-1)
+
+    def on_distinct_rows(self) -> tuple[Tensor, Tensor]:
+        """All the points' neighbours, and each point's weights on them."""
+        rows, places = self.neighbours.unique(return_inverse=True)
+        return rows, self.weights.new_zeros(len(places), len(rows)).scatter(1, places, self.weights)
+
+
+def _uncertainty(precision_lower: Tensor, loadings: Tensor) -> Tensor:
+    """The rows' products are the covariances that the global part leaves."""
+    return torch.linalg.solve_triangular(precision_lower, loadings.mT, upper=False).mT
+
 
 class NeighbourPosterior(Posterior):
     """Covariances are those of the predictor's errors, so they are positive semi-definite across any calls."""
@@ -51,9 +73,7 @@ class NeighbourPosterior(Posterior):
             self._observed = observed = self._plan.observed(problem, self._effort.rank)
         x, covariance = problem.live or (problem.x, problem.covariance)
         self._seen = Seen(observed, x.double(), covariance if subset is None else covariance.only(subset))
-        self._is_constant = not (
-            problem.x.requires_grad or problem.noise.requires_grad or problem.covariance.requires_grad
-        )
+        self._is_constant = not any(each.requires_grad for each in (problem.x, problem.noise, problem.covariance))
         self._kept_factors = lru_cache(_KEPT_PIECES)(partial(_factors_by_key, observed))
         self._known_lower: Tensor | None = None
 
@@ -72,10 +92,6 @@ class NeighbourPosterior(Posterior):
             self._knot_means(self._observed.x.new_zeros(self._problem.size, 0))
         assert self._known_lower is not None
         return self._known_lower
-
-    def _uncertainty(self, loadings: Tensor) -> Tensor:
-        """The rows' products are the covariances that the global part leaves."""
-        return torch.linalg.solve_triangular(self._precision_lower, loadings.mT, upper=False).mT
 
     def _krige(self, x: Tensor, neighbours: Tensor) -> Kriging:
         """For (cells, points, d) new points and each cell's neighbours. The results have a row for each point."""
@@ -110,27 +126,20 @@ class NeighbourPosterior(Posterior):
         places = plan.on_device(order.argsort())
         return [torch.cat(parts)[places] for parts in zip(*results)]
 
-    def reading_means(self, columns: Tensor) -> Callable[[Kriging], Tensor]:
-        """The (m, k) means for (n, k) observations."""
-        knot_means = self._knot_means(columns)
-        return lambda kriging: _weighted_rows(kriging, columns) + kriging.loadings @ knot_means
-
-    def read_variance(self, kriging: Kriging) -> Tensor:
-        return kriging.unexplained[:, 0].clamp(min=0) + self._uncertainty(kriging.loadings).square().sum(-1)
-
     def fit(self, residual: Tensor) -> Function:
         columns = residual.reshape(-1, residual.shape[-1]).mT
-        read = self.reading_means(columns)
+        knot_means = self._knot_means(columns)
         column_of = torch.arange(columns.shape[1], device=columns.device).view(*residual.shape[:-1], 1)
 
         def mean(x: Tensor) -> Tensor:
-            (means,) = self._at(x.flatten(0, -2), lambda kriging: [read(kriging)])
+            (means,) = self._at(x.flatten(0, -2), lambda kriging: [kriging.means(columns, knot_means)])
             return means[torch.arange(len(means), device=x.device).view(x.shape[:-1]), column_of]
 
         return mean
 
     def variance(self, x: Tensor) -> Tensor:
-        return self._at(x.flatten(0, -2), lambda kriging: [self.read_variance(kriging)])[0].view(x.shape[:-1])
+        lower = self._precision_lower
+        return self._at(x.flatten(0, -2), lambda kriging: [kriging.variances(lower)])[0].view(x.shape[:-1])
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         batch = batch_of(left, right)
@@ -150,25 +159,29 @@ class NeighbourPosterior(Posterior):
     def _covariance(self, left: Tensor, of_left: Kriging, right: Tensor, of_right: Kriging) -> Tensor:
         """That of f - weights·y, with the prior of the loadings' share replaced by its posterior."""
         observed, seen = self._observed, self._seen
-        (left_rows, left_weights), (right_rows, right_weights) = _on_distinct_rows(of_left), _on_distinct_rows(of_right)
-        matrix = (
-            seen.covariance.between(left, right) - seen.covariance.between(left, seen.x[right_rows]) @ right_weights.mT
-        )
-        for rows, weights in zip(
-            pieces(left_rows, 16 * len(right_rows)), pieces(left_weights, 16 * len(right_rows), 1)
-        ):
+        (left_rows, left_weights), (right_rows, right_weights) = of_left.on_distinct_rows(), of_right.on_distinct_rows()
+        if len(left_rows) * len(right_rows) > _MANY_PAIRS:
+            self._problem.memory.warn(
+                DenseFallbackWarning,
+                f"A dense covariance of {len(left)} x {len(right)} new points takes every pair of their neighbours, at "
+                "quadratic cost. Take fewer points. Variances, and draws without base_samples, are linear.",
+            )
+        to_data = seen.covariance.between(left, seen.x[right_rows])
+        matrix, cost = seen.covariance.between(left, right) - to_data @ right_weights.mT, 16 * len(right_rows)
+        for rows, weights in zip(pieces(left_rows, cost), pieces(left_weights, cost, 1)):
             shared = observed.covariance.between(observed.x[rows], observed.x[right_rows])
             shared = shared + observed.noise[rows] * (rows.unsqueeze(-1) == right_rows)
             matrix = matrix - weights @ (seen.covariance.between(seen.x[rows], right) - shared @ right_weights.mT)
-        posterior = self._uncertainty(of_left.loadings) @ self._uncertainty(of_right.loadings).mT
-        return matrix - of_left.loadings @ of_right.loadings.mT + posterior
+        here, there = (_uncertainty(self._precision_lower, each.loadings) for each in (of_left, of_right))
+        return matrix - of_left.loadings @ of_right.loadings.mT + here @ there.mT
 
     def joint(self, x: Tensor, noise: Tensor) -> Solver | None:
         if x.shape[-2] <= FEW_POINTS:
             return None
         if batch_of(x, noise):
             return each_member(self.joint, x, noise)
-        return JointSolver(x, noise, self._seen, self._plan, Efforts.of(self._problem).neighbours, self._uncertainty)
+        count, uncertainty = Efforts.of(self._problem).neighbours, partial(_uncertainty, self._precision_lower)
+        return JointSolver(x, noise, self._seen, self._plan, count, uncertainty)
 
 
 def _factors(observed: Observed, neighbours: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,13 +192,3 @@ def _factors(observed: Observed, neighbours: Tensor) -> tuple[Tensor, Tensor]:
 def _factors_by_key(observed: Observed, neighbours: bytes, cells: int) -> tuple[Tensor, Tensor]:
     rows = np.frombuffer(neighbours, np.int64).reshape(cells, -1)
     return _factors(observed, torch.tensor(rows, device=observed.x.device))
-
-
-def _weighted_rows(kriging: Kriging, columns: Tensor) -> Tensor:
-    return (kriging.weights.unsqueeze(1) @ columns[kriging.neighbours]).squeeze(1)
-
-
-def _on_distinct_rows(kriging: Kriging) -> tuple[Tensor, Tensor]:
-    """All the points' neighbours, and each point's weights on them."""
-    rows, places = kriging.neighbours.unique(return_inverse=True)
-    return rows, kriging.weights.new_zeros(len(places), len(rows)).scatter(1, places, kriging.weights)

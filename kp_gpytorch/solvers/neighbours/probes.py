@@ -13,9 +13,18 @@ from kp_gpytorch.solvers.neighbours.plan import Effort, Plan
 from kp_gpytorch.solvers.neighbours.search import NOBODY
 from kp_gpytorch.solvers.problem import Problem
 
+#: A batch keeps the rows of missing targets, with more noise than this.
+_HIDDEN = 1e50
+
 
 def _quantiles(count: int) -> Floats:
     return (np.arange(count) + 0.5) / count
+
+
+def typical_noise(problem: Problem) -> float:
+    """The median, over the rows that are not hidden behind a vast noise."""
+    noise = problem.noise.detach()
+    return float(noise.where(noise < max(_HIDDEN, 2 * problem.ranges.least_noise), torch.nan).nanmedian())
 
 
 @torch.no_grad()
@@ -52,7 +61,7 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
     around = surroundings.around(surroundings.anchors(plan.points[held_out], effort.predicting), more)
     lists = np.concatenate([np.where(around == held_out[:, None], NOBODY, around), held_out[:, None]], 1)
     # About what the knots' values leave uncertain, since each is known from its share of the data.
-    noise = observed.noise.median()
+    noise = typical_noise(problem)
     of_knots = noise * effort.rank / problem.size + 1e-12 * plan.metric.variance
 
     def squared_shifts(part: Tensor) -> Tensor:

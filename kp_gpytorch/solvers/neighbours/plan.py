@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -93,8 +94,8 @@ class Plan:
         with reusable_tensors():
             return torch.as_tensor(rows, device=self._device)
 
-    def observed(self, problem: Problem, rank: int) -> Observed:
-        """The problem's rows, with the coarsest as knots."""
-        x = problem.x.double()
-        knots = Knots.at(x[self.on_device(self.coarse_first[:rank])], problem.covariance)
+    def observed(self, problem: Problem, rank: int, held_out: Rows | tuple[()] = ()) -> Observed:
+        """The problem's rows, with the coarsest that are not ``held_out`` as knots."""
+        x, coarsest = problem.x.double(), self.coarse_first[: rank + len(held_out)]
+        knots = Knots.at(x[self.on_device(coarsest[~np.isin(coarsest, held_out)][:rank])], problem.covariance)
         return Observed(x, problem.noise.expand(len(x), 1), problem.covariance, knots)

@@ -42,7 +42,7 @@ def divergence(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
         return float(torch.cat(logs).sum())
 
     excess = logdet(effort.shared) - logdet(more)
-    return max(0.0, excess / (2 * np.count_nonzero(ordered.members[wanted] != NOBODY)))
+    return max(0.0, excess / (2 * int((ordered.members[wanted] != NOBODY).sum())))
 
 
 @torch.no_grad()
@@ -52,10 +52,10 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
     The variance of the shift is that which the further neighbours explain, and that of the knots' estimated values.
     Those are estimated through the rest's approximation, whose `divergence` is ``of_rest``.
     """
-    observed = plan.observed(problem, effort.rank)
-    seen = Seen(observed, observed.x, observed.covariance)
     # Most of the shift is at outlying points, which come early. So those are sampled more, and weigh less.
     held_out = plan.coarse_first[(_quantiles(samples) ** 3 * problem.size).astype(np.int64)]
+    observed = plan.observed(problem, effort.rank, held_out)
+    seen = Seen(observed, observed.x, observed.covariance)
     weights = observed.x.new_tensor(3 * _quantiles(samples) ** 2 / samples)
     surroundings = plan.surroundings
     around = surroundings.around(surroundings.anchors(plan.points[held_out], effort.predicting), more)

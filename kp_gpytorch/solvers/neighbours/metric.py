@@ -83,10 +83,15 @@ def _changes(origins: Tensor, covariance: Covariance, column: int, values: Float
     here[:, column], there[:, column] = origins.new_tensor(starts.ravel()), origins.new_tensor(ends.ravel())
     changes = covariance.variance_at(here) + covariance.variance_at(there) - 2 * covariance.paired(here, there)
     found = changes.numpy(force=True).reshape(starts.shape).mean(1)
-    taken = np.maximum.accumulate((ends - starts).mean(1))
-    # Beyond the steps that the data allow, the function is taken to be linear.
-    beyond = steps / steps.clip(taken[0], taken[-1])
-    return np.exp(np.interp(np.log(steps), np.log(taken), np.log(found.clip(min=1e-300)))) * beyond**2
+    taken, distinct = np.unique((ends - starts).mean(1), return_index=True)
+    return np.exp(_extended(np.log(steps), np.log(taken), np.log(found[distinct].clip(min=1e-300))))
+
+
+def _extended(log_steps: Floats, log_taken: Floats, log_changes: Floats) -> Floats:
+    """Interpolates. Beyond the steps that the data allow, the change is a power of the step, from 1 to 2."""
+    powers = np.clip(np.diff(log_changes) / np.diff(log_taken).clip(min=1e-12), 1, 2) if len(log_taken) > 1 else [2.0]
+    below, above = np.minimum(log_steps - log_taken[0], 0), np.maximum(log_steps - log_taken[-1], 0)
+    return np.interp(log_steps, log_taken, log_changes) + powers[0] * below + powers[-1] * above
 
 
 def _log_steps_to(level: float | Floats, log_changes: Floats) -> Floats:

@@ -15,6 +15,8 @@ from kp_gpytorch.solvers.problem import Problem
 
 #: A batch keeps the rows of missing targets, with more noise than this.
 _HIDDEN = 1e50
+#: The knots' share of the shift is known up to a constant. This one was fitted against dense Cholesky.
+_THROUGH_KNOTS = 1.5
 
 
 def _quantiles(count: int) -> Floats:
@@ -72,7 +74,7 @@ def mean_shift(problem: Problem, plan: Plan, effort: Effort, samples: int, more:
         left = observed.covariance.variance_at(x) - own.square().sum(-1) - explained.sum(1)
         variance = left.clamp(min=0) + of_knots
         # The divergence gathers in the directions that the data determine, a share variance/noise of them all.
-        through_knots = of_knots * of_rest * noise / variance
+        through_knots = _THROUGH_KNOTS * of_knots * of_rest * noise / variance
         return (explained[:, effort.predicting :].sum(1) + through_knots) / variance
 
     parts = in_pieces(plan.on_device(lists), effort.rank)

@@ -25,6 +25,8 @@ from kp_gpytorch.transforms import uncompiled
 _Result = TypeVar("_Result")
 #: Each thread takes about this many pieces before their results are added up.
 _PIECES_PER_THREAD = 16
+#: The `_Inputs` that have a row for each point.
+_BY_ROW = ("x", "noise", "columns")
 
 
 class Sums(NamedTuple):
@@ -42,9 +44,6 @@ class _Inputs(NamedTuple):
     scales: Tensor
     knots: Tensor
     knots_lower: Tensor
-
-    #: These have a row for each point.
-    BY_ROW = ("x", "noise", "columns")  # type: ignore[misc]
 
     def local(self, formula: Covariance, lists: Tensor) -> tuple[Tensor, Tensor]:
         """The groups' matrices, and their rows of Y."""
@@ -122,7 +121,7 @@ class _Sweep(NamedTuple):
 
         def piece(lists: Tensor) -> tuple[Sums, Tensor, Sequence[Tensor | None]]:
             rows, places = lists.clamp(min=0).unique(return_inverse=True)
-            own = inputs._replace(**{name: getattr(inputs, name)[rows] for name in _Inputs.BY_ROW})
+            own = inputs._replace(**{name: getattr(inputs, name)[rows] for name in _BY_ROW})
             leaves = {name: getattr(own, name).detach().requires_grad_() for name in wanted}
             with torch.enable_grad():
                 local = own._replace(**leaves).local(self.formula, places.where(lists != NOBODY, NOBODY))
@@ -135,7 +134,7 @@ class _Sweep(NamedTuple):
         for sums, rows, gradients in _each(piece, in_pieces(self.groups, len(inputs.knots))):
             logdet, gram = logdet + sums.logdet, gram + sums.gram
             for name, gradient in zip(wanted, gradients):
-                if gradient is not None and name in _Inputs.BY_ROW:
+                if gradient is not None and name in _BY_ROW:
                     totals[name].index_add_(0, rows, gradient)
                 elif gradient is not None:
                     totals[name] += gradient

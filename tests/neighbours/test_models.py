@@ -8,12 +8,13 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
+from gpytorch.kernels import IndexKernel
 from linear_operator.utils.errors import NotPSDError
 
 from kp_gpytorch import DenseFallbackWarning, KPMaternKernel, accelerate, approximation_error, full_grid
 from kp_gpytorch.solvers import selection
 from kp_gpytorch.solvers.neighbours import choice
-from tests.composites import S
+from tests.composites import Hadamard, S, having
 from tests.neighbours.cases import only_neighbours, radial, root_mean_square, scattered
 from tests.support import Model, log_likelihood, make_likelihood, operator_of, routes_taken, targets, value_and_gradient
 
@@ -66,6 +67,16 @@ def test_the_estimate_of_the_error_in_eight_dimensions():
     estimate = approximation_error(model.train())
     assert model.training
     assert 1 / 3 < estimate.kl_divergence / divergence < 3 and 1 / 3 < estimate.mean_shift / mean < 3
+
+
+@torch.no_grad()
+def test_a_rare_task_has_its_own_knots():
+    x, tasks, new = torch.rand(600, 2), (torch.arange(600) < 15).long().unsqueeze(-1), torch.rand(20, 2)
+    model = Hadamard(x, tasks, targets(x) * (1 + tasks[:, 0]), radial(1.5, 0.4), having(IndexKernel(2), var=0.5))
+    expected = model.eval()(new, torch.ones(20, 1).long())
+    with only_neighbours():
+        found = accelerate(model, neighbours=8)(new, torch.ones(20, 1).long())
+        assert root_mean_square((found.mean - expected.mean) / expected.stddev) < 0.1
 
 
 def test_it_runs_only_on_request_and_in_place_of_dense_cholesky():

@@ -34,18 +34,21 @@ class Metric(NamedTuple):
     change: float
     #: The prior variance at a typical point.
     variance: float
+    #: The columns that number tasks. They add no distance.
+    tasks: tuple[int, ...]
 
     @staticmethod
     @torch.no_grad()
     def of(x: Tensor, covariance: Covariance, neighbours: int) -> Metric:
         """For neighbourhoods that hold about ``neighbours`` of the (n, d) points."""
-        labels = columns_of([each for each in covariance.factors if isinstance(each, Tasks | OneTask | SameRow)])
+        tasks = columns_of([each for each in covariance.factors if isinstance(each, Tasks | OneTask)])
+        labels = tasks + columns_of([each for each in covariance.factors if isinstance(each, SameRow)])
         columns = tuple(column for column in range(covariance.width) if column not in labels)
         sample = evenly_chosen(x, _SAMPLE)[:, : covariance.width]
         origins = evenly_chosen(sample, _ORIGINS)
         variance = max(float(covariance.variance_at(origins).mean()), 1e-100)
         if not columns:
-            return Metric(columns, np.ones(0), variance, variance)
+            return Metric(columns, np.ones(0), variance, variance, tasks)
         values = sample[:, columns].numpy(force=True).T
         # Uniform points span this many standard deviations.
         spread = 12**0.5 * values.std(1)
@@ -56,7 +59,7 @@ class Metric(NamedTuple):
         # A periodic kernel comes back, and its first rise is the one that counts.
         log_changes = np.log(np.maximum.accumulate(changes, 1))
         level = _level_holding(neighbours / len(x), log_changes)
-        return Metric(columns, spread * np.exp(_log_steps_to(level, log_changes)), np.exp(level), variance)
+        return Metric(columns, spread * np.exp(_log_steps_to(level, log_changes)), np.exp(level), variance, tasks)
 
     def place(self, x: Tensor) -> Floats:
         """The coordinates of (m, d) points."""

@@ -67,12 +67,14 @@ class Plan:
 
     def __init__(self, x: Tensor, metric: Metric) -> None:
         self.metric, self.points, self._device = metric, metric.place(x), x.device
+        self._tasks = x[:, metric.tasks].numpy(force=True)
         self._ordered: dict[int, Ordered] = {}
         self._groups: dict[tuple[int, int], Tensor] = {}
 
     @cached_property
     def coarse_first(self) -> Rows:
-        return coarse_to_fine(self.points)
+        """Tasks are set apart for this, so that a rare one has its own knots and far neighbours."""
+        return coarse_to_fine(np.concatenate([self.points, self._tasks * (1 + 2 * np.ptp(self.points))], 1))
 
     @cached_property
     def surroundings(self) -> Surroundings:

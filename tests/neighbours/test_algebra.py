@@ -7,6 +7,7 @@ from gpytorch import kernels
 
 from kp_gpytorch import accelerate, leave_one_out, term_posteriors
 from kp_gpytorch.solvers.neighbours import posterior as posterior_module
+from tests.backends.foreign_device import DEVICE, foreign_device
 from tests.composites import Hadamard, Multitask, P, S, agree, gradients, having, pair, prediction, training, twins
 from tests.neighbours.cases import only_neighbours, radial, scattered
 from tests.support import Model, assert_close, log_likelihood, make_likelihood, operator_of, targets
@@ -127,6 +128,24 @@ def test_a_prediction_ignores_its_company_and_covariances_are_positive():
         assert_close(together.covariance_matrix.diagonal(), alone.variance[:, 0], 1e-8)
         assert torch.linalg.eigvalsh(together.covariance_matrix).min() > 0
         assert model(new[:0]).mean.shape == (0,)
+
+
+def test_another_device_gives_the_same():
+    x, new, noise = torch.rand(60, 2), torch.rand(40, 2), torch.randn(40)
+    y = targets(x)
+
+    def results(device):
+        model = Model(x.to(device), y.to(device), radial(1.5, 0.3), make_likelihood(0.02)).to(device)
+        value = log_likelihood(accelerate(model, neighbours=4))
+        slopes, posterior = gradients(value, model), model.eval()(new.to(device))
+        draw = posterior.lazy_covariance_matrix.root_product(noise.to(device))
+        return [each.detach().cpu() for each in (value, slopes, posterior.mean, posterior.variance, draw)]
+
+    with only_neighbours(3, 5, 4, 8):
+        expected = results("cpu")
+        with foreign_device():
+            found = results(DEVICE)
+    torch.testing.assert_close(found, expected)
 
 
 def test_the_root_at_many_points_with_all_neighbours(monkeypatch):

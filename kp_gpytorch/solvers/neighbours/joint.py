@@ -39,7 +39,7 @@ class JointSolver(SparseRoot):
         lists = plan.on_device(Ordered(points, coarse_to_fine(points), 1).groups(count))
         rows, results = (1 + _DATA_SHARE) * count, []
         for part in with_progress(pieces(lists, 8 * rows * (rows + self._seen.observed.rank)), "Drawing"):
-            data = plan.surroundings.around(points[part[:, -1].numpy(force=True)], _DATA_SHARE * count)
+            data = plan.surroundings.around(points[part[:, -1].detach().cpu().numpy()], _DATA_SHARE * count)
             results.append(without_tape(self._conditionals, part, plan.on_device(data)))
         weights, loadings = (torch.cat(parts) for parts in zip(*results))
         sparse = SparseWhitening(lists, weights)

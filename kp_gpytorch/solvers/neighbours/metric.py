@@ -49,7 +49,7 @@ class Metric(NamedTuple):
         variance = max(float(covariance.variance_at(origins).mean()), 1e-100)
         if not columns:
             return Metric(columns, np.ones(0), variance, variance, tasks)
-        values = sample[:, columns].numpy(force=True).T
+        values = sample.detach().cpu().numpy()[:, list(columns)].T
         # Uniform points span this many standard deviations.
         spread = 12**0.5 * values.std(1)
         spread[spread == 0] = 1.0
@@ -63,7 +63,7 @@ class Metric(NamedTuple):
 
     def place(self, x: Tensor) -> Floats:
         """The coordinates of (m, d) points."""
-        return x[:, self.columns].numpy(force=True) / self.reach if self.columns else np.zeros((len(x), 1))
+        return x.detach().cpu().numpy()[:, list(self.columns)] / self.reach if self.columns else np.zeros((len(x), 1))
 
     def distortion(self, other: Metric) -> float:
         """The largest factor by which the two disagree on one column's length against another's."""
@@ -78,14 +78,14 @@ def _changes(origins: Tensor, covariance: Covariance, column: int, values: Float
     if len(values) == 1:
         return np.zeros_like(steps)
     # A step that would leave the data starts further back.
-    wanted = np.minimum(origins[:, column].numpy(force=True), values[-1] - steps[:, None])
+    wanted = np.minimum(origins[:, column].detach().cpu().numpy(), values[-1] - steps[:, None])
     first = np.maximum(np.searchsorted(values, wanted, "right") - 1, 0)
     starts = values[first]
     ends = values.take(np.maximum(np.searchsorted(values, starts + steps[:, None]), first + 1), mode="clip")
     here, there = origins.repeat(len(steps), 1), origins.repeat(len(steps), 1)
     here[:, column], there[:, column] = origins.new_tensor(starts.ravel()), origins.new_tensor(ends.ravel())
     changes = covariance.variance_at(here) + covariance.variance_at(there) - 2 * covariance.paired(here, there)
-    found = changes.numpy(force=True).reshape(starts.shape).mean(1)
+    found = changes.detach().cpu().numpy().reshape(starts.shape).mean(1)
     taken, distinct = np.unique((ends - starts).mean(1), return_index=True)
     return np.exp(_extended(np.log(steps), np.log(taken), np.log(found[distinct].clip(min=1e-300))))
 

@@ -67,7 +67,7 @@ class Plan:
 
     def __init__(self, x: Tensor, metric: Metric) -> None:
         self.metric, self.points, self._device = metric, metric.place(x), x.device
-        self._tasks = x[:, metric.tasks].numpy(force=True)
+        self._tasks = x.detach().cpu().numpy()[:, list(metric.tasks)]
         self._ordered: dict[int, Ordered] = {}
         self._groups: dict[tuple[int, int], Tensor] = {}
 

@@ -96,7 +96,7 @@ class NeighbourPosterior(Posterior):
     def _krige(self, x: Tensor, neighbours: Tensor) -> Kriging:
         """For (cells, points, d) new points and each cell's neighbours. The results have a row for each point."""
         if self._is_constant:
-            lower, features = self._kept_factors(neighbours.numpy(force=True).tobytes(), len(neighbours))
+            lower, features = self._kept_factors(neighbours.detach().cpu().numpy().tobytes(), len(neighbours))
         else:
             lower, features = _factors(self._observed, neighbours)
         own, cross = self._seen.split(x, neighbours, features)

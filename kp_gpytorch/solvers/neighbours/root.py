@@ -49,10 +49,10 @@ class SparseWhitening:
     def _triangle(self) -> Any:
         from scipy.sparse import csr_array
 
-        weights, size = self._weights.numpy(force=True), len(self._order)
-        lists = self._lists.numpy(force=True)[:, None]
+        weights, size = self._weights.detach().cpu().numpy(), len(self._order)
+        lists = self._lists.detach().cpu().numpy()[:, None]
         rows = np.arange(weights[..., 0].size).reshape(*weights.shape[:2], 1)
-        rows, columns = np.broadcast_arrays(rows, self._places.numpy(force=True)[lists])
+        rows, columns = np.broadcast_arrays(rows, self._places.detach().cpu().numpy()[lists])
         kept = (lists != NOBODY) & (columns <= rows) & (rows < size)
         return csr_array((weights[kept], (rows[kept].astype(np.int32), columns[kept].astype(np.int32))), (size, size))
 
@@ -61,7 +61,7 @@ class SparseWhitening:
         from scipy.sparse.linalg import spsolve_triangular
 
         triangle = self._triangle.T if transposed else self._triangle
-        solved = spsolve_triangular(triangle, rhs[self._order].numpy(force=True), lower=not transposed)
+        solved = spsolve_triangular(triangle, rhs[self._order].detach().cpu().numpy(), lower=not transposed)
         return torch.as_tensor(solved, device=rhs.device)[self._places]
 
     def solve(self, rhs: Tensor, transposed: bool = False) -> Tensor:

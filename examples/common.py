@@ -40,7 +40,7 @@ def log_likelihood(model):
     return mll(model.train()(*model.train_inputs), model.train_targets)
 
 
-def fit(model, iterations):
+def fit(model, iterations, quiet=False):
     """Maximise the marginal likelihood with L-BFGS, and leave the model in eval mode."""
     optimiser = torch.optim.LBFGS(model.parameters(), max_iter=iterations, line_search_fn="strong_wolfe")
     values = []
@@ -49,7 +49,7 @@ def fit(model, iterations):
         optimiser.zero_grad()
         value = log_likelihood(model)
         (-value).backward()
-        if len(values) % 5 == 0:
+        if not quiet and len(values) % 5 == 0:
             print(f"  evaluation {len(values):3}: log-likelihood {value.item():9.5f} a point")
         values.append(value.item())
         return -value.detach()

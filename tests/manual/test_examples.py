@@ -3,8 +3,12 @@ import re
 import runpy
 from contextlib import redirect_stdout, suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
+
+from kp_gpytorch import KPMaternKernel
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.py") if path.stem != "common")
@@ -37,3 +41,28 @@ def test_an_example_runs_and_saves_its_plot(name, run, tmp_path):
 def test_an_example_prints_readable_help(name, run):
     printed = run(name, "--help")
     assert "--small" in printed and "\\u" not in printed
+
+
+@pytest.fixture
+def demo(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return SimpleNamespace(**runpy.run_path(str(EXAMPLES / "co2.py")))
+
+
+def test_the_naive_forecast_with_drift_continues_a_line_and_a_season(demo):
+    years = (torch.arange(11 * 64) + 0.5) / 64
+    ppm = 1.5 * years + torch.sin(2 * torch.pi * years)
+    repeated, drifting = demo.seasonal_naive(years[:512], ppm[:512], years[512:])
+    torch.testing.assert_close(repeated, ppm[448:512].repeat(3))
+    torch.testing.assert_close(drifting, ppm[512:])
+
+
+def test_the_demo_forecasts_from_the_past_alone(demo):
+    years, ppm = (column[:400] for column in demo.co2_series())
+    origins = years[-40:-39]
+    scores, shifted = (
+        demo.backtest(demo.build(KPMaternKernel), years, ppm + shift * (years > origins[0]), origins, 1, 1)
+        for shift in (0, 50)
+    )
+    torch.testing.assert_close(shifted.errors, scores.errors + 50)
+    assert scores.covered.any() and not shifted.covered.any()

@@ -9,6 +9,7 @@ import torch
 
 from benchmarks.harness import in_new_process
 from benchmarks.satellite import PATH_VARIABLE
+from benchmarks.scattered import ARGO_VARIABLE
 from benchmarks.tables import TABLES, markdown
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
@@ -22,6 +23,7 @@ def main():
     parser.add_argument(
         "--satellite", type=Path, help="the path of heaton19sat.mat, without which its tables are skipped"
     )
+    parser.add_argument("--argo", type=Path, help="the path of argo2016.npz, without which its table is skipped")
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(TABLES):
         parser.error(f"no such table: {', '.join(unknown)}")
@@ -30,7 +32,12 @@ def main():
         return
     if arguments.satellite:
         os.environ[PATH_VARIABLE] = str(arguments.satellite.resolve(strict=True))
+    if arguments.argo:
+        os.environ[ARGO_VARIABLE] = str(arguments.argo.resolve(strict=True))
     for name in arguments.tables or TABLES:
+        if name == "argo" and not arguments.argo:
+            print("\nSkipped argo: give --argo. See benchmarks/scattered.py for where the data are published.")
+            continue
         if name.startswith("satellite") and not arguments.satellite:
             print(f"\nSkipped {name}: give --satellite. See benchmarks/satellite.py for where the file is published.")
             continue

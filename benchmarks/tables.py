@@ -14,9 +14,11 @@ from benchmarks import (
     overheads,
     real_data,
     satellite,
+    scattered,
     seasons,
     small,
     sparse_grid,
+    stock_kernels,
 )
 
 TABLES = {
@@ -36,8 +38,15 @@ TABLES = {
         seasons.season_startup,
         composites.engines,
         composites.holes,
+        stock_kernels.long_rbf,
+        stock_kernels.smooth_kernels,
+        stock_kernels.accelerated_matern,
         satellite.satellite,
         satellite.satellite_fit,
+        scattered.satellite_neighbours,
+        scattered.argo,
+        scattered.scattered_scaling,
+        scattered.neighbour_errors,
         counts.counts,
         counts.count_step,
         overheads.floor,

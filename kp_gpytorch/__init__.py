@@ -21,12 +21,13 @@ from kp_gpytorch.kernels import (
     KPWienerKernel,
 )
 from kp_gpytorch.likelihoods import NoiselessLikelihood
+from kp_gpytorch.marking import accelerate
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
+from kp_gpytorch.prediction.approximation import approximation_error
 from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, leave_one_out
 from kp_gpytorch.prediction.slopes import derivative_posterior
 from kp_gpytorch.prediction.terms import term_posteriors
-from kp_gpytorch.reading.marking import accelerate
 from kp_gpytorch.variational import KPVariationalStrategy
 
 __all__ = [
@@ -50,6 +51,7 @@ __all__ = [
     "PacketBasis",
     "PrecisionLossWarning",
     "accelerate",
+    "approximation_error",
     "derivative_posterior",
     "full_grid",
     "leave_one_out",

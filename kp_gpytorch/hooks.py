@@ -4,7 +4,9 @@ Each stands where no override can reach. docs/contributing.md says what would ha
 """
 
 import functools
+import importlib
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +37,7 @@ def _call_kernel(
     last_dim_is_batch: bool = False,
     **params: Any,
 ) -> LinearOperator | None:
+    join_botorch()
     if diag or last_dim_is_batch:
         return None
     found = None if params else read_call(kernel, x1, x2)
@@ -92,6 +95,12 @@ def wrap(owner: Any, name: str, applies: Callable[..., object], ours: Callable[.
     # The mark lets a reload replace this wrapper instead of stacking another on it.
     vars(hooked)["_kp_gpytorch"] = True
     setattr(owner, name, hooked)
+
+
+def join_botorch() -> None:
+    """For a program that uses BoTorch, add the hooks into it. Others need not spend the time to import it."""
+    if "botorch" in sys.modules and "kp_gpytorch.botorch" not in sys.modules:
+        importlib.import_module("kp_gpytorch.botorch")
 
 
 def install() -> None:

@@ -17,6 +17,7 @@ from torch.nn import Module
 
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.covariance.factors import Factor
+from kp_gpytorch.covariance.radial import radial_matern
 from kp_gpytorch.reading.tree import Inputs, UnreadableError
 from kp_gpytorch.transforms import inspect_values
 
@@ -178,6 +179,8 @@ class StockKernel(Factor):
         return to_dense(kernel.forward(left, right))[..., 0, 0]
 
     def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        if type(self.template).forward is MaternKernel.forward:
+            return radial_matern(left, right, self.with_parameters(parameters).lengthscale, self.template.nu)
         return self._forward(left, right, parameters, False)
 
     def paired(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from kp_gpytorch.solvers.dense_route import DenseRoute, cholesky_cost, cross_cos
 from kp_gpytorch.solvers.grids.routes import HierarchicalRoute, KroneckerRoute, NoisyGridRoute
 from kp_gpytorch.solvers.iterative.routes import NystromRoute, TermByTermRoute, WholeGridRoute, parts_of
 from kp_gpytorch.solvers.line.route import FusedRoute
+from kp_gpytorch.solvers.neighbours.route import NeighbourRoute
 from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.packets.route import SquareRootRoute
 from kp_gpytorch.solvers.problem import Problem
@@ -28,7 +29,7 @@ _ESTIMATE_GAIN = 5
 _FANTASY_PREDICTIONS = 10_000
 
 _DENSE = DenseRoute(lambda problem, job: _why_dense(problem, job))
-#: In order of their overheads.
+#: Those with little overhead come first, so that small problems need not ask the rest.
 ROUTES: list[Route] = [
     FusedRoute(),
     SquareRootRoute(),
@@ -41,6 +42,7 @@ ROUTES: list[Route] = [
     HierarchicalRoute(),
     WholeGridRoute(),
     NystromRoute(),
+    NeighbourRoute(),
 ]
 
 

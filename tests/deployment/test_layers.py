@@ -6,8 +6,9 @@ import kp_gpytorch
 PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
 LAYERS = """
-botorch kernels likelihoods designs hooks variational prediction reading operators
-solvers.selection solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
+botorch kernels marking likelihoods designs hooks variational prediction reading operators
+solvers.selection solvers.neighbours
+solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
 solvers.on_host solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.jitter solvers.batches solvers.base
 covariance structure backends broadcasting progress diagnostics interrupts transforms settings

@@ -6,6 +6,7 @@ from kp_gpytorch import settings
 from kp_gpytorch.backends.compilation import can_compile
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.blocks.expanded import expanded, solver_with_expansions
 from kp_gpytorch.solvers.blocks.route import BlockRoute
 from kp_gpytorch.solvers.blocks.series import block_size
 from kp_gpytorch.solvers.problem import Problem
@@ -36,6 +37,7 @@ class RecurrenceRoute(Route):
         return None if BlockRoute().refusal(problem, job) is None else ""
 
     def cost(self, problem: Problem, job: Job) -> Cost:
+        problem = expanded(problem)
         states, terms, span = problem.states, len(problem.covariance.terms), block_size(problem.states)
         a_point = 5e-8 * (1 + terms) + 6e-9 * states + 3e-10 * states**2
         of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
@@ -49,4 +51,4 @@ class RecurrenceRoute(Route):
         with interrupts_deferred():
             from kp_gpytorch.solvers.recurrence.solver import RecurrenceSolver
 
-        return RecurrenceSolver(problem)
+        return solver_with_expansions(problem, job, RecurrenceSolver)

@@ -7,8 +7,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch.nn import Module
 
-from kp_gpytorch.reading.tree import is_approximation
-from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.hooks import join_botorch
+from kp_gpytorch.reading.tree import is_approximation, our_kernels
+from kp_gpytorch.structure.memory import Memory, checked_neighbours
 
 _Module = TypeVar("_Module", bound=Module)
 
@@ -22,14 +23,18 @@ def _exact_kernels(module: Module) -> Iterator[Kernel]:
         yield from _exact_kernels(child)
 
 
-def accelerate(module: _Module) -> _Module:
+def accelerate(module: _Module, neighbours: int | None = None) -> _Module:
     """Have the stock kernels of a model, or of a kernel, solved as ours are. It marks them in place, and returns it.
 
     The model is unchanged: it keeps its classes and its ``state_dict``, and its results are those of dense Cholesky.
     Matérn, RBF, RQ and spectral mixture kernels on one column then cost O(n). A radial kernel on several scattered
     columns stays radial, and is solved densely with a warning. Approximations, such as `InducingPointKernel`, are left
     to GPyTorch. Copies, pickles and fantasies keep the mark, and a ``state_dict`` does not hold it.
+
+    ``neighbours`` allows an approximation, in linear time, where dense Cholesky would run on more than 2,000 points.
+    30 suits most data, and `approximation_error` says how close it is. A later call replaces the number.
     """
+    neighbours = checked_neighbours(neighbours)
     if not isinstance(module, Module):
         raise TypeError(f"accelerate takes a model or a kernel, not {module!r}. Build one first, and pass that.")
     if not any(isinstance(each, Kernel) for each in module.modules()):
@@ -43,8 +48,12 @@ def accelerate(module: _Module) -> _Module:
             raise ValueError(f"accelerate needs the attribute _memory, which {type(kernel).__name__} uses. Rename it.")
     for kernel in unmarked:
         kernel._memory = Memory()
+    changed = [kernel for kernel in our_kernels(module) if kernel._memory.neighbours != neighbours]
+    for kernel in changed:
+        kernel._memory.neighbours = neighbours
     for model in module.modules():
-        if unmarked and isinstance(model, ExactGP):
+        if (unmarked or changed) and isinstance(model, ExactGP):
             # A model that has predicted already holds GPyTorch's strategy.
             model.prediction_strategy = None
+    join_botorch()
     return module

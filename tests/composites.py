@@ -9,7 +9,14 @@ from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import to_dense
 
-from kp_gpytorch import KPMaternKernel, KPMaternKernelGrad, KPOscillatorKernel
+from kp_gpytorch import (
+    KPFeatureKernel,
+    KPMaternKernel,
+    KPMaternKernelGrad,
+    KPOscillatorKernel,
+    KPWhiteNoiseKernel,
+    KPWienerKernel,
+)
 from tests.support import DenseMatern, Model, assert_close, cholesky, log_likelihood, make_likelihood
 
 
@@ -75,6 +82,40 @@ class DenseMultitask(kernels.MultitaskKernel):
         matrix = torch.kron(data, self.task_covar_module._eval_covar_matrix())
         return matrix.diagonal() if diag else matrix
 
+    def num_outputs_per_input(self, x1, x2):
+        return self.num_tasks * self.data_covar_module.num_outputs_per_input(x1, x2)
+
+
+class Dense(kernels.Kernel):
+    def forward(self, x1, x2, diag=False, **params):
+        matrix = self.matrix(x1, x2)
+        matrix = matrix.expand(torch.broadcast_shapes(matrix.shape, (*self.batch_shape, 1, 1)))
+        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
+
+
+class DenseFeatures(Dense):
+    def __init__(self, features, **kwargs):
+        super().__init__(**kwargs)
+        self.features = features
+
+    def matrix(self, x1, x2):
+        return self.features(x1).double() @ self.features(x2).double().mT
+
+
+class DenseWiener(Dense):
+    def __init__(self, order=0, origin=0.0, **kwargs):
+        super().__init__(**kwargs)
+        self.order, self.origin = order, origin
+
+    def matrix(self, x1, x2):
+        first, last = (end(x1, x2.mT) - self.origin for end in (torch.minimum, torch.maximum))
+        return first**2 * (3 * last - first) / 6 if self.order else first
+
+
+class DenseWhite(Dense):
+    def matrix(self, x1, x2):
+        return torch.eye(x1.shape[-2], x2.shape[-2]) * torch.equal(x1, x2)
+
 
 def having(kernel, **values):
     for name, value in values.items():
@@ -85,29 +126,27 @@ def having(kernel, **values):
     return kernel
 
 
-def _kit(matern, oscillator, linear, index, multitask, with_slopes, rbf):
+def _kit(matern, oscillator, with_slopes, rbf, **classes):
     return SimpleNamespace(
         kind=matern,
-        L=linear,
-        I=index,
-        T=multitask,
         M=lambda nu, lengthscale, **kwargs: having(matern(nu=nu, **kwargs), lengthscale=lengthscale),
         G=lambda nu, lengthscale: having(with_slopes(nu=nu), lengthscale=lengthscale),
         R=lambda lengthscale, **kwargs: having(rbf(**kwargs), lengthscale=lengthscale),
         O=lambda period, quality, **kwargs: having(oscillator(**kwargs), period_length=period, quality=quality),
+        **classes,
     )
 
 
 OURS = _kit(
-    KPMaternKernel,
-    KPOscillatorKernel,
-    kernels.LinearKernel,
-    kernels.IndexKernel,
-    kernels.MultitaskKernel,
-    KPMaternKernelGrad,
-    kernels.RBFKernel,
+    *(KPMaternKernel, KPOscillatorKernel, KPMaternKernelGrad, kernels.RBFKernel),
+    **{"L": kernels.LinearKernel, "I": kernels.IndexKernel, "T": kernels.MultitaskKernel},
+    **{"F": KPFeatureKernel, "W": KPWienerKernel, "N": KPWhiteNoiseKernel},
 )
-DENSE = _kit(DenseMatern, DenseOscillator, DenseLinear, DenseIndex, DenseMultitask, DenseGrad, DenseRBF)
+DENSE = _kit(
+    *(DenseMatern, DenseOscillator, DenseGrad, DenseRBF),
+    **{"L": DenseLinear, "I": DenseIndex, "T": DenseMultitask},
+    **{"F": DenseFeatures, "W": DenseWiener, "N": DenseWhite},
+)
 
 
 def S(kernel, outputscale=0.8, **kwargs):

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import batch_of, member, take_columns
 from kp_gpytorch.covariance.components import SplitTerm
-from kp_gpytorch.covariance.factors import Process, SameRow
+from kp_gpytorch.covariance.expansions import Expandable
+from kp_gpytorch.covariance.factors import SameRow, Semiseparable
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.sites import derivative_order
 from kp_gpytorch.covariance.terms import Covariance, columns_of, is_noise, ranges
@@ -125,7 +126,9 @@ class Problem:
                     extent = take_columns(self.layout.extent(), factor.columns)
                     scale *= ranges(factor.largest(extent, self.covariance.parameters_of(factor).detach()))[1][0]
             # The filter soon learns a term that is constant in time, and then its variance costs few digits.
-            variance += scale * (1.0 if any(isinstance(factor, Process) for factor in term) else 1e-4)
+            variance += scale * (
+                1.0 if any(isinstance(factor, Semiseparable | Expandable) for factor in term) else 1e-4
+            )
         return self.ranges.least_noise / max(variance, 1e-300)
 
     @cached_property

@@ -7,11 +7,15 @@ from gpytorch.kernels import InducingPointKernel, LinearKernel, PeriodicKernel, 
 
 from kp_gpytorch import (
     KPAdditiveKernel,
+    KPFeatureKernel,
     KPMaternKernel,
     KPMaternKernelGrad,
     KPOscillatorKernel,
     KPVariationalStrategy,
+    KPWhiteNoiseKernel,
+    KPWienerKernel,
     NoiselessLikelihood,
+    accelerate,
     sparse_grid,
 )
 from kp_gpytorch.botorch import KPSingleTaskGP
@@ -32,6 +36,11 @@ def _sum(x, y):
 
 def _composite():
     return ScaleKernel(KPOscillatorKernel()) + KPMaternKernel(0.5) * PeriodicKernel() + LinearKernel()
+
+
+def _walk_features_and_noise():
+    features = KPFeatureKernel(torch.nn.Linear(1, 2))
+    return KPWienerKernel(1, origin=-1.0) + features * KPMaternKernel(0.5) + ScaleKernel(KPWhiteNoiseKernel())
 
 
 class Variational(gpytorch.models.ApproximateGP):
@@ -56,6 +65,8 @@ MODELS = {
     "composite": (1, lambda x, y: Model(x, y, _composite(), make_likelihood(0.1))),
     "slopes": (1, lambda x, y: Multitask(x, torch.stack([y, -y], -1), KPMaternKernelGrad(nu=2.5))),
     "variational": (1, Variational),
+    "new_kernels": (1, lambda x, y: Model(x, y, _walk_features_and_noise(), make_likelihood(0.1))),
+    "marked": (2, lambda x, y: accelerate(SingleTaskGP(x, y[:, None]), neighbours=7)),
 }
 
 
@@ -72,9 +83,9 @@ def predict(model):
         return torch.stack([posterior.mean, posterior.variance])
 
 
-def save(folder):
+def save(folder, names=MODELS):
     torch.set_default_dtype(torch.float64)
-    for name in MODELS:
+    for name in names:
         model = build(name)
         for parameter in model.covar_module.parameters():
             parameter.data += 0.3 * torch.rand_like(parameter)

@@ -23,6 +23,11 @@ def test_a_pickled_model_and_its_state_dict(path):
         assert_close(predict(model), saved["predicted"], 1e-8)
 
 
+def test_a_pickle_keeps_its_mark_and_its_neighbours():
+    model = torch.load(FORMATS[2] / "marked.pt", weights_only=False)["model"]
+    assert model.covar_module(torch.rand(2500, 2)).add_jitter(0.1).method == "neighbours"
+
+
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
 def test_operators_that_a_model_kept(folder):
     for operator, expected in torch.load(folder / "operators.pt", weights_only=False):

@@ -192,7 +192,11 @@ def test_many_samples_have_a_gradient_in_the_parameters():
 
 
 @pytest.mark.parametrize(
-    "tree", [lambda k: kernels.RBFKernel() * k.M(1.5, 0.5), lambda k: k.M(1.5, 0.5) + kernels.RQKernel()]
+    "tree",
+    [
+        lambda k: kernels.PiecewisePolynomialKernel() * k.M(1.5, 0.5),
+        lambda k: k.M(1.5, 0.5) + kernels.PiecewisePolynomialKernel(),
+    ],
 )
 def test_a_kernel_with_no_finite_state_is_exact_and_warns_once(tree):
     models = line(tree, 1500)

@@ -2,6 +2,8 @@
 
 import copy
 import io
+from functools import reduce
+from operator import add
 
 import gpytorch
 import torch
@@ -118,13 +120,17 @@ def terms(case):
 @column
 @torch.no_grad()
 def slopes(case):
-    """Against Richardson's extrapolation of central differences."""
-    slope, step = derivative_posterior(case.model.eval(), case.new, dim=0), 2e-4
-    mean, covariance = case.posterior(
-        torch.cat([case.new + shift * step * torch.eye(case.new.shape[1])[0] for shift in (-2, -1, 1, 2)])
-    )
-    stencil = torch.kron(torch.tensor([[1, -8, 8, -1]]) / (12 * step), torch.eye(mean.shape[-1] // 4))
-    yield from zip(_moments(slope), (mean @ stencil.T, stencil @ covariance @ stencil.T))
+    """Against central differences. The covariance of a rough slope is off by a multiple of their step."""
+
+    def by_differences(step):
+        shifts = [shift * step * torch.eye(case.new.shape[1])[0] for shift in (-2, -1, 1, 2)]
+        points = torch.cat([case.new + shift for shift in shifts])
+        mean, covariance = case.posterior(points)[0], case.posterior(points, reduce(add, case.terms))[1]
+        stencil = torch.kron(torch.tensor([[1, -8, 8, -1]]) / (12 * step), torch.eye(mean.shape[-1] // 4))
+        return mean @ stencil.T, stencil @ covariance @ stencil.T
+
+    expected = (2 * fine - coarse for fine, coarse in zip(by_differences(2e-4), by_differences(4e-4)))
+    yield from zip(_moments(derivative_posterior(case.model.eval(), case.new, dim=0)), expected)
 
 
 @column

@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import gpytorch
 import torch
+from botorch.models.kernels import CategoricalKernel
+from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 
-from kp_gpytorch import KPVariationalStrategy, full_grid, sparse_grid
-from tests.composites import DENSE, OURS, Multitask, P, S
+from kp_gpytorch import KPVariationalStrategy, accelerate, full_grid, sparse_grid
+from tests.composites import DENSE, OURS, Multitask, P, S, having
 from tests.support import Model, cholesky, design, make_likelihood, targets
 
 SIZE, ADDED, NEW = 110, 3, 5
@@ -33,6 +35,14 @@ def holes(count):
 def on_design(build):
     """The rows after a design's own lie anywhere."""
     return lambda count: torch.cat([build(), torch.rand(ADDED + NEW, 2)])
+
+
+def mixture():
+    return having(kernels.SpectralMixtureKernel(1), mixture_scales=0.8, mixture_means=1.5, mixture_weights=0.7)
+
+
+def waves(x):
+    return torch.cat([x.cos(), (3 * x).sin()], -1)
 
 
 def exact(x, y, kernel, noise=0.02):
@@ -76,6 +86,13 @@ class Row(NamedTuple):
     #: The shape of one input's targets, and that of their batch.
     outputs: tuple[int, ...] = ()
     batch: tuple[int, ...] = ()
+    #: The routes that serve only its likelihood.
+    also_trains_by: tuple[str, ...] = ()
+    #: A further term of white noise, which has no posterior of its own.
+    white: Callable | None = None
+    #: It is given to `accelerate`, with these neighbours. With every point as one, they are exact.
+    is_stock: bool = False
+    neighbours: int | None = None
     is_variational: bool = False
 
 
@@ -114,6 +131,28 @@ ROWS = {
     "batch": Row(
         lambda k: [S(k.M(2.5, torch.tensor([0.2, 0.5]).view(2, 1, 1), **PAIR), **PAIR)], FEW_STATES, batch=(2,)
     ),
+    "RBF": Row(lambda k: [S(k.R(0.2))], MANY_STATES, is_stock=True),
+    "RQ": Row(
+        lambda k: [S(having(kernels.RQKernel(), lengthscale=0.3))],
+        MANY_STATES,
+        lambda count: line(2 * count),
+        is_stock=True,
+    ),
+    "mixture": Row(lambda k: [mixture()], MANY_STATES, lambda count: line(2 * count), is_stock=True),
+    "categories": Row(
+        lambda k: [S(k.M(2.5, 0.3, **TIME) * CategoricalKernel(active_dims=[1]))],
+        MANY_STATES,
+        with_levels(torch.arange(3.0).unsqueeze(-1)),
+    ),
+    "spline": Row(lambda k: [S(k.W(1, -0.5)), k.L()], MANY_STATES),
+    "features": Row(
+        lambda k: [S(k.M(2.5, 0.3) * k.F(waves)), k.F(torch.exp)], MANY_STATES, also_trains_by=("state_space",)
+    ),
+    "white noise": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, white=lambda k: S(k.N() * k.F(torch.cos), 0.01)),
+    "slopes of tasks": Row(lambda k: [k.T(k.G(2.5, 0.3), 2)], MANY_STATES, model=multitask, outputs=(4,)),
+    "scattered": Row(
+        lambda k: [S(k.R(0.3))], ("neighbours",), lambda count: torch.rand(count, 2), is_stock=True, neighbours=SIZE
+    ),
     "variational": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, is_variational=True),
 }
 
@@ -140,7 +179,9 @@ class Case:
     def _build(self, kit, x, y, count):
         torch.manual_seed(1)
         terms = self.row.terms(kit)
-        return self.row.model(x[:count].clone(), y.narrow(self._axis, 0, count), reduce(add, terms)), terms
+        kernel = reduce(add, terms + ([self.row.white(kit)] if self.row.white else []))
+        model = self.row.model(x[:count].clone(), y.narrow(self._axis, 0, count), kernel)
+        return accelerate(model, self.row.neighbours) if kit is OURS and self.row.is_stock else model, terms
 
     def flat(self, values):
         return values.flatten(self._axis)

@@ -27,17 +27,21 @@ SERVED = {
 #: The cells that are refused, each with the words by which the manual lists it.
 REFUSED = {
     ("slopes", "slopes"): "predicts slopes already",
+    ("slopes of tasks", "slopes"): "predicts slopes already",
+    ("spline", "paths"): "Sample paths have no spectrum",
+    ("categories", "paths"): "Sample paths have no spectrum",
     ("variational", "hessian"): "have plain first derivatives only",
 }
 
 
 def cells():
     for name, row in ROWS.items():
-        for route in ("dense", *row.routes):
-            for column in sorted(SERVED.get(route, COLUMNS)):
+        served = {route: SERVED.get(route, COLUMNS) for route in ("dense", *row.routes)}
+        for route, columns in (served | dict.fromkeys(row.also_trains_by, TRAINING)).items():
+            for column in sorted(columns):
                 yield name, "fitted", route, column
-                # The fantasy of a variational model is given pseudo-observations, and has no ELBO to train on.
-                if not (row.is_variational and column in OF_THE_OBJECTIVE):
+                # In train mode a fantasy is a model like any other, so one route will do. It has no ELBO.
+                if column not in OF_THE_OBJECTIVE or (route == "dense" and not row.is_variational):
                     yield name, "fantasy", route, column
 
 
@@ -51,7 +55,8 @@ def test_cell(name, when, route, column):
             return
         pairs = list(COLUMNS[column](Case(ROWS[name], when == "fantasy")))
     # A fantasy's points are off any grid, so another route may take over.
-    assert pairs and (route in taken or (when == "fantasy" and "grid" in name))
+    assert pairs
+    assert route in taken or (when == "fantasy" and "grid" in name)
     for ours, theirs in pairs:
         assert_close(*torch.broadcast_tensors(ours, theirs), 1e-6, scale=max(1.0, theirs.abs().max().item()))
 
@@ -65,4 +70,4 @@ def test_a_row_lists_every_route_that_applies(name):
         for route in selection.ROUTES
         if any(job.work in route.serves and route.refusal(problem, job) is None for job in jobs)
     }
-    assert applying == {"dense", *ROWS[name].routes}
+    assert applying == {"dense", *ROWS[name].routes, *ROWS[name].also_trains_by}

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from types import SimpleNamespace
 
 import gpytorch
 import numpy as np
@@ -28,39 +27,8 @@ from tests.support import (
 TIME, TWO = {"active_dims": [0]}, torch.Size([2])
 
 
-class Dense(kernels.Kernel):
-    def forward(self, x1, x2, diag=False, **params):
-        matrix = self.matrix(x1, x2)
-        matrix = matrix.expand(torch.broadcast_shapes(matrix.shape, (*self.batch_shape, 1, 1)))
-        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
-
-
-class DenseFeatures(Dense):
-    def __init__(self, features, **kwargs):
-        super().__init__(**kwargs)
-        self.features = features
-
-    def matrix(self, x1, x2):
-        return self.features(x1).double() @ self.features(x2).double().mT
-
-
-class DenseWiener(Dense):
-    def __init__(self, order=0, origin=0.0, **kwargs):
-        super().__init__(**kwargs)
-        self.order, self.origin = order, origin
-
-    def matrix(self, x1, x2):
-        first, last = (end(x1, x2.mT) - self.origin for end in (torch.minimum, torch.maximum))
-        return first**2 * (3 * last - first) / 6 if self.order else first
-
-
-def new_kit(kit):
-    own = {"F": KPFeatureKernel, "W": KPWienerKernel} if kit is OURS else {"F": DenseFeatures, "W": DenseWiener}
-    return SimpleNamespace(**vars(kit), **own)
-
-
 def models_of(tree, x):
-    return pair(lambda k: tree(new_kit(k)), x, targets(x.detach()))
+    return pair(tree, x, targets(x.detach()))
 
 
 def network(rank=1):
@@ -103,7 +71,7 @@ def test_features_in_the_fused_filter_and_with_gradients_of_predictions():
 
 def test_active_dims_and_tasks():
     def build(kit):
-        k = new_kit(kit)
+        k = kit
         parts = [k.M(1.5, 0.3, **TIME) * k.F(network(2), active_dims=[1]), k.W(**TIME) + k.F(torch.cos)]
         return Multitask(x, y, kernels.AdditiveKernel(*(k.T(kernels.AdditiveKernel(part), 2) for part in parts)))
 

@@ -10,21 +10,9 @@ from tests.composites import OURS, Multitask, agree, having, prediction, trainin
 from tests.support import log_likelihood, routes_taken, structured_only, taking
 
 
-class DenseTasks(kernels.MultitaskKernel):
-    def forward(self, x1, x2, diag=False, **params):
-        data = self.data_covar_module.forward(x1, x2).contiguous()
-        matrix = torch.kron(data, self.task_covar_module._eval_covar_matrix())
-        return matrix.diagonal() if diag else matrix
-
-    def num_outputs_per_input(self, x1, x2):
-        return 2 * self.num_tasks
-
-
 def models_of(x, y, terms=1, noise_rank=0):
     def build(kit):
-        tasks, slopes = (
-            (kernels.MultitaskKernel, KPMaternKernelGrad) if kit is OURS else (DenseTasks, kernels.Matern52KernelGrad)
-        )
+        tasks, slopes = (kit.T, KPMaternKernelGrad if kit is OURS else kernels.Matern52KernelGrad)
         parts = [tasks(having(slopes(), lengthscale=0.3 + term), y.shape[-1] // 2) for term in range(terms)]
         return Multitask(x, y, kernels.AdditiveKernel(*parts), noise_rank)
 

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from kp_gpytorch.covariance.factors import Process, SameRow
+from kp_gpytorch.covariance.factors import Semiseparable
 from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
@@ -159,7 +159,7 @@ def part_of(problem: Problem, term: int) -> Part | None:
         return None if placement is None else OnGrid(problem, term, placement)
     if problem.covariance.only([term]).is_matern and len(factors) == 1:
         return _OnLine(problem, term)
-    times = columns_of([factor for factor in factors if isinstance(factor, Process | SameRow)])
+    times = columns_of([factor for factor in factors if isinstance(factor, Semiseparable)])
     alone = problem.only(term)
     time = min(times, key=alone.states_along, default=_NO_TIME)
     if states_refusal(alone, time) is not None or alone.site_derivatives(time):

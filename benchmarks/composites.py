@@ -11,7 +11,6 @@ from benchmarks.harness import (
     MILLION,
     Model,
     duration,
-    in_new_process,
     matern,
     median_times,
     ratio,
@@ -95,45 +94,22 @@ def composites(device):
         )
 
 
-def _fifty_states(device, size, predict):
-    models = [_seasonal(*series(each, device), 1.5, matern(1.5), LinearKernel()) for each in (3000, size)]
-    new = torch.rand(size).to(device)
-    return [
-        timed((lambda model=model: model.predict(new[: len(model.train_targets)])) if predict else model.step)[0]
-        for model in models
-    ][1]
-
-
-def many_states(device):
-    yield (
-        "Matérn-3/2 + Matérn-3/2 × periodic + linear, 53 states",
-        "n = 1e5",
-        "n = 1e6",
-        "their ratio",
-        "peak memory",
-    )
-    for name, predict in (("a step", False), ("n means and variances", True)):
-        (small, _), (large, memory) = (
-            in_new_process(_fifty_states, device, size, predict) for size in (10**5, MILLION)
-        )
-        yield name, duration(small), duration(large), ratio(large / small), f"{memory:.1f} GB"
-
-
 def engines(device):
-    yield "states", "filter, first call", "filter", "blocks", "blocks take"
+    yield "states", "filter, first call", "filter", "recurrence", "it takes", "blocks", "they take"
     x, y = series(10**5, device)
     for count in (2, 4, 6, 8):
         model = _materns(x, y, count)
-        steps = [within(partial(taking, route), model.step) for route in ("state_space", "blocks")]
-        first, (fused, blocked) = timed(steps[0])[0], median_times(*steps, rounds=1)
-        yield 2 * count, duration(first), duration(fused), duration(blocked), ratio(blocked / fused)
+        steps = [within(partial(taking, route), model.step) for route in ("state_space", "recurrence", "blocks")]
+        first, (fused, *others) = timed(steps[0])[0], median_times(*steps, rounds=1)
+        cells = (cell for seconds in others for cell in (duration(seconds), ratio(seconds / fused)))
+        yield 2 * count, duration(first), duration(fused), *cells
 
 
 def holes(device):
     yield (
         "grid, 20% missing, ν = 3/2",
         "states",
-        "blocks: step",
+        "recurrence: step",
         "variances in the holes",
         "CG: step",
         "100 variances",
@@ -143,7 +119,7 @@ def holes(device):
         x = full_grid(*(torch.linspace(0, 1, count) for count in shape)).to(device)
         kept = torch.rand(len(x)).to(device) > 0.2
         model, times = Model(x[kept], torch.sin(6 * x[kept]).sum(-1), matern(1.5)), []
-        for forcing, new in ((taking("blocks"), x[~kept]), (settings.force_cg(True), x[~kept][:100])):
+        for forcing, new in ((taking("recurrence"), x[~kept]), (settings.force_cg(True), x[~kept][:100])):
             with forcing:
                 if shape[1] == 32:
                     model.step(), model.predict(new)

@@ -18,6 +18,7 @@ from benchmarks.harness import (
     median_times,
     ratio,
     series,
+    timed,
     within,
 )
 from kp_gpytorch import accelerate
@@ -118,8 +119,8 @@ def smooth_kernels(device, size=5000):
         ours = accelerate(copy.deepcopy(stock))
         steps = [partial(_value_and_gradient, ours)]
         steps += [within(partial(max_cholesky_size, most), partial(_value_and_gradient, stock)) for most in (size, 0)]
-        own, cholesky, cg = median_times(*steps, rounds=3, repeats=1)
-        found, exact, estimate = (step() for step in steps)
+        own, found = median_times(steps[0], rounds=1)[0], steps[0]()
+        (cholesky, exact), (cg, estimate) = map(timed, steps[1:])
         own_error, cg_error = (f"{(each - exact).abs().max():.0e}" for each in (found, estimate))
         yield (
             name,

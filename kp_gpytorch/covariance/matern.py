@@ -4,7 +4,7 @@ For order q = ν + 1/2 the state is z_k = (D + 1)^k f, k < q. Every entry below 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
 from math import factorial, pi
 from numbers import Real
@@ -145,10 +145,12 @@ class Matern(Process):
     """The parameter is the lengthscale."""
 
     order: int
+    #: It was written as GPyTorch's kernel, which may be meant for sites and not for time.
+    is_stock: bool = field(default=False, compare=False)
 
     @property
     def name(self) -> str:
-        return f"KPMaternKernel(nu={self.order - 0.5})"
+        return f"{'' if self.is_stock else 'KP'}MaternKernel(nu={self.order - 0.5})"
 
     @property
     def stationary(self) -> Symbols:

@@ -40,8 +40,8 @@ class Wiener(Semiseparable):
     def check_points(self, x: Tensor) -> None:
         if (x.double() < self.origin).any():
             raise ValueError(
-                f"KPWienerKernel starts at its origin, {self.origin:g}, but an input is {x.min().item():g}. Give it an "
-                "origin at or before the first input, including those to predict at."
+                f"KPWienerKernel starts at its origin, {self.origin:.12g}, but an input is {x.min().item():.12g}. "
+                "Give it an origin at or before the first input, including those to predict at."
             )
 
     def transitions(self, later: Tensor, earlier: Tensor, parameters: Tensor) -> Tensor:

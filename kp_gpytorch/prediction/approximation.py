@@ -35,6 +35,8 @@ def approximation_error(model: Module) -> ApproximationError:
     of about three. For a batch they are the worst member's. Beyond the search for neighbours, the cost is a few
     seconds at any size.
     """
+    if not isinstance(model, Module):
+        raise TypeError(f"approximation_error needs a model, not {model!r}. Give it the one that you accelerated.")
     was_training = model.training
     try:
         observations = posterior_of(model.eval() if was_training else model, "approximation_error").observations

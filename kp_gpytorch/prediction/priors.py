@@ -11,7 +11,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from kp_gpytorch.operators.base import as_ours
-from kp_gpytorch.operators.formed import FormedOperator
+from kp_gpytorch.operators.formed import UNREADABLE, FormedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.reading import exactly, has_own_forward, memory_in
@@ -27,7 +27,11 @@ def by_point(distribution: MultivariateNormal) -> MultivariateNormal:
     if not is_task_major(distribution) or (memory := memory_in(covariance)) is None:
         return distribution
     found = as_ours(covariance)
-    operator = found if isinstance(found, SymmetricOperator) else FormedOperator.of(covariance.to_dense(), memory)
+    if isinstance(found, SymmetricOperator):
+        operator = found
+    else:
+        memory.going_dense(covariance.shape, covariance.device, UNREADABLE, copies=4)
+        operator = FormedOperator.of(covariance.to_dense(), memory)
     rows = torch.arange(operator.shape[-1], device=operator.device).view(distribution.num_tasks, -1).T.flatten()
     return type(distribution)(distribution.mean, operator.principal_block(rows))
 
@@ -47,7 +51,7 @@ def require_readable(operator: object, what: str) -> PriorOperator:
     if not isinstance(operator, PriorOperator):
         raise TypeError(
             f"{what} needs a kernel built from our kernels and GPyTorch's by sums, products and scaling, "
-            "with no subclass that has its own forward."
+            "with no subclass that has its own forward. If it has only stock kernels, call accelerate(model) first."
         )
     return operator
 

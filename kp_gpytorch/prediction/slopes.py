@@ -7,8 +7,10 @@ from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.nn import Module
 
+from kp_gpytorch.covariance.factors import Factor, Semiseparable
+from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.slopes import with_slopes
-from kp_gpytorch.covariance.terms import name_of
+from kp_gpytorch.covariance.terms import columns_of, name_of
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.fit import Fit
 from kp_gpytorch.prediction.posterior import ModelPosterior, as_test_inputs, posterior_of
@@ -67,10 +69,17 @@ def _gradient(output: Tensor, x: Tensor, seed: Tensor | None, create_graph: bool
     return torch.autograd.grad(output, x, seed, retain_graph=True, create_graph=create_graph, materialize_grads=True)[0]
 
 
+def _is_stock(factor: Factor) -> bool:
+    return isinstance(factor, Matern) and factor.is_stock
+
+
 def _time_column(test: PriorOperator, x: Tensor) -> int:
     if x.shape[-1] == 1:
         return 0
-    read = _gradient(test.x[..., list(test.covariance().times_read)].sum(), x, None, False)
+    covariance = test.covariance()
+    ours = columns_of([each for each in covariance.factors if isinstance(each, Semiseparable) and not _is_stock(each)])
+    times = [column for column in covariance.times_read if column in ours] or list(covariance.times_read)
+    read = _gradient(test.x[..., times].sum(), x, None, False)
     columns = read.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
     if len(columns) != 1:
         raise ValueError(f"This model's processes read columns {columns}. Give dim, the column to differentiate in.")
@@ -84,5 +93,5 @@ def _require_slopes(test: PriorOperator, direction: Tensor) -> None:
             if not factor.has_slope and any(moves[column] for column in factor.columns):
                 raise ValueError(
                     f"Term {number} of the kernel, {name_of(term)}, has no derivative here because of {factor.name}. "
-                    "Use a KPMaternKernel with nu=1.5 or more in its place."
+                    "Use a KPMaternKernel with nu=1.5 or more in its place, which is a product over its columns."
                 )

@@ -99,7 +99,8 @@ def _matern(kernel: kernels.MaternKernel, inputs: Inputs) -> Reading:
     if len(inputs.columns) > 1:
         return any_stock_kernel(kernel, inputs)
     require_ard(kernel, inputs)
-    return Reading.of([Matern(inputs.columns, range(1), order_of(kernel.nu))], kernel.lengthscale, inputs)
+    factor = Matern(inputs.columns, range(1), order_of(kernel.nu), is_stock=True)
+    return Reading.of([factor], kernel.lengthscale, inputs)
 
 
 @rule(kernels.RBFKernel)

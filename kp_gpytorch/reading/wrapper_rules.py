@@ -1,6 +1,6 @@
 """The rules for the stock operators that GPyTorch, BoTorch and a model's ``forward`` put around ours."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 
 import torch
@@ -208,27 +208,35 @@ def _batch_sum(operator: operators.SumBatchLinearOperator) -> PointOperator | No
     return total if isinstance(total, KernelMatrix) else None
 
 
-@as_ours.register
-def _independent_outputs(operator: operators.BlockInterleavedLinearOperator) -> PointOperator | None:
-    base, count = as_ours(operator.base_linear_op), operator.num_blocks
-    if not isinstance(base, PriorOperator) or base.has_slopes:
+def _blocks_of(stack: LinearOperator) -> list[PriorOperator] | None:
+    """The members along the last batch axis. `from_independent_mvns` joins them with `cat`."""
+    is_joined = isinstance(stack, operators.CatLinearOperator) and stack.cat_dim == -3
+    parts = [as_ours(part) for part in (stack.linear_ops if is_joined else [stack])]
+    blocks = [each for part in parts if isinstance(part, PriorOperator) for each in part.members(part.dim() - 3)]
+    priors = [each for each in blocks if isinstance(each, PriorOperator) and not each.has_slopes]
+    return priors if len(priors) == stack.shape[-3] else None
+
+
+@as_ours.register(operators.BlockInterleavedLinearOperator | operators.BlockDiagLinearOperator)
+def _independent_outputs(operator: LinearOperator) -> PointOperator | None:
+    blocks = _blocks_of(operator.base_linear_op)
+    if not blocks or len({(each.width, each.x.dtype) for each in blocks}) > 1:
         return None
+    first = next((each for each in blocks if each.preference != FOREIGN), blocks[0])
+    (size, width), axis = first.x.shape[-2:], -3 if isinstance(operator, operators.BlockDiagLinearOperator) else -2
 
-    def interleave(matrix: Tensor) -> Tensor:
-        return matrix.expand(*matrix.shape[:-3], count, base.shape[-1], -1).transpose(-3, -2).flatten(-3, -2)
+    def in_rows(matrices: Iterable[Tensor]) -> Tensor:
+        whole = (each.expand(*each.shape[:-2], size, -1) for each in matrices)
+        return torch.stack(torch.broadcast_tensors(*whole), axis).flatten(-3, -2)
 
+    no_parameters = first.scales.new_zeros(1, 0).to(first.dtype)
     terms = [
-        each.covariance().times(
-            Covariance.of(
-                [OneTask((base.width,), range(0), task)], base.scales.new_zeros(1, 0).to(base.dtype), base.width + 1
-            )
-        )
-        for task, each in enumerate(base.members(len(base.batch_shape) - 1))
+        each.covariance().times(Covariance.of([OneTask((width,), range(0), task)], no_parameters, width + 1))
+        for task, each in enumerate(blocks)
     ]
-    x = concatenate_columns(interleave(base.x), interleave(_numbers(operator, count).unsqueeze(-1)))
-    return base.with_parts(
-        (x, x), reduce(Covariance.plus, terms), None if base.noise is None else interleave(base.noise)
-    )
+    x = concatenate_columns(in_rows(each.x for each in blocks), in_rows(_numbers(operator, len(blocks)).unsqueeze(-1)))
+    noise = in_rows(each.noise_column() for each in blocks) if any(each.noise is not None for each in blocks) else None
+    return first.with_parts((x, x), reduce(Covariance.plus, terms), noise)
 
 
 def _as_tasks(matrix: LinearOperator, left: Tensor, right: Tensor) -> KernelMatrix | None:

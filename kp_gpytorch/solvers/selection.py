@@ -12,7 +12,13 @@ from kp_gpytorch.solvers.blocks.route import BlockRoute, series_refusal
 from kp_gpytorch.solvers.dense import SolvePosterior
 from kp_gpytorch.solvers.dense_route import DenseRoute, cholesky_cost, cross_cost
 from kp_gpytorch.solvers.grids.routes import HierarchicalRoute, KroneckerRoute, NoisyGridRoute
-from kp_gpytorch.solvers.iterative.routes import NystromRoute, TermByTermRoute, WholeGridRoute, parts_of
+from kp_gpytorch.solvers.iterative.routes import (
+    NystromRoute,
+    TermByTermRoute,
+    WholeGridRoute,
+    has_several_times,
+    parts_of,
+)
 from kp_gpytorch.solvers.line.route import FusedRoute
 from kp_gpytorch.solvers.neighbours.route import NeighbourRoute
 from kp_gpytorch.solvers.on_host import OnHost
@@ -156,7 +162,7 @@ def structure_of(problem: Problem) -> str:
     first = problem.first
     if first.placement is not None:
         return first.placement.name
-    if len(first.times) > 1 and parts_of(first) is not None:
+    if has_several_times(first) and parts_of(first) is not None:
         return "additive"
     if series_refusal(first) is not None:
         return "scattered"

@@ -29,6 +29,8 @@ REFUSED = {
     ("slopes", "slopes"): "predicts slopes already",
     ("slopes of tasks", "slopes"): "predicts slopes already",
     ("spline", "paths"): "Sample paths have no spectrum",
+    ("RQ", "paths"): "Sample paths have no spectrum",
+    ("mixture", "paths"): "Sample paths have no spectrum",
     ("categories", "paths"): "Sample paths have no spectrum",
     ("variational", "hessian"): "have plain first derivatives only",
 }

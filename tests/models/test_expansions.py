@@ -15,12 +15,13 @@ from kp_gpytorch import (
     accelerate,
     derivative_posterior,
     leave_one_out,
+    settings,
     term_posteriors,
 )
 from kp_gpytorch.covariance.expansions import Expansion
 from kp_gpytorch.covariance.waves import EXPANSION_ERROR
 from tests.composites import P, S, agree, having, pair, prediction, sample_covariance, training, values_at
-from tests.support import Model, design, log_likelihood, make_likelihood, routes_taken, taking, targets
+from tests.support import Model, design, log_likelihood, make_likelihood, operator_of, routes_taken, taking, targets
 
 TIME = {"active_dims": [0]}
 
@@ -198,3 +199,26 @@ def test_too_little_noise_goes_dense_or_warns():
             agree(marked_and_stock(rbf(0.01), x[:900], 2e-6), lambda model: [log_likelihood(model)])
         with pytest.warns(PrecisionLossWarning, match="expansion of RBFKernel"):
             log_likelihood(marked_and_stock(rbf(0.01), x, 2e-6)[0])
+
+
+def additive_rbfs(size, noise):
+    x = torch.rand(size, 2)
+    terms = [having(kernels.RBFKernel(active_dims=[column]), lengthscale=0.2) for column in range(2)]
+    stock = Model(x, targets(x), terms[0] + terms[1], make_likelihood(noise))
+    return accelerate(copy.deepcopy(stock)), stock
+
+
+def test_an_rbf_on_each_of_two_columns():
+    models = additive_rbfs(900, 0.05)
+    with settings.force_cg(True):
+        assert (operator_of(models[0]).structure, operator_of(models[0]).method) == ("additive", "cg")
+        agree(models, training, 1e-5)
+        agree(models, values_at(torch.rand(5, 2)), 1e-5)
+        with pytest.warns(PrecisionLossWarning, match="expansion of RBFKernel"), torch.no_grad():
+            log_likelihood(additive_rbfs(100, 2e-5)[0])
+    assert operator_of(additive_rbfs(30_000, 0.05)[0]).method == "cg"
+
+
+def test_neighbours_leave_an_additive_model_to_conjugate_gradients():
+    with taking("neighbours"):
+        assert operator_of(accelerate(additive_rbfs(5000, 0.05)[1], neighbours=30)).method != "neighbours"

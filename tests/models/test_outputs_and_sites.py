@@ -31,6 +31,7 @@ from tests.support import (
     log_likelihood,
     make_likelihood,
     structured_only,
+    taking,
     targets,
 )
 
@@ -45,11 +46,12 @@ def method_of(model):
 def check(models, method, *new):
     """The likelihood and its gradients, the posterior and its draws."""
     size = models[0].train_targets.numel()
-    assert method_of(models[0]) == method
-    with structured_only(size, min(size, 800)):
-        training(models[0])
-    agree(models, training)
-    agree(models, values_at(*new))
+    with taking(method):
+        assert method_of(models[0]) == method
+        with structured_only(size, min(size, 800)):
+            training(models[0])
+        agree(models, training)
+        agree(models, values_at(*new))
     with torch.no_grad():
         with gpytorch.settings.max_cholesky_size(0):
             drawn = sample_covariance(models[0](*new))
@@ -65,7 +67,7 @@ def hadamard(tree, size, count=3):
 
 @pytest.mark.parametrize(
     ("tree", "method"),
-    [(lambda k: k.M(1.5, 0.2), "state_space"), (lambda k: S(k.M(0.5, 0.5) * P(0.2, 3.0)) + k.L(), "blocks")],
+    [(lambda k: k.M(1.5, 0.2), "state_space"), (lambda k: S(k.M(0.5, 0.5) * P(0.2, 3.0)) + k.L(), "recurrence")],
 )
 def test_hadamard_tasks(tree, method):
     check(hadamard(tree, 2500), method, torch.rand(40, 1), torch.randint(3, (40, 1)))
@@ -77,7 +79,7 @@ def test_hadamard_tasks_in_other_spellings():
     for lazily in (True, False):
         with gpytorch.settings.lazily_evaluate_kernels(lazily):
             product = fast.covar_module(x) * fast.task_covar_module(tasks)
-        assert product.add_jitter(0.1).method == "blocks"
+        assert product.add_jitter(0.1).method in ("state_space", "recurrence")
         assert_close(product.to_dense(), expected, 1e-14)
     assert_close((fast.task_covar_module(tasks) * fast.covar_module(x)).to_dense(), expected, 1e-14)
     with gpytorch.settings.detach_test_caches(False):
@@ -113,8 +115,12 @@ def test_a_bad_task_index_is_named(bad):
 
 MULTITASK = {
     "rank 1": (lambda k: kernels.MultitaskKernel(k.M(1.5, 0.2), 3, rank=1), 0, "state_space"),
-    "correlated noise": (lambda k: kernels.MultitaskKernel(S(k.M(0.5, 0.2)) + k.O(0.3, 2.0), 3, rank=3), 2, "blocks"),
-    "LCM": (lambda k: kernels.LCMKernel([k.M(2.5, 0.3), k.M(0.5, 1.0) * P(0.2, 5.0)], 3, rank=[0, 2]), 1, "blocks"),
+    "correlated noise": (
+        lambda k: kernels.MultitaskKernel(S(k.M(0.5, 0.2)) + k.O(0.3, 2.0), 3, rank=3),
+        2,
+        "recurrence",
+    ),
+    "LCM": (lambda k: kernels.LCMKernel([k.M(2.5, 0.3), k.M(0.5, 1.0) * P(0.2, 5.0)], 3, rank=[0, 2]), 1, "recurrence"),
 }
 
 
@@ -194,7 +200,7 @@ def stations(size, count=12):
 def test_stations_at_new_times_and_new_sites(space):
     x = stations(2500)
     new = torch.cat([torch.cat([torch.rand(10, 1), x[:10, 1:]], -1), 1.5 * torch.rand(10, 3), x[:2]])
-    check(pair(lambda k: S(k.M(1.5, 0.2, **TIME) * space(k)), x, targets(x)), "blocks", new)
+    check(pair(lambda k: S(k.M(1.5, 0.2, **TIME) * space(k)), x, targets(x)), "recurrence", new)
 
 
 def test_gradients_in_the_stations_positions():
@@ -224,7 +230,7 @@ def holes(rows, columns, kept):
 def test_grids_with_holes(tree, shape):
     x, missing = holes(*shape)
     models = pair(tree, x, targets(x))
-    check(models, "blocks", torch.cat([missing[:30], torch.rand(10, 2)]))
+    check(models, "recurrence", torch.cat([missing[:30], torch.rand(10, 2)]))
     assert torch.equal(log_likelihood(models[0]), log_likelihood(models[0]))
 
 
@@ -232,7 +238,7 @@ def test_grids_with_holes(tree, shape):
 def test_blocks_run_along_the_longer_axis(shape):
     x = holes(*shape, 3000)[0]
     model = Model(x, targets(x), OURS.M(1.5, 0.3), make_likelihood(0.02))
-    assert model.likelihood(model(x)).lazy_covariance_matrix.solver().matrix.states == 24
+    assert model.likelihood(model(x)).lazy_covariance_matrix.problem().states == 24
 
 
 def test_too_many_sites_go_to_conjugate_gradients_or_are_refused():

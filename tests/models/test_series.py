@@ -59,15 +59,18 @@ TREES = {
         lambda k: S(k.M(0.5, 0.4, **T) * C(0.07, **T)) + kernels.PolynomialKernel(2, **T),
         "state_space",
     ),
-    "drifting season": (lambda k: S(k.M(2.5, 0.5, **T)) + S(k.M(1.5, 1.0, **T) * P(0.11, **T)) + k.L(**T), "blocks"),
-    "sharp season": (lambda k: S(k.M(0.5, 0.1, **T)) + S(P(0.23, 0.05, **T)), "blocks"),
+    "drifting season": (
+        lambda k: S(k.M(2.5, 0.5, **T)) + S(k.M(1.5, 1.0, **T) * P(0.11, **T)) + k.L(**T),
+        "recurrence",
+    ),
+    "sharp season": (lambda k: S(k.M(0.5, 0.1, **T)) + S(P(0.23, 0.05, **T)), "recurrence"),
     "two seasons multiplied": (
         lambda k: S(k.M(0.5, 2.0, **T) * P(0.07, 4.0, **T) * P(0.31, 6.0, **T) * C(0.4, **T)),
-        "blocks",
+        "recurrence",
     ),
     "products of processes": (
         lambda k: (k.M(1.5, 0.3, **T) + kernels.ConstantKernel()) * S(k.M(2.5, 0.1, **T) * k.O(0.2, 2.0, **T)),
-        "blocks",
+        "recurrence",
     ),
 }
 #: With ν = 1/2 the likelihood has no gradient in tied times.
@@ -94,10 +97,11 @@ def test_against_dense_cholesky_at_2500_points(name):
     tree, method = TREES[name]
     models = models_on(tree, 2500, "tied" if name in SMOOTH else "random")
     models[0].train_inputs[0].requires_grad_()
-    assert (operator_of(models[0]).structure, operator_of(models[0]).method) == ("line", method)
-    with structured_only(2500, 800):
-        training(models[0])
-    agree(models, training)
+    with taking(method):
+        assert (operator_of(models[0]).structure, operator_of(models[0]).method) == ("line", method)
+        with structured_only(2500, 800):
+            training(models[0])
+        agree(models, training)
     agree(models, values_at(torch.cat([new_points(30), models[0].train_inputs[0][:3].detach()])))
 
 
@@ -117,6 +121,7 @@ def test_gradients_of_predictions(tree, detach):
 
 
 @BOTH
+@taking("blocks")
 def test_many_new_points_are_drawn_and_scored_in_linear_time(tree):
     models, new, observed = models_on(tree, 1000), new_points(900), torch.randn(900)
     with structured_only(900), torch.no_grad():

@@ -17,8 +17,8 @@ SITE = {"active_dims": [1, 2]}
 
 
 @pytest.fixture(autouse=True)
-def _by_blocks():
-    with taking("blocks"):
+def _as_a_series():
+    with taking("recurrence"):
         yield
 
 
@@ -29,7 +29,7 @@ def stations(size, sites=None):
 
 def station_models(space, x):
     models = pair(lambda k: S(k.M(1.5, 0.2, active_dims=[0]) * space()), x, targets(x[:, :2].detach()))
-    assert operator_of(models[0]).method == "blocks"
+    assert operator_of(models[0]).method == "recurrence"
     return models
 
 
@@ -77,7 +77,7 @@ def test_a_plain_tensor_in_a_parameters_place(kind, name):
         RandomModuleMixin.initialize(space, **{name: 2 * value})
         assert name not in dict(space.named_parameters())
         likelihood = log_likelihood(model)
-        assert model is models[1] or operator_of(model).method == "blocks"
+        assert model is models[1] or operator_of(model).method == "recurrence"
         return likelihood, *torch.autograd.grad(likelihood, value)
 
     agree(models, measure)

@@ -68,7 +68,7 @@ def test_nothing_is_estimated_up_to_two_thousand_points(size, columns, design, n
     [
         (lambda k: k.M(2.5, 0.2), 1, ["state_space"] * 3),
         (lambda k: k.M(1.5, 0.2) + k.L(), 1, ["dense", "state_space", "state_space"]),
-        (lambda k: k.M(1.5, 0.2) + P(0.3), 1, ["dense", "blocks", "blocks"]),
+        (lambda k: k.M(1.5, 0.2) + P(0.3), 1, ["dense", "recurrence", "recurrence"]),
         (additive, 4, ["dense", "dense", "cg"]),
     ],
 )

@@ -24,7 +24,7 @@ from kp_gpytorch.diagnostics import PrecisionLossWarning
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import SolvePosterior
 from kp_gpytorch.solvers.problem import Live, Problem
-from kp_gpytorch.solvers.routes import Job, Work
+from kp_gpytorch.solvers.routes import SOLVE, Job, Work
 
 #: Below this noise, as a share of the expanded terms' variance, an expansion's error shows in the results.
 _LEAST_NOISE = 5e-5
@@ -168,6 +168,13 @@ def expansion_refusal(problem: Problem, job: Job) -> str | None:
     if found is not None and job.points is not None and not _reaches(found, job.points):
         return _BEYOND_REACH
     return _noise_shortfall(problem, job) if problem.size <= _FEW_POINTS else None
+
+
+def warn_of_low_noise(whole: Problem, term: Problem) -> None:
+    """For a ``term`` that is only multiplied by, inside a solve with the ``whole``."""
+    noisy = replace(term, ranges=term.ranges._replace(least_noise=whole.ranges.least_noise))
+    if whole.is_noisy and (shortfall := _noise_shortfall(noisy, SOLVE)) is not None:
+        whole.memory.warn(PrecisionLossWarning, shortfall)
 
 
 def solver_with_expansions(problem: Problem, job: Job, build: Callable[[Problem], Solver]) -> Solver:

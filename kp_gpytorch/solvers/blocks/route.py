@@ -66,9 +66,7 @@ def states_refusal(problem: Problem, time: int, new_points: int = 0) -> str | No
     states = sum(own for own, name in zip(problem.states_by_term(time), names) if name == covariance.name_of(term))
     blame = f"The term {covariance.name_of(term)} needs {states:,} states, too many for {problem.size:,} points."
     if not split.on_sites:
-        return (
-            f"{blame} Raise the periodic lengthscale, lower the power, or add the seasons instead of multiplying them."
-        )
+        return f"{blame} Add the factors instead of multiplying them, raise a periodic lengthscale, or lower a power."
     name = covariance.name_of(split.on_sites)
     if time in columns_of(split.on_sites):
         return f"{blame} {name} has no finite state on the time column. The nearest that has is KPMaternKernel(nu=2.5)."
@@ -124,11 +122,11 @@ class BlockRoute(Route):
     def cost(self, problem: Problem, job: Job) -> Cost:
         problem = expanded(problem)
         states, terms = _as_series(problem, job).states * _copies(problem), len(problem.covariance.terms)
-        a_point = 1.5e-6 * (1 + terms) + 1.3e-7 * states + 5e-10 * states**2
+        a_point = 1.5e-6 * (1 + terms) + 1.3e-7 * states + 8e-10 * states**2
         of_row, of_new = _SHARES.get(job.work, _OTHER_SHARES)
         # Each set of a batch of points is joined to the series in turn.
         turns = 1 if job.points is None else max(1, job.new_points // max(1, job.points.shape[-2]))
-        seconds = turns * (2e-3 * terms + a_point * of_row * problem.size) + a_point * of_new * job.new_points
+        seconds = turns * (3e-3 * terms + a_point * of_row * problem.size) + a_point * of_new * job.new_points
         return Cost(seconds, 64 * states * problem.size)
 
     def solver(self, problem: Problem, job: Job) -> Solver:

@@ -10,6 +10,7 @@ from kp_gpytorch.covariance.factors import Semiseparable
 from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
+from kp_gpytorch.solvers.blocks.expanded import expanded, solver_with_expansions, warn_of_low_noise
 from kp_gpytorch.solvers.blocks.route import states_refusal
 from kp_gpytorch.solvers.grids.routes import on_grid
 from kp_gpytorch.solvers.grids.schur import WithExtraPoints
@@ -18,6 +19,7 @@ from kp_gpytorch.solvers.iterative.sums import LowRank, OnColumns, RowsOfGrid
 from kp_gpytorch.solvers.line.solver import LineSolver
 from kp_gpytorch.solvers.low_rank import DenseFeatures, evenly_chosen
 from kp_gpytorch.solvers.problem import Problem
+from kp_gpytorch.solvers.routes import MULTIPLY
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.sparse_grid import SparseGrid
 
@@ -111,10 +113,11 @@ class _Series(Part):
     def __init__(self, problem: Problem, term: int, time: int) -> None:
         super().__init__(problem, term)
         self._alone, self._time = problem.only(term), time
-        self.a_point = 5e-5 + 1e-6 * self._alone.states_along(time)
+        self.a_point = 5e-5 + 1e-6 * expanded(self._alone).states_along(time)
 
     def multiplier(self) -> Solver:
-        return SeriesSolver(self._alone, self._time)
+        warn_of_low_noise(self.problem, self._alone)
+        return solver_with_expansions(self._alone, MULTIPLY, lambda series: SeriesSolver(series, self._time))
 
     def features(self, rank: int, dense_rank: int) -> Features:
         in_order = self.problem.layout.ordering(self._time).sort(self.problem.layout.x).double()
@@ -159,8 +162,8 @@ def part_of(problem: Problem, term: int) -> Part | None:
         return None if placement is None else OnGrid(problem, term, placement)
     if problem.covariance.only([term]).is_matern and len(factors) == 1:
         return _OnLine(problem, term)
-    times = columns_of([factor for factor in factors if isinstance(factor, Semiseparable)])
-    alone = problem.only(term)
+    alone = expanded(problem.only(term))
+    times = columns_of([factor for factor in alone.covariance.factors if isinstance(factor, Semiseparable)])
     time = min(times, key=alone.states_along, default=_NO_TIME)
     if states_refusal(alone, time) is not None or alone.site_derivatives(time):
         return None

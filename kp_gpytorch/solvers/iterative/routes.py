@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 
 from kp_gpytorch import settings
+from kp_gpytorch.covariance.expansions import Expandable
+from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS
 from kp_gpytorch.solvers.grids.routes import constant_noise, full_grid_of, noisy_grid, placed, why_no_grid
@@ -32,6 +34,12 @@ def _sum_of_terms(problem: Problem, parts: Sequence[Part]) -> SumOfTerms:
     return SumOfTerms([part.multiplier() for part in parts], problem.covariance, problem.noise)
 
 
+def has_several_times(problem: Problem) -> bool:
+    """An RBF on one column is a series along it too."""
+    smooth = [each for each in problem.covariance.factors if isinstance(each, Expandable)]
+    return len({*problem.times, *(columns_of(smooth) if len(problem.covariance.terms) > 1 else ())}) > 1
+
+
 def _why_no_parts(problem: Problem) -> str | None:
     if not problem.suits_loops:
         return ""
@@ -56,7 +64,7 @@ class NystromRoute(Route):
 
     def refusal(self, problem: Problem, job: Job) -> str | None:
         is_sum_of_materns = problem.is_matern and len(problem.covariance.factors) > 1
-        if len(problem.times) < 2 and not (is_sum_of_materns and settings.force_cg.value()):
+        if not has_several_times(problem) and not (is_sum_of_materns and settings.force_cg.value()):
             return ""
         refusal = _why_no_parts(problem)
         if refusal is None and not problem.is_noisy:

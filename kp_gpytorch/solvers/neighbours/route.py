@@ -1,17 +1,25 @@
 """The route of the neighbours."""
 
+from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.dense_route import cholesky_cost
+from kp_gpytorch.solvers.iterative.routes import NystromRoute
 from kp_gpytorch.solvers.neighbours.plan import Efforts
 from kp_gpytorch.solvers.neighbours.solver import NeighbourSolver
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import SOLVE, Cost, Job, Route, Work
 from kp_gpytorch.transforms import under_transform
 
 #: Seconds for one entry of a group's matrix, for each factor.
 _ENTRY = 1e-8
 #: Its least cost as a share of dense Cholesky's. `selection` weighs an estimate five times, so it just beats that.
 _SHARE_OF_DENSE = 1 / 6
+
+
+def _is_additive(problem: Problem) -> bool:
+    """Each term has neighbours of its own, so one set serves them badly. Conjugate gradients serve them well."""
+    has_own_columns = len({columns_of(term) for term in problem.covariance.terms}) > 1
+    return has_own_columns and NystromRoute().refusal(problem, SOLVE) is None
 
 
 class NeighbourRoute(Route):
@@ -24,6 +32,8 @@ class NeighbourRoute(Route):
             return "To approximate in linear time, call kp_gpytorch.accelerate(model, neighbours=30)."
         if under_transform():
             return "The neighbours do not run under torch.func or forward mode. Use torch.autograd."
+        if job.work in Work.REGRESSION and _is_additive(problem):
+            return ""
         return None if problem.size and min(problem.ranges.least_scale, problem.ranges.least_noise) >= 0 else ""
 
     def cost(self, problem: Problem, job: Job) -> Cost:

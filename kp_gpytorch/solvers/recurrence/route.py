@@ -15,7 +15,7 @@ from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
 #: The work whose results have gradients in the matrix.
 _DIFFERENTIABLE = Work.LIKELIHOOD | Work.SOLVE
 #: In training steps for each point: the work on a row, and on a new point.
-_SHARES = {Work.MULTIPLY: (0.2, 0.0), Work.MARGINALS: (2.0, 0.0), Work.MEAN: (1.3, 0.7), Work.VARIANCE: (1.3, 0.7)}
+_SHARES = {Work.MULTIPLY: (0.2, 0.0), Work.MARGINALS: (2.0, 0.0), Work.MEAN: (0.8, 0.6), Work.VARIANCE: (1.0, 0.7)}
 #: Its one compilation serves every model, so a call's share of it is small.
 _COMPILING = 1e-3
 
@@ -39,9 +39,9 @@ class RecurrenceRoute(Route):
     def cost(self, problem: Problem, job: Job) -> Cost:
         problem = expanded(problem)
         states, terms, span = problem.states, len(problem.covariance.terms), block_size(problem.states)
-        a_point = 5e-8 * (1 + terms) + 6e-9 * states + 3e-10 * states**2
+        a_point = 1.5e-7 * (1 + terms) + 1e-8 * states + 6e-10 * states**2
         of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
-        seconds = 7e-4 * terms + a_point * (of_row * problem.size + of_new * job.new_points)
+        seconds = 2e-3 * terms + a_point * (of_row * problem.size + of_new * job.new_points)
         # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
         words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
         return Cost(seconds + _COMPILING, 8 * words)

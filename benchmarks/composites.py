@@ -59,7 +59,7 @@ def composites(device):
     from benchmarks import peers
 
     yield "model", "n", "engine", "ours", "peer", "its time", "speed-up", "likelihoods differ by"
-    long, short = series(MILLION, device), series(200_000, device)
+    long = series(MILLION, device)
     cases = [
         *(
             (
@@ -69,7 +69,6 @@ def composites(device):
             for count in (2, 3, 5)
         ),
         ("two oscillators", lambda: (_oscillators(*long), peers.celerite2_oscillators(OSCILLATORS, *long))),
-        ("Matérn-1/2 × periodic", lambda: (_seasonal(*short, 0.5), peers.celerite2_seasonal(PERIOD, *short))),
         ("five Hadamard tasks", lambda: (_Hadamard(*long, 5), peers.celerite2_sum(5, *long))),
         (
             "Matérn-3/2 + linear",

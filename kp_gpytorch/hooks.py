@@ -99,7 +99,7 @@ def wrap(owner: Any, name: str, applies: Callable[..., object], ours: Callable[.
 
 def join_botorch() -> None:
     """For a program that uses BoTorch, add the hooks into it. Others need not spend the time to import it."""
-    if "botorch" in sys.modules and "kp_gpytorch.botorch" not in sys.modules:
+    if sys.modules.get("botorch") and "kp_gpytorch.botorch" not in sys.modules:
         importlib.import_module("kp_gpytorch.botorch")
 
 

@@ -31,7 +31,9 @@ from tests.support import (
     make_likelihood,
     make_model,
     operator_of,
+    routes_taken,
     scaled,
+    taking,
     targets,
     value_and_gradient,
 )
@@ -80,6 +82,16 @@ MODELS = {
     "scattered sum": lambda: total(torch.rand(30, 2), [[0], [1]]),
     "scattered": lambda: single(torch.rand(20, 2)),
 }
+#: These models are so small that dense Cholesky would be the cheapest. The rest take the filters.
+ROUTES = {
+    "full grid": "kronecker",
+    "sparse grid and more": "hierarchical",
+    "noisy grid": "kronecker_eigen",
+    "stations": "recurrence",
+    "scattered": "dense",
+    **dict.fromkeys(["holes", "blocked composite", "tasks"], "blocks"),
+    **dict.fromkeys(["holes by CG", "noisy sparse grid", "scattered sum"], "cg"),
+}
 
 
 def everything(model, new):
@@ -118,11 +130,12 @@ def run_on_the_device(name):
     torch.manual_seed(0)
     model = MODELS[name]()
     new = (on_few_sites()[:4] if name == "tasks" else torch.rand(4, model.train_inputs[0].shape[1])).requires_grad_()
-    with settings.num_probes(2):
+    route = ROUTES.get(name, "state_space")
+    with settings.num_probes(2), taking(route):
         expected = everything(model, new)
-        with foreign_device() as record, deterministic():
+        with foreign_device() as record, deterministic(), routes_taken() as taken:
             results = everything(moved(model), new.detach().to(DEVICE).requires_grad_())
-            assert all(isinstance(result, Foreign) for result in results)
+            assert route in taken and all(isinstance(result, Foreign) for result in results)
             return [result.cpu() for result in results], expected, set(record.operations)
 
 
@@ -162,7 +175,7 @@ def test_operations_grow_as_log_n_and_waits_do_not_grow(method, noise):
 
 def test_conjugate_gradients_wait_once_for_each_iteration():
     model = MODELS["scattered sum"]()
-    with foreign_device() as record, torch.no_grad():
+    with foreign_device() as record, taking("cg"), torch.no_grad():
         operator = operator_of(moved(model))
         operator.solve(model.train_targets)
         record.reset()
@@ -198,7 +211,8 @@ def test_every_operation_has_a_float64_cuda_kernel():
         is_generated = "ufunc_inner_loop" in entries.get(entry.get("structured_delegate"), {})
         assert is_generated or any(key == "CUDA" or key.startswith("Composite") for key in keys), operation
         name = operation.overloadpacket.__name__.strip("_")
-        assert name.startswith("bitwise") or torch.float64 in dtypes.get(name, {torch.float64}), operation
+        doubles = {torch.float64, torch.complex128}
+        assert name.startswith("bitwise") or doubles & dtypes.get(name, doubles), operation
 
 
 def test_no_operation_lacks_a_deterministic_cuda_form():

@@ -6,7 +6,7 @@ import torch
 
 from kp_gpytorch import settings
 from tests.composites import OURS, P
-from tests.support import Model, log_likelihood, make_likelihood, targets
+from tests.support import Model, log_likelihood, make_likelihood, taking, targets
 
 
 @pytest.mark.parametrize(
@@ -20,6 +20,6 @@ def test_a_bar_shows_only_for_long_work_on_a_terminal(monkeypatch, is_terminal, 
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr("kp_gpytorch.progress.DELAY", delay)
     second = P(0.3, active_dims=[1]) if words == "by blocks" else OURS.M(1.5, 0.3, active_dims=[1])
-    with settings.progress(is_on), torch.no_grad():
+    with settings.progress(is_on), taking("blocks" if words == "by blocks" else "cg"), torch.no_grad():
         log_likelihood(Model(x, targets(x), OURS.M(1.5, 0.3, active_dims=[0]) + second, make_likelihood(0.1)))
     assert (words in stream.getvalue()) if shows else not stream.getvalue()

@@ -291,7 +291,7 @@ def test_bad_periods_and_qualities_are_named(bad):
 
 def test_too_many_states_is_exact_and_names_the_term():
     models = models_on(lambda k: k.M(0.5, 1.0, **T) + k.M(2.5, 1.0, **T) * P(0.1, 0.05, **T) * P(0.3, 0.05, **T), 900)
-    with pytest.warns(DenseFallbackWarning, match=r"nu=2.5\) on column 1 × PeriodicKernel.*states.*add the seasons"):
+    with pytest.warns(DenseFallbackWarning, match=r"nu=2.5\) on column 1 × PeriodicKernel.*states.*Add the factors"):
         agree(models, lambda model: [log_likelihood(model)])
 
 

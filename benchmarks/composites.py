@@ -1,5 +1,6 @@
 """Sums, seasons, oscillators and tasks on a line."""
 
+from contextlib import nullcontext
 from functools import partial
 
 import gpytorch
@@ -108,7 +109,7 @@ def holes(device):
     yield (
         "grid, 20% missing, ν = 3/2",
         "states",
-        "recurrence: step",
+        "exact: step",
         "variances in the holes",
         "CG: step",
         "100 variances",
@@ -118,7 +119,7 @@ def holes(device):
         x = full_grid(*(torch.linspace(0, 1, count) for count in shape)).to(device)
         kept = torch.rand(len(x)).to(device) > 0.2
         model, times = Model(x[kept], torch.sin(6 * x[kept]).sum(-1), matern(1.5)), []
-        for forcing, new in ((taking("recurrence"), x[~kept]), (settings.force_cg(True), x[~kept][:100])):
+        for forcing, new in ((nullcontext(), x[~kept]), (settings.force_cg(True), x[~kept][:100])):
             with forcing:
                 if shape[1] == 32:
                     model.step(), model.predict(new)

@@ -16,6 +16,8 @@ from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
 _DIFFERENTIABLE = Work.LIKELIHOOD | Work.SOLVE
 #: In training steps for each point: the work on a row, and on a new point.
 _SHARES = {Work.MULTIPLY: (0.2, 0.0), Work.MARGINALS: (2.0, 0.0), Work.MEAN: (0.8, 0.6), Work.VARIANCE: (1.0, 0.7)}
+#: Beyond this, predictions take half as long again, and the large products of blocks overtake them.
+_WIDE_STATES = 200
 #: Its one compilation serves every model, so a call's share of it is small.
 _COMPILING = 1e-3
 
@@ -41,6 +43,7 @@ class RecurrenceRoute(Route):
         states, terms, span = problem.states, len(problem.covariance.terms), block_size(problem.states)
         a_point = 1.5e-7 * (1 + terms) + 1e-8 * states + 6e-10 * states**2
         of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
+        a_point *= 1.5 if states > _WIDE_STATES and job.work in Work.MEAN | Work.VARIANCE else 1
         seconds = 2e-3 * terms + a_point * (of_row * problem.size + of_new * job.new_points)
         # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
         words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4

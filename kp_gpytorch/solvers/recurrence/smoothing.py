@@ -64,7 +64,8 @@ class Smoother:
         # numpy's sort is several times quicker than torch's.
         order = Permutation(None if (times[1:] >= times[:-1]).all() else torch.from_numpy(times.numpy().argsort()))
         x = order.sort(x)
-        below = torch.searchsorted(self._series.ordering.knots[:, 0], x.detach()[:, self._problem.time].contiguous())
+        times = self._series.ordering.knots[:, 0].contiguous()
+        below = torch.searchsorted(times, x.detach()[:, self._problem.time].contiguous())
         return order.unsort(self.in_order(x, below, subset))
 
     def in_order(self, x: Tensor, below: Tensor, subset: Sequence[int]) -> Tensor:

@@ -352,7 +352,15 @@ def test_more_harmonics_compile_nothing():
         agree(pair(lambda k: k.M(0.5, 0.3) * P(0.2, 0.5), x, targets(x)), training)
 
 
-def test_ctrl_c_and_the_progress_bar_get_a_turn_between_pieces(monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A shell's background jobs inherit an ignored SIGINT."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
+def test_ctrl_c_and_the_progress_bar_get_a_turn_between_pieces(monkeypatch, interruptible):
     x, stream, calls, sweep = torch.rand(900, 1), io.StringIO(), [], loops.sweep_forwards
     model = Model(x, targets(x), TREES["season"](OURS), make_likelihood(0.1))
     expected = log_likelihood(model)

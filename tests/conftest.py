@@ -1,7 +1,11 @@
+import gc
 import os
 
 # Without huge pages, the dense references spend most of their time on page faults. torch reads this on import.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+# For the same reason, glibc in the workers keeps the memory that they free.
+os.environ.setdefault("MALLOC_MMAP_MAX_", "0")
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**31))
 
 import pytest
 import torch
@@ -18,6 +22,12 @@ hypothesis_settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    # The garbage collector would otherwise walk all of torch, JAX and the tests again and again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,6 @@ from unittest import mock
 import gpytorch
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from kp_gpytorch import KPMaternKernel, NoiselessLikelihood
 from kp_gpytorch.solvers import selection
@@ -190,6 +189,13 @@ def assert_same_posterior(fast, dense, x, tolerance=1e-8):
     assert_close(*torch.broadcast_tensors(actual.covariance_matrix, expected_covariance), tolerance, scale=1)
 
 
+def tensors_in(value):
+    """Among an operation's arguments or results. torch's pytrees would take longer than most operations."""
+    if isinstance(value, (list, tuple)):
+        return [tensor for each in value for tensor in tensors_in(each)]
+    return [value] if isinstance(value, torch.Tensor) else []
+
+
 class _NoLargeMatrices(TorchDispatchMode):
     def __init__(self, rows, columns):
         super().__init__()
@@ -197,8 +203,8 @@ class _NoLargeMatrices(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if isinstance(tensor, torch.Tensor) and tensor.layout == torch.strided:
+        for tensor in tensors_in(result):
+            if tensor.layout == torch.strided:
                 *_, second, first = sorted([0, 0, *(size for size, step in zip(tensor.shape, tensor.stride()) if step)])
                 assert first < self.rows or second < self.columns, f"{function} made a {tuple(tensor.shape)} tensor"
         return result

@@ -11,7 +11,8 @@ import torch
 import torch._dynamo  # Dispatch modes import it lazily, which must not happen while torch.Generator is patched.
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
+
+from tests.support import tensors_in
 
 DEVICE = torch.device("meta")
 aten = torch.ops.aten
@@ -60,6 +61,16 @@ class Foreign(torch.Tensor):
         return self.held.data_ptr()
 
 
+def _held(tensor):
+    return tensor.held if isinstance(tensor, Foreign) else tensor
+
+
+def _mapped(function, value):
+    if isinstance(value, (list, tuple)):
+        return type(value)([_mapped(function, each) for each in value])
+    return function(value) if isinstance(value, torch.Tensor) else value
+
+
 class Record(TorchDispatchMode):
     def __init__(self):
         super().__init__()
@@ -79,7 +90,7 @@ class Record(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+        tensors = tensors_in([*args, *kwargs.values()])
         was_foreign, target = any(isinstance(tensor, Foreign) for tensor in tensors), kwargs.get("device")
         is_foreign = was_foreign if target is None else torch.device(target) == DEVICE
         if not was_foreign and not is_foreign:
@@ -93,13 +104,11 @@ class Record(TorchDispatchMode):
         self.waits += name in WAITING or is_masked
         assert name != "cumsum" or not args[0].is_floating_point(), "CUDA has no deterministic floating-point cumsum"
         self.operations[function] += 1
-        plain_args, plain_kwargs = tree_map_only(Foreign, lambda tensor: tensor.held, (args, kwargs))
-        result = function(
-            *plain_args, **{**plain_kwargs, **({} if target is None else {"device": torch.device("cpu")})}
-        )
+        plain = {key: _mapped(_held, value) for key, value in kwargs.items()}
+        result = function(*_mapped(_held, args), **plain | ({} if target is None else {"device": torch.device("cpu")}))
         if not is_foreign:
             return result
-        wrapped = tree_map_only(torch.Tensor, Foreign, result)
+        wrapped = _mapped(Foreign, result)
         return return_and_correct_aliasing(function, args, kwargs, wrapped) if function._schema.is_mutable else wrapped
 
 

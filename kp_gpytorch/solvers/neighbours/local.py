@@ -20,7 +20,7 @@ _KNOT_JITTER = 1e-9
 #: A row that only fills a list has so much noise that it tells nothing.
 FILLER_NOISE = 1e100
 #: The entries of the local matrices in one piece on the CPU, so that a kernel's temporaries stay in the cache.
-_CACHED_ENTRIES = 2**17
+_CACHED_ENTRIES = 2**18
 
 
 def cholesky(matrices: Tensor) -> Tensor:
@@ -93,9 +93,9 @@ class Observed(NamedTuple):
             distinct, places = lists.unique(return_inverse=True)
             features = self.knots.features(self.x[distinct], self.covariance)
             features = features.index_select(0, places.flatten()).view(*lists.shape, -1)
-            matrices = torch.baddbmm(matrices, features, features.mT, alpha=-1)
-        noise = self.noise[lists, 0].where(lists != NOBODY, FILLER_NOISE)
-        return matrices + noise.diag_embed(), features
+            matrices.baddbmm_(features, features.mT, alpha=-1)
+        matrices.diagonal(dim1=-2, dim2=-1).add_(self.noise[lists, 0].where(lists != NOBODY, FILLER_NOISE))
+        return matrices, features
 
 
 class Seen(NamedTuple):

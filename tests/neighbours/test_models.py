@@ -8,7 +8,7 @@ import gpytorch
 import numpy as np
 import pytest
 import torch
-from gpytorch.kernels import IndexKernel
+from gpytorch.kernels import IndexKernel, RBFKernel
 from linear_operator.utils.errors import NotPSDError
 
 from kp_gpytorch import DenseFallbackWarning, KPMaternKernel, accelerate, approximation_error, full_grid
@@ -58,6 +58,13 @@ def test_it_is_close_to_exact(regime):
     design, nu, lengthscale, noise = REGIMES[regime]
     x = design(SIZE)
     _, _, likelihood, mean, variance = against_cholesky(x, radial(nu, lengthscale, x.shape[1]), noise, 30)
+    assert likelihood < 0.01 and mean < 0.1 and variance < 0.05
+
+
+@torch.no_grad()
+def test_a_smooth_quiet_field_in_three_dimensions_gets_enough_knots():
+    kernel = having(RBFKernel(), lengthscale=0.15)
+    _, _, likelihood, mean, variance = against_cholesky(torch.rand(5000, 3), kernel, 1e-4, 30)
     assert likelihood < 0.01 and mean < 0.1 and variance < 0.05
 
 

@@ -91,9 +91,7 @@ def for_predicting(problem: Problem) -> Choice:
     signal = Signal.of(metric, problem)
     kept[:] = [each for each in kept if each.signal == signal and np.array_equal(each.plan.metric.reach, metric.reach)]
     plan = kept[0].plan if kept else Plan(problem.x.double(), metric)
-    usual, thorough = efforts.predicting
-    is_enough = (
-        mean_shift(problem, plan, usual, 16, 5 * usual.predicting // 2) <= _SHIFT * (30 / efforts.neighbours) ** 2
-    )
-    kept[:] = [Choice(plan, usual if is_enough else thorough, signal)]
+    aim, (*lesser, widest) = _SHIFT * (30 / efforts.neighbours) ** 2, efforts.predicting
+    enough = (each for each in lesser if mean_shift(problem, plan, each, 16, 5 * each.predicting // 2) <= aim)
+    kept[:] = [Choice(plan, next(enough, widest), signal)]
     return kept[0]

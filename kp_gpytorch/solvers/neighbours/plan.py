@@ -18,9 +18,11 @@ from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.structure.layout import reusable_tensors
 
 #: The width of the groups and the rank of the global part, as multiples of the user's number.
-_TRAINING = (1, 0), (2, 0), (1, 2), (4, 0), (2, 8), (8, 0), (4, 8)
+_TRAINING = (1, 0), (2, 0), (1, 2), (4, 0), (2, 8), (8, 0), (4, 8), (4, 32)
 #: The same, and the neighbours of a new point. A prediction is made once, so it can afford more.
-_PREDICTING = (2, 8, 8), (4, 24, 20)
+_PREDICTING = (2, 8, 8), (2, 56, 8), (4, 24, 20)
+#: A root keeps every point's features. Beyond this many of them, training does without its largest rank.
+_MOST_FEATURES = 2**27
 
 
 class Effort(NamedTuple):
@@ -55,7 +57,8 @@ class Efforts(NamedTuple):
 
     @property
     def training(self) -> list[Effort]:
-        return [self._times(*factors) for factors in _TRAINING]
+        efforts = [self._times(*factors) for factors in _TRAINING]
+        return efforts if self.size * efforts[-1].rank <= _MOST_FEATURES else efforts[:-1]
 
     @property
     def predicting(self) -> list[Effort]:

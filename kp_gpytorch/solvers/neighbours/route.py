@@ -47,7 +47,8 @@ class NeighbourRoute(Route):
         # A root keeps each row's weights and features. The rest keeps little but the lists of neighbours.
         is_streamed = job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.MEAN | Work.VARIANCE | Work.JOINT
         kept = 96 + 4 * problem.x.shape[-1] if is_streamed else 3 * most
-        widest = cholesky_cost(min(size, 3 * efforts.predicting[-1].predicting), 1, factors).bytes
+        longest = max(max(3 * each.predicting, each.rank) for each in efforts.predicting)
+        widest = cholesky_cost(min(size, longest), 1, factors).bytes
         drawn = 3 * (efforts.neighbours + efforts.predicting[0].rank) * job.new_points * (job.work is Work.JOINT)
         return Cost(seconds, 8 * (size * kept + drawn) + widest)
 

@@ -30,6 +30,11 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def pytest_sessionfinish():
+    # Triton reports frozen objects as leaks.
+    gc.unfreeze()
+
+
 @pytest.fixture(autouse=True)
 def _stock_settings():
     """Collecting the BoTorch tests imports botorch, which changes GPyTorch's defaults. Undo that."""

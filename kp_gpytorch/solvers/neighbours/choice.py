@@ -91,7 +91,8 @@ def for_predicting(problem: Problem) -> Choice:
     signal = Signal.of(metric, problem)
     kept[:] = [each for each in kept if each.signal == signal and np.array_equal(each.plan.metric.reach, metric.reach)]
     plan = kept[0].plan if kept else Plan(problem.x.double(), metric)
-    aim, (*lesser, widest) = _SHIFT * (30 / efforts.neighbours) ** 2, efforts.predicting
+    aim = _SHIFT * (30 / efforts.neighbours) ** 2
+    *lesser, widest = efforts.predicting
     enough = (each for each in lesser if mean_shift(problem, plan, each, 16, 5 * each.predicting // 2) <= aim)
     kept[:] = [Choice(plan, next(enough, widest), signal)]
     return kept[0]

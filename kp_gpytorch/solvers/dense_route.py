@@ -10,7 +10,7 @@ from kp_gpytorch.diagnostics import CHOLESKY_SIZE, LARGE_DENSE_SIZE, SINGULAR_RE
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DenseSolver, SolvePosterior, add_noise
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import Cost, Job, Refusal, Route, Work
 from kp_gpytorch.structure.detection import Design
 from kp_gpytorch.structure.layout import reusable_tensors
 
@@ -41,7 +41,7 @@ class DenseRoute(Route):
 
     name, serves, takes_batches, overhead = "dense", Work.ALL & ~Work.JOINT, True, 9e-4
 
-    def __init__(self, why_dense: Callable[[Problem, Job], str | None]) -> None:
+    def __init__(self, why_dense: Callable[[Problem, Job], Refusal | None]) -> None:
         self._why_dense = why_dense
 
     def refusal(self, problem: Problem, job: Job) -> None:
@@ -58,14 +58,15 @@ class DenseRoute(Route):
         )
         passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
         solves = _PRODUCT * size**2 * job.new_points if job.work is Work.VARIANCE else 0.0
-        return Cost(calls + passes * own.seconds + cross.seconds + solves, own.bytes + cross.bytes)
+        draw = 0.0 if job.points is None else cholesky_cost(job.points.shape[-2], 1, factors).seconds
+        return Cost(calls + passes * own.seconds + cross.seconds + solves + draw, own.bytes + cross.bytes)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _KernelSolver(problem, partial(self._why_dense, problem, job))
 
 
 class _KernelSolver(DenseSolver):
-    def __init__(self, problem: Problem, why_dense: Callable[[], str | None]) -> None:
+    def __init__(self, problem: Problem, why_dense: Callable[[], Refusal | None]) -> None:
         super().__init__(partial(_formed, problem, why_dense), problem.allows_jitter)
         self._problem, self._why_dense = problem, why_dense
 
@@ -74,8 +75,8 @@ class _KernelSolver(DenseSolver):
 
         def multiply(x: Tensor) -> Tensor:
             shape = (*x.shape[:-1], problem.size)
-            if shape[-2] * shape[-1] > LARGE_DENSE_SIZE**2 and (reason := self._why_dense()) is not None:
-                problem.memory.going_dense(shape, x.device, reason, copies=3)
+            if shape[-2] * shape[-1] > LARGE_DENSE_SIZE**2 and (refusal := self._why_dense()):
+                problem.memory.going_dense(shape, x.device, refusal.reason, copies=3)
             return problem.covariance.between(x, problem.x.double()) @ rhs
 
         return multiply
@@ -86,7 +87,7 @@ class _KernelSolver(DenseSolver):
         return SolvePosterior(self, points.x.double(), points.covariance, subset, problem.live and problem.memory)
 
 
-def _formed(problem: Problem, why_dense: Callable[[], str | None]) -> Tensor:
+def _formed(problem: Problem, why_dense: Callable[[], Refusal | None]) -> Tensor:
     with reusable_tensors():
         designs = _designs(problem.first)
         if designs and not problem.is_noisy and len(problem.covariance.terms) == 1 and designs[0].has_repeats:
@@ -94,10 +95,10 @@ def _formed(problem: Problem, why_dense: Callable[[], str | None]) -> Tensor:
         near_miss = next((design.near_miss for design in designs if design.near_miss), None)
     # A product of Matérns on scattered points costs what the stock kernel does, so it is told later than the rest.
     large = LARGE_DENSE_SIZE if problem.is_matern else CHOLESKY_SIZE
-    if problem.size > large and (reason := why_dense()) is not None:
+    if problem.size > large and (refusal := why_dense()):
         shape, copies = (*problem.batch, problem.size, problem.size), _copies(len(problem.covariance.factors))
-        problem.memory.going_dense(shape, problem.x.device, reason, copies, large)
-    elif near_miss and why_dense() is not None:
+        problem.memory.going_dense(shape, problem.x.device, refusal.reason, copies, large)
+    elif near_miss and why_dense():
         problem.memory.warn(DenseFallbackWarning, f"Using dense Cholesky. {near_miss}")
     x = problem.x.double()
     return add_noise(problem.covariance.between(x, x), problem.noise)

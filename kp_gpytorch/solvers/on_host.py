@@ -13,7 +13,7 @@ from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import memory_bytes
 from kp_gpytorch.solvers.base import Posterior, Solver
 from kp_gpytorch.solvers.problem import Live, Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route
 from kp_gpytorch.structure.layout import Layout
 from kp_gpytorch.transforms import is_tracked
 
@@ -33,11 +33,15 @@ class OnHost(Route):
     def __init__(self, route: Route) -> None:
         self._route = route
         self.name, self.serves, self.overhead = route.name, route.serves, route.overhead
-        self.is_exact, self.takes_batches = route.is_exact, route.takes_batches
+        self.accuracy, self.takes_batches = route.accuracy, route.takes_batches
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         # Whoever has chosen a backend for the device wants the work done there.
-        return self._route.refusal(problem, job) if problem.x.is_cpu or settings.backend.value() == "auto" else ""
+        return (
+            self._route.refusal(problem, job)
+            if problem.x.is_cpu or settings.backend.value() == "auto"
+            else NOT_APPLICABLE
+        )
 
     def keeps_digits(self, problem: Problem) -> bool:
         return self._route.keeps_digits(problem)

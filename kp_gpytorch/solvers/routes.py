@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from enum import Flag, auto
+from dataclasses import dataclass
+from enum import Enum, Flag, auto
 from typing import NamedTuple
 
 from torch import Tensor
@@ -44,16 +45,42 @@ class Job(NamedTuple):
     #: For `Work.JOINT`, the new points (*batch, m, d), and the terms that are drawn there.
     points: Tensor | None = None
     subset: TermSubset = None
+    #: The right-hand sides of a solve or a product, for each member of the problem's batch.
+    columns: int = 1
 
 
 LIKELIHOOD, SOLVE, MULTIPLY = Job(Work.LIKELIHOOD), Job(Work.SOLVE), Job(Work.MULTIPLY)
 
 
 class Cost(NamedTuple):
-    """From a formula, never from a clock, so that equal inputs take equal routes. A factor of three is close enough."""
+    """The time and the memory that a job takes on two CPU cores, with no regard to which route is preferred.
+
+    It comes from a formula and never from a clock, so that equal inputs take equal routes. The `costs` benchmark
+    prints each route's estimate beside its time, and the formulas' constants are set to agree within a factor of three.
+    """
 
     seconds: float
     bytes: float = 0.0
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A route's answer that it cannot do a job."""
+
+    #: The cause and the cure, for the warning that the job is done densely.
+    reason: str = ""
+
+
+#: The refusal of a route that is meant for other models, and so has no advice for this one.
+NOT_APPLICABLE = Refusal()
+
+
+class Accuracy(Enum):
+    """How a route's results relate to those of dense Cholesky. `selection` has a policy for each kind."""
+
+    EXACT = auto()  #: They are equal, up to rounding.
+    ESTIMATE = auto()  #: Solves are iterated to a tolerance, and the log-determinant has a standard error.
+    APPROXIMATION = auto()  #: They are those of a nearby model.
 
 
 class Route(ABC):
@@ -62,25 +89,25 @@ class Route(ABC):
     #: The `method` of its solvers.
     name: str
     serves: Work
-    is_exact = True
+    accuracy = Accuracy.EXACT
     #: If not, it is asked only about problems with no batch, and the members of a batch take it in turn.
     takes_batches = False
     #: The seconds that it takes at any size. Where another route is done by then, this one is not asked.
     overhead: float
 
     @abstractmethod
-    def refusal(self, problem: Problem, job: Job) -> str | None:
-        """Why it does not apply, in words for a warning. They are empty if it is meant for other models."""
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
+        """Return why the route cannot do the job, or None if it can."""
 
     @abstractmethod
     def cost(self, problem: Problem, job: Job) -> Cost:
-        """Beyond the `overhead`, with a share of any compiling."""
+        """Return the cost beyond the `overhead`, with a share of any compiling."""
 
     @abstractmethod
     def solver(self, problem: Problem, job: Job) -> Solver: ...
 
     def keeps_digits(self, problem: Problem) -> bool:
-        """If not, a route that does comes first, whatever it costs."""
+        """Return whether the solver is stable at this level of noise."""
         return problem.noise_ratio >= LOW_NOISE_RATIO
 
     def is_requested(self, problem: Problem) -> bool:

@@ -1,4 +1,10 @@
-"""Which solver runs: that of the cheapest exact route. docs/solvers.md has the same table."""
+"""Chooses the solver for a job. Each route states its cost, and this module holds all the policy:
+
+1. A route that fits in memory comes first, then one that the user has forced, then one that is stable at the noise.
+2. Up to `ALWAYS_EXACT` points, counting the new points of a joint draw, the quickest exact route runs.
+3. Above that, an estimate runs where it is `_ESTIMATE_GAIN` times quicker than every exact route.
+4. An approximation that the user has allowed replaces dense Cholesky, where it is in fact the quicker.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +31,7 @@ from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.packets.route import SquareRootRoute
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.recurrence.route import RecurrenceRoute
-from kp_gpytorch.solvers.routes import SOLVE, Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
 
 #: Up to this many points, no estimate runs unless it is asked for.
 ALWAYS_EXACT = 2000
@@ -35,7 +41,8 @@ _ESTIMATE_GAIN = 5
 _FANTASY_PREDICTIONS = 10_000
 
 _DENSE = DenseRoute(lambda problem, job: _why_dense(problem, job))
-#: Those with little overhead come first, so that small problems need not ask the rest.
+#: Those with little overhead come first, so that small problems need not ask the rest. An approximation is
+#: weighed against the best of the others, so it comes last.
 ROUTES: list[Route] = [
     FusedRoute(),
     SquareRootRoute(),
@@ -66,41 +73,54 @@ class Rank(NamedTuple):
 
 
 def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
-    """If nothing fits in memory it is dense Cholesky, whose error says why."""
+    """Return the route that the policy picks. If nothing fits in memory it is dense Cholesky, whose error says why."""
     problem.require_valid_noise()
+    is_large = problem.size + (0 if job.points is None else job.points.shape[-2]) > ALWAYS_EXACT
     best: tuple[Route, Rank] = _DENSE, Rank(True, False, False, 0.0)
     for route in ROUTES:
         is_requested = route.is_requested(problem)
-        is_allowed = route.is_exact or is_requested or problem.size > ALWAYS_EXACT
-        at_best = Rank(False, not is_requested, False, route.overhead)
-        if is_allowed and at_best < best[1] and _refusal(route, problem, job) is None:
-            rank = Rank(False, not is_requested, not route.keeps_digits(problem), 0.0)
-            rank = rank.plus(_cost(route, problem, job), problem)
+        if Rank(False, not is_requested, False, route.overhead) >= best[1]:
+            continue
+        is_allowed = route.accuracy is Accuracy.EXACT or is_large
+        if is_allowed and route.accuracy is Accuracy.APPROXIMATION:
+            is_allowed = _is_no_better_than_dense(*best, problem, job)
+        if (is_allowed or is_requested) and _refusal(route, problem, job) is None:
+            cost = total_cost(route, problem, job)
+            if route.accuracy is Accuracy.ESTIMATE:
+                cost = cost._replace(seconds=_ESTIMATE_GAIN * cost.seconds)
+            rank = Rank(False, not is_requested, not route.keeps_digits(problem), 0.0).plus(cost, problem)
             best = (route, rank) if rank < best[1] else best
     return best
 
 
-def _refusal(route: Route, problem: Problem, job: Job) -> str | None:
-    return route.refusal(problem if route.takes_batches else problem.first, job) if job.work in route.serves else ""
+def _is_no_better_than_dense(route: Route, rank: Rank, problem: Problem, job: Job) -> bool:
+    return route is _DENSE or rank.is_too_large or rank.seconds >= total_cost(_DENSE, problem, job).seconds
 
 
-def _cost(route: Route, problem: Problem, job: Job) -> Cost:
+def _refusal(route: Route, problem: Problem, job: Job) -> Refusal | None:
+    if job.work not in route.serves:
+        return NOT_APPLICABLE
+    return route.refusal(problem if route.takes_batches else problem.first, job)
+
+
+def total_cost(route: Route, problem: Problem, job: Job) -> Cost:
+    """Return the cost of the whole batch, with the route's overhead."""
     turns = 1 if route.takes_batches else max(1, problem.members)
     own = route.cost(
         problem if route.takes_batches else problem.first, job._replace(new_points=job.new_points // turns)
     )
-    return Cost(turns * (route.overhead + own.seconds) * (1 if route.is_exact else _ESTIMATE_GAIN), own.bytes)
+    return Cost(turns * (route.overhead + own.seconds), own.bytes)
 
 
-def _why_dense(problem: Problem, job: Job) -> str | None:
-    """What keeps each linear route from a problem, or None if one could have run."""
+def _why_dense(problem: Problem, job: Job) -> Refusal | None:
+    """Return what keeps each linear route from a problem, or None if one could have run."""
     reasons = []
     for route in ROUTES:
-        refusal = "" if route is _DENSE else _refusal(route, problem, job)
-        if refusal is None and _cost(route, problem, job).bytes <= memory_bytes(problem.x.device):
+        refusal = NOT_APPLICABLE if route is _DENSE else _refusal(route, problem, job)
+        if refusal is None and total_cost(route, problem, job).bytes <= memory_bytes(problem.x.device):
             return None
-        reasons.append(f"The {route.name} solver would run out of memory too." if refusal is None else refusal)
-    return " ".join(filter(None, dict.fromkeys(reasons)))
+        reasons.append(refusal.reason if refusal else f"The {route.name} solver would run out of memory too.")
+    return Refusal(" ".join(filter(None, dict.fromkeys(reasons))))
 
 
 def choose_solver(problem: Problem, job: Job = SOLVE) -> Solver:

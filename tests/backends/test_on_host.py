@@ -132,7 +132,7 @@ def test_a_chosen_backend_keeps_the_work_on_the_device():
         problem = operator_of(moved(model)).problem()
         assert route.refusal(problem, LIKELIHOOD) is None
         with settings.backend("torch"):
-            assert route.refusal(problem, LIKELIHOOD) == ""
+            assert route.refusal(problem, LIKELIHOOD) is not None
 
 
 def test_the_cost_counts_copies_grids_and_the_memory_of_the_host():

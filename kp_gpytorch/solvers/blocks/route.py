@@ -9,7 +9,7 @@ from kp_gpytorch.solvers.blocks.assembly import SeriesSolver, merged_with
 from kp_gpytorch.solvers.blocks.expanded import expanded, expansion_refusal, solver_with_expansions
 from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 
 #: The most states of any series, and a number that is few whatever the points.
 _MAX_STATES, _FEW_STATES = 2048, 64
@@ -23,28 +23,28 @@ _SHARES = {
     Work.JOINT: (2.0, 2.0),
 }
 _OTHER_SHARES = (0.5, 0.3)
-_TOO_WIDE_FOR_TORCH = (
+_TOO_WIDE_FOR_TORCH = Refusal(
     "Second derivatives and torch.func are linear in time only on lines and on narrow grids. Use fewer points."
 )
 
 
-def series_refusal(problem: Problem, new_points: int = 0) -> str | None:
+def series_refusal(problem: Problem, new_points: int = 0) -> Refusal | None:
     """Why the terms are no series along any column."""
     return _series_refusal(expanded(problem), new_points)
 
 
-def _series_refusal(problem: Problem, new_points: int) -> str | None:
+def _series_refusal(problem: Problem, new_points: int) -> Refusal | None:
     if not problem.times:
-        return (
+        return Refusal(
             "No term holds a KPMaternKernel or a KPOscillatorKernel, nor a stock kernel that is a series on one "
             "column. Multiply or add one on the time column."
         )
     if not problem.size:
-        return ""
+        return NOT_APPLICABLE
     if (refusal := states_refusal(problem, problem.time, new_points)) is not None:
         return refusal
     if not problem.keeps_outputs_together(problem.time):
-        return "Outputs whose noise is correlated are observed at different times. Give them the same inputs."
+        return Refusal("Outputs whose noise is correlated are observed at different times. Give them the same inputs.")
     return None
 
 
@@ -53,7 +53,7 @@ def _copies(problem: Problem) -> int:
     return 1 if problem.live is None else 3
 
 
-def states_refusal(problem: Problem, time: int, new_points: int = 0) -> str | None:
+def states_refusal(problem: Problem, time: int, new_points: int = 0) -> Refusal | None:
     """With more states than half its points, a series gains nothing."""
     limit = min(_MAX_STATES // _copies(problem), max(_FEW_STATES, (problem.size + new_points) // 2))
     if problem.states_along(time) <= limit:
@@ -66,15 +66,19 @@ def states_refusal(problem: Problem, time: int, new_points: int = 0) -> str | No
     states = sum(own for own, name in zip(problem.states_by_term(time), names) if name == covariance.name_of(term))
     blame = f"The term {covariance.name_of(term)} needs {states:,} states, too many for {problem.size:,} points."
     if not split.on_sites:
-        return f"{blame} Add the factors instead of multiplying them, raise a periodic lengthscale, or lower a power."
+        return Refusal(
+            f"{blame} Add the factors instead of multiplying them, raise a periodic lengthscale, or lower a power."
+        )
     name = covariance.name_of(split.on_sites)
     if time in columns_of(split.on_sites):
-        return f"{blame} {name} has no finite state on the time column. The nearest that has is KPMaternKernel(nu=2.5)."
+        return Refusal(
+            f"{blame} {name} has no finite state on the time column. The nearest that has is KPMaternKernel(nu=2.5)."
+        )
     sites = len(problem.layout.sites(columns_of(split.on_sites)).points)
     cure = "Round those columns to fewer sites, or give them a LinearKernel or a PolynomialKernel."
     if all(isinstance(factor, Process) for factor in split.on_sites):
         cure += " A sum of terms that each read one column is fast too."
-    return f"{blame} {name} takes a state for each of its {sites:,} distinct values. {cure}"
+    return Refusal(f"{blame} {name} takes a state for each of its {sites:,} distinct values. {cure}")
 
 
 def _as_series(problem: Problem, job: Job) -> Problem:
@@ -96,23 +100,27 @@ def _outruns_features(problem: Problem, job: Job) -> bool:
 class BlockRoute(Route):
     name, serves, overhead = "blocks", Work.ALL, 4e-3
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         refusal = self._refusal(expanded(problem), job)
-        return expansion_refusal(problem, job) if refusal is None else refusal
+        if refusal is None and (reason := expansion_refusal(problem, job)):
+            return Refusal(reason)
+        return refusal
 
-    def _refusal(self, problem: Problem, job: Job) -> str | None:
+    def _refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if (refusal := _series_refusal(problem, job.new_points)) is not None:
             return _TOO_WIDE_FOR_TORCH if problem.is_torch_only and len(problem.times) > 1 else refusal
         if _outruns_features(problem, job):
-            return "The sites require grad, and their features lack this derivative. Detach them, or use fewer points."
+            return Refusal(
+                "The sites require grad, and their features lack this derivative. Detach them, or use fewer points."
+            )
         # A line search can take the noise to nothing. Where it is affordable, that then goes as with a stock kernel.
         is_quiet = problem.is_noisy and not self.keeps_digits(problem)
         if is_quiet and job.work is Work.LIKELIHOOD and problem.size <= CHOLESKY_SIZE:
-            return ""
+            return NOT_APPLICABLE
         # Without noise, a sum over several columns is singular on a grid, and a grid has stabler routes.
         is_on_grid = len(problem.times) > 1 and problem.is_matern and problem.suits_loops
         if is_on_grid and not problem.is_noisy and job.work not in Work.PRODUCTS:
-            return ""
+            return NOT_APPLICABLE
         return None if job.points is None else _series_refusal(_as_series(problem, job), job.new_points)
 
     def keeps_digits(self, problem: Problem) -> bool:

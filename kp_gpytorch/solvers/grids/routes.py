@@ -13,7 +13,7 @@ from kp_gpytorch.solvers.grids.kronecker import KroneckerSolver
 from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS, NoisyGridSolver
 from kp_gpytorch.solvers.grids.schur import SchurSolver
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.full_grid import FullGrid
 from kp_gpytorch.structure.layout import reusable_tensors
@@ -55,14 +55,16 @@ def constant_noise(problem: Problem) -> Tensor | None:
     return noise[:1] if len(noise) == 1 or (not noise.requires_grad and bool((noise == noise[0]).all())) else None
 
 
-def why_no_grid(problem: Problem, term: int) -> str:
+def why_no_grid(problem: Problem, term: int) -> Refusal:
     if not problem.is_matern_product(term):
-        return ""
+        return NOT_APPLICABLE
     with reusable_tensors():
         design = problem.layout.design(columns_of(problem.covariance.terms[term]))
         if problem.x.requires_grad and design.placement(noisy=True):
-            return "The inputs require grad, and moving one point breaks a grid. Detach them, or use 1-D terms."
-        return design.why_not
+            return Refusal(
+                "The inputs require grad, and moving one point breaks a grid. Detach them, or use 1-D terms."
+            )
+        return Refusal(design.why_not)
 
 
 class _NoiselessGridRoute(Route):
@@ -72,15 +74,15 @@ class _NoiselessGridRoute(Route):
     #: Seconds for each point and axis.
     a_point: float
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if problem.is_noisy or len(problem.covariance.terms) > 1 or not problem.suits_loops:
-            return ""
+            return NOT_APPLICABLE
         placement = problem.placement
         if placement is None or placement.has_holes or placement.has_repeats:
             return why_no_grid(problem, 0)
         if placement.split and job.work in Work.ROOT | Work.LEAVE_ONE_OUT:
-            return "With points off the grid, draws and leave-one-out are dense. Drop those points."
-        return None if isinstance(placement.grid, self.kind) else ""
+            return Refusal("With points off the grid, draws and leave-one-out are dense. Drop those points.")
+        return None if isinstance(placement.grid, self.kind) else NOT_APPLICABLE
 
     def keeps_digits(self, problem: Problem) -> bool:
         return True
@@ -112,11 +114,11 @@ class NoisyGridRoute(Route):
 
     name, serves, overhead = "kronecker_eigen", Work.REGRESSION | Work.MARGINALS, 4.5e-3
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         grid = full_grid_of(problem) if problem.is_noisy else None
         if grid is None or placed(problem).has_holes or constant_noise(problem) is None:
-            return ""
-        return None if sorted(grid.shape)[-2] <= SHORT_AXIS else ""
+            return NOT_APPLICABLE
+        return None if sorted(grid.shape)[-2] <= SHORT_AXIS else NOT_APPLICABLE
 
     def keeps_digits(self, problem: Problem) -> bool:
         return True

@@ -16,12 +16,13 @@ from kp_gpytorch.solvers.iterative.solver import IterativeSolver
 from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner
 from kp_gpytorch.solvers.iterative.sums import SumOfTerms
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Accuracy, Cost, Job, Refusal, Route, Work
 
 #: Limits on a Nyström preconditioner: its dense elements, and its rank.
 _MAX_FEATURE_ELEMENTS, _MAX_RANK = 2**26, 1536
 #: In training steps: a product, a solve, and each variance.
 _PRODUCT_SHARE, _SOLVE_SHARE, _VARIANCE_SHARE = 0.005, 0.3, 0.02
+_NOISELESS_SUM = Refusal("A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood.")
 
 
 def _parts(problem: Problem) -> list[Part]:
@@ -40,9 +41,9 @@ def has_several_times(problem: Problem) -> bool:
     return len({*problem.times, *(columns_of(smooth) if len(problem.covariance.terms) > 1 else ())}) > 1
 
 
-def _why_no_parts(problem: Problem) -> str | None:
+def _why_no_parts(problem: Problem) -> Refusal | None:
     if not problem.suits_loops:
-        return ""
+        return NOT_APPLICABLE
     terms = range(len(problem.covariance.terms))
     return next((why_no_grid(problem, term) for term in terms if part_of(problem, term) is None), None)
 
@@ -60,16 +61,15 @@ def _nystrom(problem: Problem, parts: Sequence[Part]) -> Preconditioner:
 class NystromRoute(Route):
     """A noisy sum whose terms each have a linear-time product."""
 
-    name, serves, is_exact, overhead = "cg", Work.REGRESSION, False, 0.08
+    name, serves, accuracy, overhead = "cg", Work.REGRESSION, Accuracy.ESTIMATE, 0.08
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         is_sum_of_materns = problem.is_matern and len(problem.covariance.factors) > 1
         if not has_several_times(problem) and not (is_sum_of_materns and settings.force_cg.value()):
-            return ""
+            return NOT_APPLICABLE
         refusal = _why_no_parts(problem)
         if refusal is None and not problem.is_noisy:
-            is_sum = len(problem.covariance.terms) > 1
-            return "A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood." * is_sum
+            return _NOISELESS_SUM if len(problem.covariance.terms) > 1 else NOT_APPLICABLE
         return refusal
 
     def is_requested(self, problem: Problem) -> bool:
@@ -93,8 +93,8 @@ class WholeGridRoute(NystromRoute):
 
     overhead = 0.07
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
-        return None if problem.is_noisy and full_grid_of(problem) else ""
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
+        return None if problem.is_noisy and full_grid_of(problem) else NOT_APPLICABLE
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         grid, cells, noise = full_grid_of(problem), placed(problem).cells, constant_noise(problem)
@@ -121,10 +121,10 @@ class TermByTermRoute(Route):
 
     name, serves, overhead = "term_by_term", Work.PRODUCTS, 1e-3
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         refusal = _why_no_parts(problem)
         if refusal is None and job.work is Work.CROSS and any(isinstance(part, OnGrid) for part in _parts(problem)):
-            return "A product with new points is linear only for terms along one column. Take fewer points."
+            return Refusal("A product with new points is linear only for terms along one column. Take fewer points.")
         return refusal
 
     def keeps_digits(self, problem: Problem) -> bool:

@@ -5,7 +5,7 @@ from kp_gpytorch.covariance.factors import Process
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import CALLS_PER_COMPILATION, Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import CALLS_PER_COMPILATION, NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 
 #: Beyond this, compiling takes more than ten seconds.
 _MAX_STATES = 16
@@ -27,14 +27,14 @@ class FusedRoute(Route):
 
     name, serves, takes_batches, overhead = "state_space", Work.LIKELIHOOD | Work.MARGINALS, True, 4e-4
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.suits_loops or len(problem.times) != 1:
-            return ""
+            return NOT_APPLICABLE
         (time,), (least, most) = problem.times, NOISE_RANGE
         if not all(map(_has_fixed_program, problem.split_along(time))) or problem.states_along(time) > _MAX_STATES:
-            return ""
+            return NOT_APPLICABLE
         is_in_range = least < problem.ranges.least_noise <= problem.ranges.most_noise < most
-        return None if is_in_range and problem.noise_ratio >= MIN_NOISE_RATIO else ""
+        return None if is_in_range and problem.noise_ratio >= MIN_NOISE_RATIO else NOT_APPLICABLE
 
     def keeps_digits(self, problem: Problem) -> bool:
         return len(problem.covariance.terms) == 1 or not problem.is_matern or super().keeps_digits(problem)

@@ -7,13 +7,11 @@ from kp_gpytorch.solvers.iterative.routes import NystromRoute
 from kp_gpytorch.solvers.neighbours.plan import Efforts
 from kp_gpytorch.solvers.neighbours.solver import NeighbourSolver
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import SOLVE, Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.transforms import under_transform
 
 #: Seconds for one entry of a group's matrix, for each factor.
 _ENTRY = 1e-8
-#: Its least cost as a share of dense Cholesky's. `selection` weighs an estimate five times, so it just beats that.
-_SHARE_OF_DENSE = 1 / 6
 
 
 def _is_additive(problem: Problem) -> bool:
@@ -23,18 +21,22 @@ def _is_additive(problem: Problem) -> bool:
 
 
 class NeighbourRoute(Route):
-    """It stands in for dense Cholesky, and never for an exact route that is much quicker than that."""
+    """Vecchia's approximation, for a model whose user has asked for it."""
 
-    name, serves, is_exact, overhead = "neighbours", Work.ALL & ~Work.CROSS, False, 3e-3
+    name, serves, accuracy, overhead = "neighbours", Work.ALL & ~Work.CROSS, Accuracy.APPROXIMATION, 3e-3
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if problem.memory.neighbours is None:
-            return "To approximate in linear time, call kp_gpytorch.accelerate(model, neighbours=30)."
+            return Refusal("To approximate in linear time, call kp_gpytorch.accelerate(model, neighbours=30).")
         if under_transform():
-            return "The neighbours do not run under torch.func or forward mode. Use torch.autograd."
+            return Refusal("The neighbours do not run under torch.func or forward mode. Use torch.autograd.")
         if job.work in Work.REGRESSION and _is_additive(problem):
-            return ""
-        return None if problem.size and min(problem.ranges.least_scale, problem.ranges.least_noise) >= 0 else ""
+            return NOT_APPLICABLE
+        return (
+            None
+            if problem.size and min(problem.ranges.least_scale, problem.ranges.least_noise) >= 0
+            else NOT_APPLICABLE
+        )
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         efforts, size, factors = Efforts.of(problem), problem.size, max(1, len(problem.covariance.factors))
@@ -42,7 +44,7 @@ class NeighbourRoute(Route):
         rows = least.shared + least.group
         own = size * rows**2 / least.group * _ENTRY * factors
         passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
-        seconds = passes * max(own, _SHARE_OF_DENSE * cholesky_cost(size, 1, factors).seconds)
+        seconds = passes * own
 
         # A root keeps each row's weights and features. The rest keeps little but the lists of neighbours.
         is_streamed = job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.MEAN | Work.VARIANCE | Work.JOINT

@@ -5,7 +5,7 @@ from kp_gpytorch.solvers.line.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.line.route import compiling
 from kp_gpytorch.solvers.packets.solver import line_solver
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO, Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO, NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 
 #: Its many loops are slow to compile, so it takes more states only where no other route keeps the digits.
 _MAX_STATES, _MAX_LOW_NOISE_STATES = 6, 10
@@ -16,14 +16,18 @@ class SquareRootRoute(Route):
 
     name, serves, takes_batches, overhead = "state_space", Work.ALL, True, 7e-4
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not (problem.suits_loops and problem.is_matern and len(problem.times) == 1):
-            return ""
+            return NOT_APPLICABLE
         # The filter observes the sum, so the posterior of some of its terms is no chain.
         if job.work is Work.JOINT and job.subset is not None:
-            return ""
+            return NOT_APPLICABLE
         needs_roots = problem.noise_ratio < LOW_NOISE_RATIO and job.work not in Work.PRODUCTS
-        return None if sum(problem.covariance.orders) <= (_MAX_LOW_NOISE_STATES if needs_roots else _MAX_STATES) else ""
+        return (
+            None
+            if sum(problem.covariance.orders) <= (_MAX_LOW_NOISE_STATES if needs_roots else _MAX_STATES)
+            else NOT_APPLICABLE
+        )
 
     def keeps_digits(self, problem: Problem) -> bool:
         return True

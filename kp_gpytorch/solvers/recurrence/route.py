@@ -10,7 +10,7 @@ from kp_gpytorch.solvers.blocks.expanded import expanded, solver_with_expansions
 from kp_gpytorch.solvers.blocks.route import BlockRoute
 from kp_gpytorch.solvers.blocks.series import block_size
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 
 #: The work whose results have gradients in the matrix.
 _DIFFERENTIABLE = Work.LIKELIHOOD | Work.SOLVE
@@ -30,13 +30,13 @@ class RecurrenceRoute(Route):
     name, overhead = "recurrence", 2e-3
     serves = Work.REGRESSION | Work.MARGINALS | Work.LEAVE_ONE_OUT | Work.MULTIPLY
 
-    def refusal(self, problem: Problem, job: Job) -> str | None:
+    def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         """Whatever keeps it from a problem, blocks either serve that or say why not."""
         can_run = settings.backend.value() != "torch" and can_compile()
         needs_torch = job.work not in _DIFFERENTIABLE and torch.is_grad_enabled() and is_tracked(problem)
         if not can_run or needs_torch or problem.is_torch_only or problem.live is not None:
-            return ""
-        return None if BlockRoute().refusal(problem, job) is None else ""
+            return NOT_APPLICABLE
+        return None if BlockRoute().refusal(problem, job) is None else NOT_APPLICABLE
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         problem = expanded(problem)

@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test upstream lint benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/co2.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2
+
+# BOTORCH is the path of BoTorch's source, as a checkout or an archive. Without it, BoTorch's tests are left out.
+upstream: $(VENV)/.upstream
+	$(BIN)/python -m tests.upstream $(if $(BOTORCH),--botorch "$(BOTORCH)")
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

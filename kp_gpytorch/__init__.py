@@ -1,5 +1,7 @@
 """Exact Gaussian process regression with half-integer Matérn kernels in linear time, for GPyTorch."""
 
+from importlib import import_module
+
 from kp_gpytorch import hooks, settings
 from kp_gpytorch.designs import full_grid, sparse_grid
 from kp_gpytorch.diagnostics import (
@@ -24,6 +26,7 @@ from kp_gpytorch.likelihoods import NoiselessLikelihood
 from kp_gpytorch.marking import accelerate
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
+from kp_gpytorch.patching import kernel_hooks
 from kp_gpytorch.prediction.approximation import approximation_error
 from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, leave_one_out
 from kp_gpytorch.prediction.slopes import derivative_posterior
@@ -60,4 +63,6 @@ __all__ = [
     "term_posteriors",
 ]
 
-hooks.install()
+kernel_hooks.add("gpytorch", hooks.install)
+# Only a program that uses BoTorch spends the time to import it.
+kernel_hooks.add("botorch", lambda: import_module("kp_gpytorch.botorch.hooks").install())

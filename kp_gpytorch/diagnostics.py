@@ -55,18 +55,30 @@ class BackendFallbackWarning(KPWarning):
     """Triton is missing, failed to compile or gave a wrong result, so another backend runs. The answer is right."""
 
 
+def _is_ignored(category: type[Warning], message: str) -> bool:
+    """Return whether the `warnings` filters in force will drop a warning from this package."""
+    for action, text, kind, module, line in warnings.filters:
+        is_for_us = module is None or (not isinstance(module, str) and module.match(__name__))
+        if issubclass(category, kind) and is_for_us and not line and (text is None or text.match(message)):
+            return action == "ignore"
+    return False
+
+
 class Reporter:
-    """Gives each class of warning once. A kernel owns one, so that a training loop does not repeat itself."""
+    """Shows each class of warning once. A kernel owns one, so that a training loop does not repeat itself.
+
+    A warning that a filter ignores, or turns into an error, has not been shown.
+    """
 
     def __init__(self) -> None:
-        self._given: set[type[KPWarning]] = set()
+        self._shown: set[type[KPWarning]] = set()
         #: The iterations of the latest conjugate-gradient solve.
         self.cg_iterations = 0
 
     def warn(self, category: type[KPWarning], message: str) -> None:
-        if category not in self._given:
-            warnings.warn(message, category, stacklevel=3)
-            self._given.add(category)
+        if category not in self._shown and not _is_ignored(category, message):
+            warnings.warn(message, category, stacklevel=1)
+            self._shown.add(category)
 
     def going_dense(
         self, shape: tuple[int, ...], device: torch.device, reason: str, copies: int = 1, large: int = LARGE_DENSE_SIZE

@@ -21,7 +21,6 @@ from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.oscillator import Oscillator
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.covariance.wiener import Wiener
-from kp_gpytorch.hooks import join_botorch
 from kp_gpytorch.reading.tree import FORCED_METHODS, Inputs, OurKernel, Reading, require_ard, rule
 from kp_gpytorch.transforms import uncompiled
 
@@ -32,10 +31,6 @@ class _Leaf(OurKernel):
     """Its ``forward`` and its rule are one `_read`."""
 
     method = "auto"
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        join_botorch()
 
     def _read(self, inputs: Inputs) -> Reading:
         raise NotImplementedError

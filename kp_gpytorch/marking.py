@@ -7,7 +7,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.models import ExactGP
 from torch.nn import Module
 
-from kp_gpytorch.hooks import join_botorch
+from kp_gpytorch.prediction.strategy import KPPredictionStrategy
 from kp_gpytorch.reading.tree import is_approximation, our_kernels
 from kp_gpytorch.structure.memory import Memory, checked_neighbours
 
@@ -33,6 +33,7 @@ def accelerate(module: _Module, neighbours: int | None = None) -> _Module:
 
     ``neighbours`` allows an approximation, in linear time, where dense Cholesky would run on more than 2,000 points.
     30 suits most data, and `approximation_error` says how close it is. A later call replaces the number.
+    Where the kernels of one model were given different numbers, the largest counts.
     """
     neighbours = checked_neighbours(neighbours)
     if not isinstance(module, Module):
@@ -48,12 +49,10 @@ def accelerate(module: _Module, neighbours: int | None = None) -> _Module:
             raise ValueError(f"accelerate needs the attribute _memory, which {type(kernel).__name__} uses. Rename it.")
     for kernel in unmarked:
         kernel._memory = Memory()
-    changed = [kernel for kernel in our_kernels(module) if kernel._memory.neighbours != neighbours]
-    for kernel in changed:
+    for kernel in our_kernels(module):
         kernel._memory.neighbours = neighbours
     for model in module.modules():
-        if (unmarked or changed) and isinstance(model, ExactGP):
+        if isinstance(model, ExactGP) and not isinstance(model.prediction_strategy, KPPredictionStrategy):
             # A model that has predicted already holds GPyTorch's strategy.
             model.prediction_strategy = None
-    join_botorch()
     return module

@@ -78,7 +78,7 @@ class DenseMultitask(kernels.MultitaskKernel):
     """GPyTorch's Kronecker solvers have only first derivatives, and with correlated noise they are not exact."""
 
     def forward(self, x1, x2, diag=False, **params):
-        data = self.data_covar_module.forward(x1, x2).contiguous()
+        data = to_dense(self.data_covar_module.forward(x1, x2)).contiguous()
         matrix = torch.kron(data, self.task_covar_module._eval_covar_matrix())
         return matrix.diagonal() if diag else matrix
 

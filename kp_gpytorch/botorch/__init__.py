@@ -1,4 +1,6 @@
-"""`KPSingleTaskGP`. Importing this also gives stock models with our kernels sample paths and O(n) leave-one-out."""
+"""`KPSingleTaskGP`, and the hooks that give stock models with our kernels sample paths and O(n) leave-one-out."""
+
+from kp_gpytorch.patching import kernel_hooks
 
 try:
     from kp_gpytorch.botorch import hooks
@@ -13,4 +15,5 @@ except ModuleNotFoundError as error:
 
 __all__ = ["KPSingleTaskGP"]
 
-hooks.install()
+if kernel_hooks.is_needed:
+    hooks.install()

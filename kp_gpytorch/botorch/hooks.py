@@ -25,14 +25,14 @@ from torch import Tensor
 from torch.nn import Module
 
 from kp_gpytorch.botorch.paths import KernelFeatures, draw_paths
-from kp_gpytorch.hooks import wrap
 from kp_gpytorch.kernels import KPMaternKernel, KPOscillatorKernel
+from kp_gpytorch.patching import wrap
 from kp_gpytorch.prediction.leave_one_out import left_out_moments
 from kp_gpytorch.prediction.noise import with_given_noise
 from kp_gpytorch.prediction.strategy import strategy_of
 from kp_gpytorch.reading import memory_in
 from kp_gpytorch.reading.tree import our_kernels
-from kp_gpytorch.variational.strategy import has_our_strategy
+from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
 
 def _is_exact_with_ours(model: Module, *_: object, **__: object) -> bool:

@@ -8,16 +8,17 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.utils.types import DEFAULT
 from gpytorch.constraints import GreaterThan
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.kernels import KPMaternKernel
 from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.prediction.cache_key import CacheKey
 from kp_gpytorch.prediction.handover import TestPrior
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.prediction.strategy import Handover, KPPredictionStrategy, strategy_of
-from kp_gpytorch.reading.stock import settings_of
 from kp_gpytorch.transforms import uncompiled, under_transform
 
 
@@ -66,27 +67,26 @@ class KPSingleTaskGP(SingleTaskGP):
                 "likelihood.noise_covar.raw_noise": -2,
             }
 
-    def _fingerprint(self) -> list[object]:
-        """Parameters by value, as GPyTorch's setters leave their versions alone. Data by version, which is O(1)."""
-        fixed_noise = vars(getattr(self.likelihood, "noise_covar", self.likelihood)).get("noise")
-        data = [
-            tensor for tensor in (*(self.train_inputs or ()), self.train_targets, fixed_noise) if tensor is not None
-        ]
+    def _cache_key(self) -> CacheKey:
+        """The data count by address and version and not by value, so that the check does not grow with them."""
+        noise = getattr(self.likelihood, "noise_covar", None)
+        fixed_noise = noise.noise if isinstance(noise, FixedGaussianNoise) else None
+        data = [each for each in (*(self.train_inputs or ()), self.train_targets, fixed_noise) if each is not None]
+        data += [] if self._original_train_inputs is None else [self._original_train_inputs]
         versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
-        values = torch.cat([parameter.detach().flatten() for parameter in self.parameters()]).tolist()
-        return [versions, values, *map(settings_of, (self.covar_module, self.mean_module, self.likelihood))]
+        return CacheKey.of(self, versions, skipping=data)
 
     @uncompiled
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if not self.training and not under_transform():
-            strategy, fingerprint = self.prediction_strategy, self._fingerprint()
-            # A fantasy arrives with no fingerprint, and reads the model afresh at its first prediction.
-            if strategy is not None and vars(strategy).get("fingerprint", fingerprint) != fingerprint:
+            strategy, key = self.prediction_strategy, self._cache_key()
+            # A fantasy arrives with no key, and reads the model afresh at its first prediction.
+            if strategy is not None and vars(strategy).get("model_key", key) != key:
                 has_given_noise = isinstance(strategy, KPPredictionStrategy) and strategy.given_noise
                 self.prediction_strategy = strategy_of(self, renew=True) if has_given_noise else None
             result = super().__call__(*args, **kwargs)
-            if self.prediction_strategy is not None:
-                self.prediction_strategy.fingerprint = fingerprint
+            if self.prediction_strategy is not None and "model_key" not in vars(self.prediction_strategy):
+                self.prediction_strategy.model_key = key.snapshot()
             return result
         return super().__call__(*args, **kwargs)
 

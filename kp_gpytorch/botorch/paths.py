@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from botorch.sampling.pathwise import MatheronPath, SamplePath
 from botorch.sampling.pathwise.features import FeatureMap
 from botorch.sampling.pathwise.utils import get_input_transform, get_output_transform
+from botorch.utils.transforms import is_ensemble
 from gpytorch.distributions import MultitaskMultivariateNormal
 from gpytorch.kernels import Kernel
 from linear_operator.operators import DiagLinearOperator
@@ -31,16 +31,18 @@ from kp_gpytorch.reading import exactly
 class _Path(SamplePath):
     """One of a path's two parts. Several outputs come before the points, as in BoTorch's own paths."""
 
-    def __init__(self, posterior: ModelPosterior, function: PriorDraws | Fit, transform: Callable | None) -> None:
+    def __init__(self, model: Module, posterior: ModelPosterior, function: PriorDraws | Fit) -> None:
         super().__init__()
-        self.input_transform, self._function = transform, function
+        self.input_transform, self._function = get_input_transform(model), function
         self._prior, self._outputs = posterior.prior, posterior.outputs
+        self.is_ensemble, self.ensemble_as_batch = is_ensemble(model), False
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
-        """Ensembles build their own kernels, so this path is never of one."""
+        """Say whether the points already have an axis for the members of an ensemble, such as a SAAS model."""
+        self.ensemble_as_batch = ensemble_as_batch
 
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
-        prior = self._prior([x])
+        prior = self._prior([x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x])
         test = readable(prior, "draw_matheron_paths")
         if isinstance(self._function, Fit):
             values = self._function.predict(test)[0].to(test.dtype)
@@ -51,28 +53,44 @@ class _Path(SamplePath):
 
 
 def _frozen_copy(model: Module) -> Module:
-    """So that a path stays one function, whatever happens to the model. A fantasy's data may have a graph."""
-    data = [*(getattr(model, "train_inputs", None) or ()), getattr(model, "train_targets", None)]
-    detached = {id(tensor): tensor.detach() for tensor in data if isinstance(tensor, Tensor) and not tensor.is_leaf}
+    """Copy the model, so that a path stays one function whatever happens to it. `deepcopy` refuses any graph."""
+    held = [value for module in model.modules() for value in (*vars(module).values(), *module.buffers(False))]
+    held += [each for value in held if isinstance(value, tuple | list) for each in value]
+    detached = {id(tensor): tensor.detach() for tensor in held if isinstance(tensor, Tensor) and not tensor.is_leaf}
     return copy.deepcopy(model, detached).eval().requires_grad_(False)
 
 
-@torch.no_grad()
 def draw_paths(model: Module, sample_shape: torch.Size) -> MatheronPath:
-    frozen = _frozen_copy(model)
-    posterior = conditioning(frozen, "draw_matheron_paths")
-    # A copy has lost any noise that a fantasy was given.
-    source = posterior if model.training else conditioning(model, "draw_matheron_paths")
-    train, residual = source.observations.without_missing()
-    shape = (*sample_shape, *torch.broadcast_shapes(train.batch_shape, residual.shape[:-2]))
+    """Draw paths that are differentiable in their points and, as BoTorch's are, in targets that require grad."""
+    frozen, targets = _frozen_copy(model), getattr(model, "train_targets", None)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and targets is not None and targets.requires_grad):
+        posterior = conditioning(frozen, "draw_matheron_paths")
+        # A copy has lost any noise that a fantasy was given. In train mode, the inputs may be untransformed.
+        source = (posterior if model.training else conditioning(model, "draw_matheron_paths")).observations
+        residual = source.residual.detach()
+        if targets is not None and torch.is_grad_enabled():
+            zeros = (targets - targets.detach()).flatten(-2 if targets.shape[-1] != residual.shape[-2] else -1)
+            residual = residual + zeros.unsqueeze(-1)
+        train, residual = Observations(source.covariance.detach(), residual).without_missing()
+        draws, observed = _prior_draws(
+            train, (*sample_shape, *torch.broadcast_shapes(train.batch_shape, residual.shape[:-2]))
+        )
+        errors = residual - observed.unsqueeze(-1)
+    with torch.no_grad():
+        fit = Fit.of(Observations(train, errors))
+    fit = replace(fit, observations=fit.observations._replace(residual=errors), live=None)
+    parts = (_Path(frozen, posterior, function) for function in (draws, fit))
+    return MatheronPath(*parts, output_transform=get_output_transform(frozen))
+
+
+def _prior_draws(train: PriorOperator, shape: tuple[int, ...]) -> tuple[PriorDraws, Tensor]:
+    """Return functions drawn from the prior, and noisy observations of them at the training rows."""
     terms = [number for number, term in enumerate(train.terms) if not is_noise(term)]
     signal = train.replace(**train.arguments_for(train.covariance().only(terms)))
     x = signal.checked_points(signal.x)
     draws = PriorDraws(signal.narrowed()[0], x, shape)
     noise = noise_draws(train.narrowed()[0], train.checked_points(train.x), train.noise_column(), shape)
-    fit = replace(Fit.of(Observations(train, residual - (draws(x) + noise).unsqueeze(-1))), live=None)
-    parts = (_Path(posterior, function, get_input_transform(frozen)) for function in (draws, fit))
-    return MatheronPath(*parts, output_transform=get_output_transform(frozen))
+    return draws, draws(x) + noise
 
 
 class KernelFeatures(FeatureMap):

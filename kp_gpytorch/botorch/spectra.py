@@ -47,12 +47,12 @@ def _frequencies(
     normal = torch.special.ndtri(uniform[1:].clamp(1e-12, 1 - 1e-12))
     if isinstance(factor, Gaussian):
         return normal / factor.lengthscales(parameters).mT, 1.0
-    kernel = factor.with_parameters(parameters) if isinstance(factor, StockKernel) else None
-    if kernel is None or type(kernel).forward is not MaternKernel.forward:
+    if not (isinstance(factor, StockKernel) and factor.computes(MaternKernel)):
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "
             "draw at fixed points with model.posterior(X).rsample()."
         )
+    kernel = factor.with_parameters(parameters)
     # The radial Matérn's spectrum is a normal one over the root of a gamma variable.
     nodes = torch.linspace(4, -12 / kernel.nu, 2001, dtype=normal.dtype, device=normal.device).exp()
     centres = (nodes[1:] + nodes[:-1]) / 2

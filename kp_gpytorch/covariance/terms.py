@@ -180,7 +180,9 @@ class Covariance:
         total = sum(products[1:], products[0])
         if values:
             return total
-        return total + (left[..., :1] + (right[..., :1].mT if how == "between" else right[..., :1])) * 0
+        # Constants alone read no column.
+        rows, columns = (x.new_zeros(*x.shape[:-1], 1) for x in (left, right))
+        return total + rows + (columns.mT if how == "between" else columns)
 
     # The rest holds for sums of products of Matérn factors, on which the filter and the grids work.
 

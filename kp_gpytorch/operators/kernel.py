@@ -27,7 +27,7 @@ from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import SOLVE, Job, Work
 from kp_gpytorch.solvers.selection import choose_solver, structure_of
-from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.structure.memory import Memory, leading
 from kp_gpytorch.transforms import is_tracked, uncompiled
 
 #: The preference of a matrix that holds none of our kernels, and is only a part of one that does.
@@ -160,6 +160,8 @@ class KernelMatrix(DescribedOperator):
         lead = other if self.preference == FOREIGN else self
         if lead.preference == "auto" and other.preference != FOREIGN:
             lead = lead.replace(preference=other.preference)
+        if (memory := leading([lead.memory, other.memory])) is not lead.memory:
+            lead = lead.replace(memory=memory)
         noise = None
         if noises and is_sum:
             noise = reduce(torch.add, [each.noise for each in noises if each.noise is not None])
@@ -222,7 +224,8 @@ class CrossOperator(KernelMatrix):
         covariance, left, right = self._checked()
         # These points are not training data, so the kernel does not remember them.
         problem = replace(Problem.of(right, covariance, None, self.preference, Memory()), memory=self.memory)
-        return [choose_solver(problem, Job(Work.CROSS, self.shape[:-1].numel())).cross_matmul(rhs)(left)]
+        job = Job(Work.CROSS, self.shape[:-1].numel(), columns=rhs.shape[-1])
+        return [choose_solver(problem, job).cross_matmul(rhs)(left)]
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self.apply_to(lambda columns: self.compute(CrossOperator._product, columns)[0], rhs)
@@ -242,7 +245,7 @@ class PriorOperator(KernelMatrix, SymmetricOperator):
     @property
     def structure(self) -> str:
         """What was found in the inputs: "line", "full_grid", "sparse_grid", either of those with "+points",
-        "partial_grid", "additive" or "scattered"."""
+        "partial_grid", "additive" or "scattered". Where the members of a batch differ, it lists them all."""
         return structure_of(self.problem())
 
     def prior_variance(self) -> Tensor:

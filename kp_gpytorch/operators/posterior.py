@@ -35,8 +35,8 @@ class Factorisation:
     def __init__(self, train: PriorOperator | None = None) -> None:
         self._train, self._in_inference_mode = train, torch.is_inference_mode_enabled()
         self._problem: Problem | None = None
-        self._solvers: dict[Route, Solver] = {}
-        self._posteriors: dict[tuple[Route, TermSubset], Posterior] = {}
+        self._solvers: dict[tuple[Route, bool], Solver] = {}
+        self._posteriors: dict[tuple[Solver, TermSubset], Posterior] = {}
         self._means: dict[Posterior, tuple[Tensor, Function]] = {}
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -58,11 +58,14 @@ class Factorisation:
     def posterior(self, train: PriorOperator, job: Job) -> Posterior:
         problem = self.problem(train)
         route = cheapest(problem, job)[0]
-        if route not in self._solvers:
-            self._solvers[route] = solver_by(route, problem, job)
-        if (route, job.subset) not in self._posteriors:
-            self._posteriors[route, job.subset] = self._solvers[route].posterior(job.subset)
-        return self._posteriors[route, job.subset]
+        # The members of a batch choose their own routes, and one that suits a mean may have no joint form.
+        key = route, job.work is Work.JOINT and problem.members > 1 and not route.takes_batches
+        if key not in self._solvers:
+            self._solvers[key] = solver_by(route, problem, job)
+        solver = self._solvers[key]
+        if (solver, job.subset) not in self._posteriors:
+            self._posteriors[solver, job.subset] = solver.posterior(job.subset)
+        return self._posteriors[solver, job.subset]
 
     def mean(self, posterior: Posterior, residual: Tensor) -> Function:
         known = self._means.get(posterior)

@@ -50,7 +50,10 @@ class SymmetricOperator(PointOperator):
 
     @property
     def method(self) -> str:
-        """The algorithm of a training step. Only "cg" gives estimates; the rest are exact."""
+        """The route of a training step. "cg" gives estimates, "neighbours" approximates, and the rest are exact.
+
+        Where the members of a batch take different routes, it lists them all, as in "kronecker, neighbours".
+        """
         return self.undeferred().solver(LIKELIHOOD).method
 
     def noise_column(self) -> Tensor:
@@ -94,9 +97,14 @@ class SymmetricOperator(PointOperator):
         # The base class would form dense roots to add a low-rank term.
         return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
 
+    def _columns_in(self, rhs: Tensor) -> int:
+        """Count the right-hand sides that each member of the batch has."""
+        return rhs.shape[-1] * max(1, rhs.shape[:-2].numel() // max(1, self.batch_shape.numel()))
+
     def _by_solver(self, method: str, job: Job, rhs: Tensor) -> Tensor:
         def apply(columns: Tensor) -> Tensor:
-            return self.compute(lambda operator, own: [getattr(operator.solver(job), method)(own)], columns)[0]
+            sized = job._replace(columns=self._columns_in(columns))
+            return self.compute(lambda operator, own: [getattr(operator.solver(sized), method)(own)], columns)[0]
 
         return self.apply_to(apply, rhs)
 
@@ -141,7 +149,9 @@ class SymmetricOperator(PointOperator):
         *batch, _, count = _matmul_broadcast_shape(self.shape, columns.shape)
 
         def both(operator: Self, own: Tensor) -> Sequence[Tensor]:
-            solver = operator.solver(LIKELIHOOD if logdet and count == 1 else SOLVE)
+            solver = operator.solver(
+                (LIKELIHOOD if logdet and count == 1 else SOLVE)._replace(columns=self._columns_in(own))
+            )
             return solver.inv_quad_logdet(own) if logdet else [solver.inv_quad(own)]
 
         quadratic, *determinant = self.compute(both, columns.double())

@@ -1,6 +1,5 @@
 """How far a model that uses neighbours is from the exact one."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -44,17 +43,8 @@ def approximation_error(model: Module) -> ApproximationError:
     finally:
         if was_training:
             model.train()
-    members = list(_members(problem))
+    members = list(problem.each_member())
     return ApproximationError(max(map(_divergence, members)), max(map(_mean_shift, members)))
-
-
-def _members(problem: Problem) -> Iterator[Problem]:
-    for axis, size in enumerate(problem.batch, -len(problem.batch)):
-        if size > 1:
-            for index in range(size):
-                yield from _members(problem.member(axis, index))
-            return
-    yield problem.first
 
 
 def _takes_neighbours(problem: Problem, job: Job) -> bool:

@@ -13,6 +13,7 @@ from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import MISSING_NOISE, hide_rows
 from kp_gpytorch.reading.parts import Part, independent_parts
+from kp_gpytorch.reading.stock_structure import is_left_to_gpytorch
 from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.transforms import inspect_values
 
@@ -50,7 +51,7 @@ def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
             f"Expected targets of shape (..., {size}), but got {tuple(value.shape)}. Squeeze any last axis of size 1."
         )
     batch = np.broadcast_shapes(distribution.batch_shape, value.shape[:-1])
-    parts = independent_parts(covariance, (*batch, size))
+    parts = None if is_left_to_gpytorch(covariance) else independent_parts(covariance, (*batch, size))
     if not parts:
         return None
     if parts[0].rows.places is None:
@@ -89,7 +90,7 @@ def rsample(
 ) -> Tensor | None:
     covariance, mean, is_visible = distribution.lazy_covariance_matrix, distribution.loc, base_samples is not None
     shape = (*np.broadcast_shapes(mean.shape[:-1], covariance.batch_shape), mean.shape[-1])
-    parts = independent_parts(covariance, shape)
+    parts = None if is_left_to_gpytorch(covariance) else independent_parts(covariance, shape)
     if not parts:
         return None
     if base_samples is None:

@@ -9,13 +9,13 @@ from gpytorch import settings as gpytorch_settings
 from linear_operator.operators import LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from kp_gpytorch import settings
 from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.factors import SameRow
 from kp_gpytorch.covariance.terms import columns_of, is_noise
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.posterior import Factorisation, PosteriorOperator
+from kp_gpytorch.prediction.cache_key import CacheKey
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.solvers.base import TermSubset
 from kp_gpytorch.transforms import is_tracked, under_transform
@@ -52,14 +52,11 @@ class Fit:
     extra: Observations | None = None
 
     @staticmethod
-    def of(observations: Observations, known: Fit | None = None) -> Fit:
-        """The work of a ``known`` fit is reused if its observations have the same values."""
+    def of(observations: Observations) -> Fit:
         observations = observations.without_missing()
-        if known is None or not known.observations.equals(observations):
-            require_finite_targets(observations.residual)
-            own = observations if keeps_graph() else observations.frozen()
-            known = Fit(own, Factorisation(own.covariance))
-        return replace(known, live=observations.covariance)
+        require_finite_targets(observations.residual)
+        own = observations if keeps_graph() else observations.frozen()
+        return Fit(own, Factorisation(own.covariance), observations.covariance)
 
     def updated(self, extra: Observations) -> Fit:
         extra = extra.without_missing()
@@ -100,26 +97,29 @@ class Fit:
 
 
 class FitCache:
-    """A model's latest fit, for as long as the settings stay the same. It keeps no graph."""
+    """A model's latest fit, for as long as its observations and the options stay the same. It keeps no graph."""
 
-    def __init__(self, entry: tuple[tuple[object, ...], Fit] | None = None) -> None:
+    def __init__(self, entry: tuple[CacheKey, Fit] | None = None) -> None:
         self._entry = entry
 
     def copy(self) -> FitCache:
         return FitCache(self._entry)
 
     def latest(self) -> Fit | None:
-        return self._entry[1] if self._entry and self._entry[0] == _context() else None
+        """Return the kept fit, for a caller that has checked a key of its own."""
+        return self._entry[1] if self._entry and _may_keep() else None
 
     def fit(self, observations: Observations) -> Fit:
-        fit, context = Fit.of(observations, self.latest()), _context()
-        if context is not None:
-            self._entry = context, replace(fit, live=None)
+        if not _may_keep():
+            return Fit.of(observations)
+        entry, observed = self._entry, observations.without_missing()
+        if entry is not None and entry[0] == CacheKey.of(*observed):
+            return replace(entry[1], live=observed.covariance)
+        fit = Fit.of(observations)
+        # The fit's observations are private copies already, so the key needs no snapshot.
+        self._entry = CacheKey.of(*fit.observations), replace(fit, live=None)
         return fit
 
 
-def _context() -> tuple[object, ...] | None:
-    """What a fit depends on besides its observations. None where no fit may be kept or reused."""
-    if keeps_graph() or under_transform():
-        return None
-    return torch.is_inference_mode_enabled(), gpytorch_settings.observation_nan_policy.value(), *settings.current()
+def _may_keep() -> bool:
+    return not keeps_graph() and not under_transform()

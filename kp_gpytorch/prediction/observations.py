@@ -9,7 +9,6 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.operators.formed import FormedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
@@ -92,12 +91,3 @@ class Observations(NamedTuple):
         }
         x = self.covariance.memory.layout(compact(self.covariance.x.detach())).x
         return Observations(self.covariance.replace(x=x, **tensors), self.residual.detach())
-
-    def equals(self, other: Observations) -> bool:
-        ours, theirs = ((*each.covariance.representation(), each.residual) for each in (self, other))
-        kinds = {(each.covariance.terms, each.covariance.preference) for each in (self, other)}
-        return (
-            len(kinds) == 1
-            and len(ours) == len(theirs)
-            and all(same_values(compact(a.detach()), compact(b.detach())) for a, b in zip(ours, theirs))
-        )

@@ -15,15 +15,16 @@ from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrateg
 from linear_operator.operators import LinearOperator, MatmulLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.covariance.terms import is_noise
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.prediction.cache_key import CacheKey
 from kp_gpytorch.prediction.fit import Fit, FitCache, keeps_graph
 from kp_gpytorch.prediction.noise import GivenNoise, marginal_of
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.priors import by_point, is_task_major
-from kp_gpytorch.reading import exactly
+from kp_gpytorch.reading import exactly, memory_in
+from kp_gpytorch.reading.stock_structure import is_left_to_gpytorch
 from kp_gpytorch.solvers.selection import update_is_cheaper
 from kp_gpytorch.structure.memory import Memory
 from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
@@ -91,6 +92,19 @@ def prediction_strategy(
     return None if strategy.marginal is None else strategy
 
 
+def predicts_with_ours(model: ExactGP) -> bool:
+    """Return whether the model has our strategy. It gets one if its kernel was accelerated after a prediction."""
+    own = model.prediction_strategy
+    # The lazy covariance of a stock strategy holds the kernel itself, so it shows a later mark.
+    is_stock = type(own) is DefaultPredictionStrategy and "was_declined" not in vars(own)
+    if is_stock and memory_in(own.train_prior_dist.lazy_covariance_matrix) is not None:
+        if (renewed := strategy_of(model)).marginal is None:
+            own.was_declined = True
+        else:
+            model.prediction_strategy = renewed
+    return isinstance(model.prediction_strategy, KPPredictionStrategy)
+
+
 def strategy_of(model: ExactGP, renew: bool = False) -> KPPredictionStrategy:
     """The model's own, or a new one that the model is not given. A fantasy's noise carries over to a renewed one."""
     own = model.prediction_strategy if isinstance(model.prediction_strategy, KPPredictionStrategy) else None
@@ -116,14 +130,17 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         super().__init__(train_inputs, prior, train_labels, likelihood)
         if given_noise:
             self.lik_train_train_covar = marginal_of(prior, likelihood, train_inputs, given_noise)
-        self.marginal: Any = exactly(self.lik_train_train_covar)
+        # With missing targets GPyTorch masks the covariance, and so loses its structure.
+        is_complete = gpytorch_settings.observation_nan_policy.value() == "ignore"
+        is_stock = is_complete and is_left_to_gpytorch(self.lik_train_train_covar)
+        self.marginal: Any = None if is_stock else exactly(self.lik_train_train_covar)
         self.given_noise, self.is_task_major = given_noise, is_task_major(train_prior_dist)
         self._cache = FitCache()
         self._original: _Original | None = None
-        #: Where the covariance is formed: the latest observations, their copy with no graph, and the parameters then.
+        #: Where the covariance is formed: the latest observations, their copy with no graph, and the model's key then.
         self._observed: Observations | None = None
         self._constant: Observations | None = None
-        self._parameters: list[Tensor] | None = None
+        self._key: CacheKey | None = None
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Like a deep copy, a pickled model drops its strategy."""
@@ -139,11 +156,12 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         """A formed covariance is too dear to make for each prediction, so it is made again only after a change."""
         if under_transform():
             return
-        fixed_noise = [model.likelihood.noise] if isinstance(model.likelihood, FixedNoiseGaussianLikelihood) else []
-        known, now = self._parameters, [each.detach().clone() for each in (*model.parameters(), *fixed_noise)]
-        if known is not None and not (len(known) == len(now) and all(map(same_values, known, now))):
+        key = CacheKey.of(model, *self.train_inputs, model.train_targets)
+        if key == self._key:
+            return
+        if self._key is not None:
             self._observed, self._constant = self.observe(model, **kwargs), None
-        self._parameters = now
+        self._key = key.snapshot()
 
     def _last_observed(self) -> Observations:
         if self._observed is not None:
@@ -221,7 +239,7 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
             formed = Observations.of(fantasy.lik_train_train_covar, full_targets, fantasy.train_prior_dist)
             fantasy.marginal = formed.covariance
         # The fantasy's parameters may change before it first predicts.
-        fantasy._parameters = []
+        fantasy._key = CacheKey.of()
         original = self._original or _Original.of(self._last_observed())
         if original.is_worth_keeping(fantasy._last_observed()):
             fantasy._original, fantasy._cache = original, self._cache.copy()

@@ -10,6 +10,7 @@ from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.expansions import Gaussian, RationalQuadratic, SpectralMixture
 from kp_gpytorch.covariance.features import Cosine, Linear, Periodic, Polynomial, Tasks
 from kp_gpytorch.covariance.matern import Matern, order_of
+from kp_gpytorch.covariance.multitask import InterleavedTasks
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.reading.stock import StockKernel
 from kp_gpytorch.reading.tree import (
@@ -34,8 +35,8 @@ def _combined(
     )
 
 
-def tasks_on(column: int, matrix: Tensor) -> Covariance:
-    return Covariance.of([Tasks((column,), range(matrix.shape[-1] ** 2))], matrix.flatten(-2).unsqueeze(-2), column + 1)
+def tasks_on(column: int, matrix: Tensor, kind: type[Tasks] = Tasks) -> Covariance:
+    return Covariance.of([kind((column,), range(matrix.shape[-1] ** 2))], matrix.flatten(-2).unsqueeze(-2), column + 1)
 
 
 @rule(kernels.ScaleKernel)
@@ -151,7 +152,7 @@ def _multitask(kernel: kernels.MultitaskKernel, inputs: Inputs) -> Reading:
             "KPWhiteNoiseKernel inside a MultitaskKernel is noise that the tasks share. Give that to the likelihood: "
             "MultitaskGaussianLikelihood(num_tasks, rank=num_tasks)."
         )
-    tasks = tasks_on(inputs.width, kernel.task_covar_module.covar_matrix.to_dense())
+    tasks = tasks_on(inputs.width, kernel.task_covar_module.covar_matrix.to_dense(), InterleavedTasks)
     return Reading(data.covariance.times(tasks), kernel.num_tasks, data.slope)
 
 

@@ -17,9 +17,11 @@ from kp_gpytorch.reading.tree import (
     Reading,
     UnreadableError,
     is_approximation,
+    is_patched,
     otherwise,
     require_ard,
 )
+from kp_gpytorch.structure.layout import reusable_tensors
 from kp_gpytorch.transforms import inspect_values
 
 _PROBED_ROWS = 4
@@ -34,7 +36,9 @@ def _own_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     kind = type(kernel)
     is_plain = kind.__call__ is Kernel.__call__ and kind.num_outputs_per_input is Kernel.num_outputs_per_input
     kernels = [each for each in kernel.modules() if isinstance(each, Kernel)]
-    if not is_plain or any(isinstance(each, OurKernel) or is_approximation(each) for each in kernels):
+    if not is_plain or any(
+        isinstance(each, OurKernel) or is_approximation(each) or is_patched(each) for each in kernels
+    ):
         raise UnreadableError
     require_ard(kernel, inputs)
     factor, parameters = StockKernel.of(kernel, inputs)
@@ -42,18 +46,28 @@ def _own_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     if left is None or right is None:
         raise UnreadableError
     rows = left if inputs.table.is_square else torch.cat([left, right])
+    with reusable_tensors():
+        trial = parameters.detach().double().clone()
     try:
-        is_pointwise = _is_pointwise(kernel, factor, parameters.detach().double(), rows)
+        is_pointwise = _is_pointwise(kernel, factor, trial, rows)
     except (RuntimeError, ValueError, TypeError, IndexError, AttributeError) as error:
         # It may need its own dtype, or points with no batch. If it is simply broken, GPyTorch's call will say so.
         raise UnreadableError from error
-    if not is_pointwise:
+    # A kernel that writes to its parameters, as an embedding with a `max_norm` does, is no function of them.
+    if not is_pointwise or trial._version:
         raise UnreadableError
     return Reading.of([factor], parameters, inputs)
 
 
+def _probed_rows(rows: Tensor) -> Tensor:
+    """Return rows from end to end, and the first one's nearest, as a short kernel is zero between all the others."""
+    spread = torch.arange(_PROBED_ROWS - 1, device=rows.device) * (len(rows) - 1) // (_PROBED_ROWS - 2)
+    distances = (rows - rows[0]).double().square().sum(-1)
+    return torch.cat([spread, distances.where(distances > 0, torch.inf).argmin(0, keepdim=True)])
+
+
 def _is_pointwise(kernel: Kernel, factor: StockKernel, parameters: Tensor, rows: Tensor) -> bool:
-    chosen = torch.arange(_PROBED_ROWS, device=rows.device) * (len(rows) - 1) // (_PROBED_ROWS - 1)
+    chosen = _probed_rows(rows)
     with torch.no_grad():
         own = shallow_copy(kernel).forward(*[rows[chosen]] * 2)
         if isinstance(own, _STRUCTURED):

@@ -22,23 +22,28 @@ from kp_gpytorch.reading.tree import Inputs, UnreadableError
 from kp_gpytorch.transforms import inspect_values
 
 #: The ``forward`` of these takes any batch of parameters. Any other is given one set at a time.
-_BROADCASTING = {
-    kind.forward
-    for kind in (
-        kernels.CosineKernel,
-        kernels.MaternKernel,
-        kernels.PiecewisePolynomialKernel,
-        kernels.RBFKernel,
-        kernels.RQKernel,
-        kernels.SpectralMixtureKernel,
-    )
-}
+_BROADCASTING = (
+    kernels.CosineKernel,
+    kernels.MaternKernel,
+    kernels.PiecewisePolynomialKernel,
+    kernels.RBFKernel,
+    kernels.RQKernel,
+    kernels.SpectralMixtureKernel,
+)
 
 
 def _variables(module: Module) -> dict[str, Tensor]:
-    """Its own parameters, and the plain tensors that Pyro or a user has put in their place."""
+    """Return a module's own parameters, and the plain tensors that Pyro or a user has put in their place."""
     found = {} if isinstance(module, Interval) else {**module._parameters, **vars(module)}
     return {name: each for name, each in found.items() if isinstance(each, Tensor) and each.is_floating_point()}
+
+
+def _batched_bounds(constraint: Module, parameter: Tensor, batch_rank: int) -> dict[str, Tensor]:
+    """Return the bounds that have batch axes, in their parameter's shape, so that they are split into members too."""
+    bounds = dict(constraint.named_buffers(recurse=False))
+    return {
+        name: each.expand_as(parameter) for name, each in bounds.items() if each.dim() > parameter.dim() - batch_rank
+    }
 
 
 def shallow_copy(module: Module, **changes: Any) -> Any:
@@ -51,20 +56,24 @@ def _constant(buffer: Tensor) -> Tensor:
     return buffer.to(torch.float64 if buffer.is_floating_point() else buffer.dtype, copy=True)
 
 
-def _template(module: Module, batch_rank: int, variables: list[Tensor]) -> Any:
-    """A copy with a shape in each variable's place, buffers of its own and no priors. The variables join the list."""
-    own = _variables(module)
+def _template(module: Module, batch_rank: int, variables: list[Tensor], constrained: Tensor | None = None) -> Any:
+    """Return a copy with a shape in each variable's place, buffers of its own and no priors.
+
+    The variables join the list. For a constraint, ``constrained`` is its parameter.
+    """
+    own = _variables(module) if constrained is None else _batched_bounds(module, constrained, batch_rank)
     variables += own.values()
     children = {
-        name: each for name, each in module._modules.items() if each is not None and not isinstance(each, Prior)
+        name: _template(child, batch_rank, variables, own.get(name.removesuffix("_constraint")))
+        for name, child in module._modules.items()
+        if child is not None and not isinstance(child, Prior)
     }
+    buffers = {name: each for name, each in module._buffers.items() if name not in own}
     copy = shallow_copy(
         module,
         _parameters={name: each.shape[batch_rank:] for name, each in own.items()},
-        _buffers={
-            name: each if each is None else inspect_values(_constant, each) for name, each in module._buffers.items()
-        },
-        _modules={name: _template(child, batch_rank, variables) for name, child in children.items()},
+        _buffers={name: each if each is None else inspect_values(_constant, each) for name, each in buffers.items()},
+        _modules=children,
         _priors={},
     )
     for name in (*own, "_memory"):
@@ -84,22 +93,24 @@ def _filled(template: Module, batch: torch.Size, variables: Iterator[Tensor]) ->
     return shallow_copy(template, _parameters=values, _modules=children, **own)
 
 
-def settings_of(module: Module) -> Hashable:
-    """All but the parameters' values that a module's results depend on: its attributes, buffers and constraints."""
+def plain_attributes(module: Module) -> tuple[object, ...]:
+    """Return a module's class and its public attributes that are numbers, strings or sequences of those."""
 
-    def own(part: Module) -> Hashable:
-        public = {name: value for name, value in vars(part).items() if name[0] != "_" and name != "training"}
-        plain = [
-            (name, repr(value)) for name, value in public.items() if isinstance(value, float | int | str | tuple | list)
-        ]
-        values = [
-            inspect_values(lambda each: (each.device, *each.flatten().tolist()), buffer)
-            for buffer in part.buffers(False)
-        ]
-        entries: list[Any] = [type(part), vars(part).get("_transform"), *plain, *values]
-        return tuple(entries)
+    def is_plain(value: object) -> bool:
+        return all(map(is_plain, value)) if isinstance(value, tuple | list) else isinstance(value, float | int | str)
 
-    return tuple(map(own, module.modules()))
+    public = (item for item in vars(module).items() if item[0][0] != "_" and item[0] != "training")
+    plain = tuple((name, repr(value)) for name, value in public if is_plain(value))
+    return type(module), vars(module).get("_transform"), plain
+
+
+def _signature(module: Module) -> Hashable:
+    """Return all that a module's results depend on but its parameters' values: attributes, buffers and constraints."""
+
+    def values(buffer: Tensor) -> Hashable:
+        return inspect_values(lambda each: (each.device, *each.flatten().tolist()), buffer)
+
+    return tuple((plain_attributes(part), *map(values, part.buffers(False))) for part in module.modules())
 
 
 def _distances(
@@ -136,7 +147,7 @@ class StockKernel(Factor):
             inputs.table.left.new_zeros(*batch, 1, 1, dtype=torch.float32)
         ]
         parameters = torch.cat(parts, -1)
-        signature = settings_of(kernel), *(each.shape[len(batch) :] for each in variables)
+        signature = _signature(kernel), *(each.shape[len(batch) :] for each in variables)
         return StockKernel(inputs.columns, range(parameters.shape[-1]), signature, template), parameters
 
     @property
@@ -145,11 +156,16 @@ class StockKernel(Factor):
 
     @property
     def has_slope(self) -> bool:
-        return type(self.template).forward in (RBFKernel.forward, kernels.RQKernel.forward)
+        return self.computes(RBFKernel, kernels.RQKernel)
 
     @property
     def is_definite(self) -> bool:
-        return type(self.template).forward in (MaternKernel.forward, kernels.RQKernel.forward)
+        return self.computes(MaternKernel, kernels.RQKernel)
+
+    def computes(self, *kinds: type[Kernel]) -> bool:
+        """Return whether the kernel has the formula of one of these classes, and their Euclidean distance too."""
+        own = type(self.template)
+        return own.covar_dist is Kernel.covar_dist and any(own.forward is kind.forward for kind in kinds)
 
     def with_parameters(self, parameters: Tensor) -> Kernel:
         shapes: list[Any] = [shape for part in self.template.modules() for shape in part._parameters.values()]
@@ -163,7 +179,7 @@ class StockKernel(Factor):
     def _forward(self, left: Tensor, right: Tensor, parameters: Tensor, diag: bool) -> Tensor:
         batch = batch_of(left, right, parameters)
         left, right = left.expand(*batch, -1, -1), right.expand(*batch, -1, -1)
-        if type(self.template).forward in _BROADCASTING:
+        if self.computes(*_BROADCASTING):
             kernel = self.with_parameters(parameters.expand(*batch, -1, -1))
             return to_dense(kernel.forward(left, right, diag=diag))
         parameters = parameters[(None,) * (left.dim() - parameters.dim())]
@@ -179,7 +195,7 @@ class StockKernel(Factor):
         return to_dense(kernel.forward(left, right))[..., 0, 0]
 
     def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
-        if type(self.template).forward is MaternKernel.forward:
+        if self.computes(MaternKernel):
             return radial_matern(left, right, self.with_parameters(parameters).lengthscale, self.template.nu)
         return self._forward(left, right, parameters, False)
 

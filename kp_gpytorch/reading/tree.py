@@ -10,18 +10,21 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, ScaleKernel
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
+from kp_gpytorch.backends.storage import same_memory
 from kp_gpytorch.broadcasting import concatenate_columns, take_columns
 from kp_gpytorch.covariance.factors import Factor, WhiteNoise
 from kp_gpytorch.covariance.features import Features
 from kp_gpytorch.covariance.slopes import with_slopes
 from kp_gpytorch.covariance.terms import Covariance, Term
 from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, kernel_matrix
-from kp_gpytorch.structure.memory import Memory
-from kp_gpytorch.transforms import inspect_values, refuse_tracing
+from kp_gpytorch.structure.memory import Memory, leading
+from kp_gpytorch.transforms import inspect_values, refuse_tracing, under_transform
 
 #: The values of a Matérn kernel's ``method``, beside "auto".
 FORCED_METHODS = ("packets", "state_space")
+_aliases = WeakTensorKeyDictionary()
 
 
 class UnreadableError(Exception):
@@ -116,6 +119,9 @@ class Reading(NamedTuple):
         refuse_tracing()
         covariance, left = self.widened(table.left.shape[-1]).covariance, self.rows(table.left)
         right = left if table.is_square else self.rows(table.right)
+        if not torch.is_grad_enabled() and not under_transform():
+            # The matrix is lazy, and may be evaluated after `no_grad` has ended.
+            covariance, left, right = covariance.map(_detached), _detached(left), _detached(right)
         white = [number for number, term in enumerate(covariance.terms) if is_white(term)]
         if not white:
             return kernel_matrix(left, right, covariance, preference, memory)
@@ -132,6 +138,15 @@ class Reading(NamedTuple):
         return matrix.replace(noise=noise.variance_at(left.double()).unsqueeze(-1))
 
 
+def _detached(tensor: Tensor) -> Tensor:
+    """Detach a tensor to the same alias each time, since kernels that are given one tensor read the same columns."""
+    if not tensor.requires_grad:
+        return tensor
+    if tensor not in _aliases or not same_memory(_aliases[tensor], tensor):
+        _aliases[tensor] = tensor.detach()
+    return _aliases[tensor]
+
+
 def is_white(term: Term) -> bool:
     return any(isinstance(factor, WhiteNoise) for factor in term)
 
@@ -140,7 +155,7 @@ _Rule = TypeVar("_Rule", bound=Callable[..., Reading])
 _RULES: dict[type | str, Callable[..., Reading]] = {}
 #: A subclass that replaces any of these is no longer the kernel that it inherits from.
 _BEHAVIOUR = ("forward", "__call__", "covar_dist", "num_outputs_per_input")
-_EXACT_STRATEGIES = (Kernel.prediction_strategy, LinearKernel.prediction_strategy, ScaleKernel.prediction_strategy)
+_EXACT_STRATEGIES = (Kernel.prediction_strategy, LinearKernel.prediction_strategy)
 
 
 def rule(*kinds: type | str) -> Callable[[_Rule], _Rule]:
@@ -170,9 +185,14 @@ def _rule_for(kind: type) -> Callable[..., Reading]:
     return _RULES[Kernel]
 
 
+def is_patched(kernel: torch.nn.Module) -> bool:
+    """Return whether a method was replaced on the instance, so that its class no longer says what it computes."""
+    return not vars(kernel).keys().isdisjoint(_BEHAVIOUR)
+
+
 def read_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     """``kernel.forward``, which ignores the kernel's own ``active_dims``."""
-    if "forward" in vars(kernel):
+    if is_patched(kernel):
         raise UnreadableError
     kind: type = type(kernel)
     return _rule_for(kind)(kernel, inputs)
@@ -197,7 +217,9 @@ def require_ard(kernel: Kernel, inputs: Inputs) -> None:
 
 
 def is_approximation(kernel: Kernel) -> bool:
-    """A kernel with a prediction strategy of its own, such as an interpolation, is one that the user chose."""
+    """Return whether a kernel has a prediction strategy of its own, as an interpolation or random features do."""
+    if type(kernel).prediction_strategy is ScaleKernel.prediction_strategy:
+        return is_approximation(kernel.base_kernel)
     return type(kernel).prediction_strategy not in _EXACT_STRATEGIES
 
 
@@ -229,9 +251,7 @@ def read_call(
             ) from None
         return None
     ours = our_kernels(kernel)
-    if not ours:
+    if (memory := leading(each._memory for each in ours)) is None:
         return reading.matrix(inputs.table, FOREIGN, Memory())
     methods = (vars(each).get("method") for each in ours)
-    return reading.matrix(
-        inputs.table, next((each for each in methods if each in FORCED_METHODS), "auto"), ours[0]._memory
-    )
+    return reading.matrix(inputs.table, next((each for each in methods if each in FORCED_METHODS), "auto"), memory)

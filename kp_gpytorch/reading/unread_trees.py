@@ -8,11 +8,12 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DenseLinearOperator, LinearOperator, SumLinearOperator
 from torch import Tensor
 
+from kp_gpytorch.diagnostics import CHOLESKY_SIZE
 from kp_gpytorch.operators.base import as_ours
 from kp_gpytorch.operators.formed import formed
 from kp_gpytorch.operators.kernel import KernelMatrix
 from kp_gpytorch.reading.tree import our_kernels, read_call
-from kp_gpytorch.reading.wrapper_rules import as_features, memory_in, memory_of_kernel
+from kp_gpytorch.reading.wrapper_rules import as_features, marked, memory_in, memory_of_kernel
 from kp_gpytorch.structure.memory import Memory
 
 _COMBINATIONS = (AdditiveKernel, ProductKernel, ScaleKernel)
@@ -79,4 +80,6 @@ def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> 
         matrix = _Evaluation(memory, params).forward(kernel, left, right)
     else:
         matrix = to_linear_operator(super(Kernel, kernel).__call__(left, right, last_dim_is_batch=False, **params))
-    return formed(matrix.tensor, memory) if isinstance(matrix, DenseLinearOperator) else matrix
+    matrix = formed(matrix.tensor, memory) if isinstance(matrix, DenseLinearOperator) else matrix
+    # GPyTorch solves a small matrix by Cholesky itself.
+    return marked(matrix, memory) if matrix.shape[-1] > CHOLESKY_SIZE else matrix

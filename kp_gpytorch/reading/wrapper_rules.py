@@ -25,20 +25,22 @@ from kp_gpytorch.operators.symmetric import SymmetricOperator, as_noise
 from kp_gpytorch.reading.kernel_rules import tasks_on
 from kp_gpytorch.reading.selections import SELECTING, are_equal, as_selected, midway
 from kp_gpytorch.reading.tree import our_kernels, read_call, read_forward
-from kp_gpytorch.structure.memory import Memory
+from kp_gpytorch.structure.memory import Memory, leading
 from kp_gpytorch.transforms import inspect_values, is_tracked
 
 #: The largest matrix that is read as one of tasks, or as a set of features.
 _MAX_TASKS = 256
 #: Up to this size a covariance that cannot be read is solved densely. It is BoTorch's limit for Cholesky.
 _MAX_FORMED = 4096
+#: The attribute that `marked` sets.
+_MARK = "_kp_memory"
 _APPROXIMATIONS = (kernels.InducingPointKernel, kernels.GridInterpolationKernel)
 _EXACT_STRATEGIES = [kind.prediction_strategy for kind in (Kernel, kernels.LinearKernel, kernels.RFFKernel)]
 _BORROWED_STRATEGIES = [kind.prediction_strategy for kind in (kernels.ScaleKernel, kernels.AdditiveStructureKernel)]
 
 
 def _leaves(operator: LinearOperator) -> Iterator[LinearOperator]:
-    if isinstance(operator, PointOperator | LazyEvaluatedKernelTensor):
+    if isinstance(operator, PointOperator | LazyEvaluatedKernelTensor) or _MARK in vars(operator):
         yield operator
         return
     for argument in (*operator._args, *operator._differentiable_kwargs.values()):
@@ -47,22 +49,32 @@ def _leaves(operator: LinearOperator) -> Iterator[LinearOperator]:
 
 
 def memory_of_kernel(kernel: Kernel) -> Memory | None:
-    """That of the first of our kernels in it. None also if the user chose an approximation, or a way to predict."""
+    """Return the state of a tree's accelerated kernels, unless the user chose an approximation or a way to predict."""
     ours, predictor = our_kernels(kernel), kernel
     if not ours or any(isinstance(module, _APPROXIMATIONS) for module in kernel.modules()):
         return None
     while type(predictor).prediction_strategy in _BORROWED_STRATEGIES:
         predictor = predictor.base_kernel
-    return ours[0]._memory if type(predictor).prediction_strategy in _EXACT_STRATEGIES else None
+    is_exact = type(predictor).prediction_strategy in _EXACT_STRATEGIES
+    return leading(each._memory for each in ours) if is_exact else None
 
 
 def _memory_of(leaf: LinearOperator) -> Memory | None:
-    return leaf.memory if isinstance(leaf, PointOperator) else memory_of_kernel(leaf.kernel)
+    if isinstance(leaf, LazyEvaluatedKernelTensor):
+        return memory_of_kernel(leaf.kernel)
+    return leaf.memory if isinstance(leaf, PointOperator) else vars(leaf)[_MARK]
+
+
+def marked(operator: LinearOperator, memory: Memory) -> LinearOperator:
+    """Note on a stock operator that an accelerated kernel made it, so that GPyTorch never iterates on it in silence."""
+    if memory_in(operator) is None:
+        vars(operator)[_MARK] = memory
+    return operator
 
 
 def memory_in(operator: LinearOperator) -> Memory | None:
-    """That of the first of our kernels in it, or None if it holds none. Nothing is evaluated."""
-    return next(filter(None, map(_memory_of, _leaves(operator))), None)
+    """Return the state of the accelerated kernels in an operator, or None if it holds none. Nothing is evaluated."""
+    return leading(map(_memory_of, _leaves(operator)))
 
 
 def has_own_forward(operator: LinearOperator) -> bool:
@@ -236,6 +248,7 @@ def _independent_outputs(operator: LinearOperator) -> PointOperator | None:
     ]
     x = concatenate_columns(in_rows(each.x for each in blocks), in_rows(_numbers(operator, len(blocks)).unsqueeze(-1)))
     noise = in_rows(each.noise_column() for each in blocks) if any(each.noise is not None for each in blocks) else None
+    first = first.replace(memory=leading([first.memory, *(each.memory for each in blocks)]))
     return first.with_parts((x, x), reduce(Covariance.plus, terms), noise)
 
 

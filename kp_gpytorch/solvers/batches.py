@@ -1,6 +1,6 @@
 """Batches of structures that are solved one member at a time. ``axis`` counts back from the last batch axis, -1."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -43,10 +43,15 @@ def _stacked(members: Sequence[Solver | None], axis: int) -> Solver | None:
     return StackedSolver(built, axis) if len(built) == len(members) else None
 
 
+def listed(names: Iterable[str]) -> str:
+    """Join the distinct names that the members of a batch give, any of which may be such a list itself."""
+    return ", ".join(dict.fromkeys(name for each in names for name in each.split(", ")))
+
+
 class StackedSolver(Solver):
     def __init__(self, members: Sequence[Solver], axis: int) -> None:
         self._members, self._axis = members, axis
-        self.method = members[0].method
+        self.method = listed(solver.method for solver in members)
         self.has_root = all(solver.has_root for solver in members)
 
     def _call(self, name: str, event_rank: int, *matrices: Tensor) -> Tensor:
@@ -65,6 +70,12 @@ class StackedSolver(Solver):
         residual, axis = target if mean is None else target - mean, self._axis
         pairs = [solver.inv_quad_logdet(member(residual, axis, index)) for index, solver in enumerate(self._members)]
         return _join([pair[0] for pair in pairs], axis, 1), _join([pair[1] for pair in pairs], axis, 0)
+
+    def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+        axis, numbered = self._axis, enumerate(self._members)
+        pairs = [each.marginals(member(x, axis, index), member(residual, axis, index, 1)) for index, each in numbered]
+        means, variances = zip(*(torch.broadcast_tensors(*pair) for pair in pairs))
+        return _join(means, axis, 1), _join(variances, axis, 1)
 
     def redrawn(self, samples: Tensor) -> Tensor:
         return self._call("redrawn", 2, samples)

@@ -1,6 +1,7 @@
 """Dense Cholesky, and the textbook formulas for a posterior."""
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -14,16 +15,76 @@ from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.batches import fit_each
 from kp_gpytorch.solvers.jitter import with_jitter
-from kp_gpytorch.transforms import inspect_values
+from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
 
 
 def add_noise(matrix: Tensor, noise: Tensor) -> Tensor:
-    """``noise`` is (*batch, n or 1, 1)."""
-    return matrix + noise * torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    """Return the matrix with ``noise``, of shape (*batch, n or 1, 1), added to its diagonal."""
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + noise[..., 0]
+    return matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, 0, -2, -1)
+
+
+def cholesky(matrix: Tensor, allows_jitter: bool) -> Tensor:
+    """Return the lower factor. Where rounding has left a noisy matrix singular, it gets GPyTorch's jitter."""
+    failures: Tensor | None = None
+
+    def factorise(jitter: float) -> Tensor:
+        nonlocal failures
+        # Only the members of a batch that failed get it.
+        extra = None if failures is None else jitter * (failures > 0).double()[..., None, None]
+        lower, codes = torch.linalg.cholesky_ex(matrix if extra is None else add_noise(matrix, extra))
+        failures = codes if failures is None else failures
+        if inspect_values(lambda values: bool(values.any()), codes):
+            raise NotPSDError(
+                "The covariance is singular in float64: some inputs are repeats, or nearly so for this "
+                "lengthscale, or an outputscale is negative, and there is too little noise. "
+                "Drop or average the repeats, or use a GaussianLikelihood."
+            )
+        return lower
+
+    return with_jitter(factorise, allows_jitter)
+
+
+def _logdet(lower: Tensor) -> Tensor:
+    return 2 * lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+
+
+class _InvQuadLogdet(torch.autograd.Function):
+    """yᵀK⁻¹y and log det K, with their gradients in closed form: -ααᵀ and K⁻¹, where α = K⁻¹y.
+
+    That takes one inverse. Autograd through the Cholesky factor takes a product and two solves of the same size.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, rhs: Tensor, allows_jitter: bool) -> tuple[Tensor, Tensor]:
+        lower, ctx.allows_jitter = cholesky(matrix, allows_jitter), allows_jitter
+        whitened = torch.linalg.solve_triangular(lower, rhs, upper=False)
+        ctx.save_for_backward(matrix, rhs, lower, whitened)
+        return whitened.square().sum(-2), _logdet(lower)
+
+    @staticmethod
+    @uncompiled
+    def backward(ctx: Any, grad_quadratic: Tensor, grad_logdet: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, rhs, lower, whitened = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            # A second derivative needs a factor with a graph.
+            lower = cholesky(matrix, ctx.allows_jitter)
+            whitened = torch.linalg.solve_triangular(lower, rhs, upper=False)
+        solved = torch.linalg.solve_triangular(lower.mT, whitened, upper=True)
+        weighted, grad_matrix = solved * grad_quadratic.unsqueeze(-2), None
+        if ctx.needs_input_grad[0]:
+            outer = (weighted @ -solved.mT).sum_to_size(matrix.shape)
+            grad_matrix = torch.addcmul(outer, _inverse(lower), grad_logdet[..., None, None])
+        return grad_matrix, 2 * weighted.sum_to_size(rhs.shape), None
+
+
+def _inverse(lower: Tensor) -> Tensor:
+    # LAPACK returns it by columns. It is symmetric, so its transpose is the same matrix laid out by rows.
+    return torch.cholesky_inverse(lower).mT
 
 
 class DenseSolver(Solver):
-    """The matrix is built when first needed."""
+    """Cholesky factorisation of a matrix, which is built when it is first needed."""
 
     method = "dense"
 
@@ -36,23 +97,7 @@ class DenseSolver(Solver):
 
     @lazy
     def _lower(self) -> Tensor:
-        failures: Tensor | None = None
-
-        def factorise(jitter: float) -> Tensor:
-            nonlocal failures
-            # Only the members of a batch that failed get it.
-            extra = None if failures is None else jitter * (failures > 0).double()[..., None, None]
-            lower, codes = torch.linalg.cholesky_ex(self._matrix if extra is None else add_noise(self._matrix, extra))
-            failures = codes if failures is None else failures
-            if inspect_values(lambda values: bool(values.any()), codes):
-                raise NotPSDError(
-                    "The covariance is singular in float64: some inputs are repeats, or nearly so for this "
-                    "lengthscale, or an outputscale is negative, and there is too little noise. "
-                    "Drop or average the repeats, or use a GaussianLikelihood."
-                )
-            return lower
-
-        return with_jitter(factorise, self._allows_jitter)
+        return cholesky(self._matrix, self._allows_jitter)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._matrix @ rhs
@@ -72,7 +117,17 @@ class DenseSolver(Solver):
         return self.whiten(rhs).square().sum(-2)
 
     def logdet(self) -> Tensor:
-        return 2 * self._lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        return _logdet(self._lower)
+
+    def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        if under_transform() or not (torch.is_grad_enabled() and self._matrix.requires_grad):
+            return super().inv_quad_logdet(target, mean)
+        residual = target if mean is None else target - mean
+        if self._matrix.dim() > 2 or residual.dim() == 2:
+            return _InvQuadLogdet.apply(self._matrix, residual, self._allows_jitter)
+        columns = residual.movedim(-2, 0).flatten(1)
+        quadratic, logdet = _InvQuadLogdet.apply(self._matrix, columns, self._allows_jitter)
+        return quadratic.view(*residual.shape[:-2], residual.shape[-1]), logdet
 
     def redrawn(self, samples: Tensor) -> Tensor:
         lower = floored_cholesky(self._matrix)
@@ -118,6 +173,10 @@ class SolvePosterior(Posterior):
         return (self._covariance.variance_at(x) - explained).clamp(min=0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        parts = pieces(right, self._x.shape[-2] * right.shape[:-2].numel(), -2)
+        if left is right and len(parts) == 1 and isinstance(self._solver, DenseSolver):
+            (whitened,) = (self._solver.whiten(self._cross(part)) for part in self._pieces(right))
+            return self._covariance.between(left, left) - whitened.mT @ whitened
         columns = []
         for part in self._pieces(right):
             solved = self._solver.solve(self._cross(part))

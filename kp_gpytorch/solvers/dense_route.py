@@ -17,6 +17,9 @@ from kp_gpytorch.structure.layout import reusable_tensors
 #: Seconds for one entry of one factor, and for each multiplication in a factorisation or a solve.
 _ENTRY, _PRODUCT = 1e-8, 1e-11
 
+#: Gives what keeps the linear routes from a job, or None if a cubic one runs only because it is the quickest.
+WhyDense = Callable[[Problem, Job], Refusal | None]
+
 
 def _copies(factors: int) -> int:
     return 4 + 2 * factors
@@ -37,11 +40,12 @@ def cross_cost(problem: Problem, new_points: int, keeps_tape: bool = False) -> C
 
 
 class DenseRoute(Route):
-    """``why_dense`` gives the reason that no other route applies, or None if this one is merely the cheapest."""
+    """Dense Cholesky of the whole matrix."""
 
     name, serves, takes_batches, overhead = "dense", Work.ALL & ~Work.JOINT, True, 9e-4
+    is_linear = False
 
-    def __init__(self, why_dense: Callable[[Problem, Job], Refusal | None]) -> None:
+    def __init__(self, why_dense: WhyDense) -> None:
         self._why_dense = why_dense
 
     def refusal(self, problem: Problem, job: Job) -> None:

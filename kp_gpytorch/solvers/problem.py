@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -99,12 +99,20 @@ class Problem:
     def is_noisy(self) -> bool:
         return self.ranges.most_noise > 0
 
+    @property
+    def has_slopes(self) -> bool:
+        """Whether its rows, or the new rows of its posterior, observe slopes."""
+        return self.x.shape[-1] > self.covariance.width or self.preference == READS_SLOPES
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.covariance.requires_grad or self.x.requires_grad or self.noise.requires_grad
+
     @cached_property
     def suits_loops(self) -> bool:
         """The filters and the grids take no slopes and no negative parts, and give only plain first derivatives."""
         is_signed = min(self.ranges.least_scale, self.ranges.least_noise) < 0
-        has_slopes = self.x.shape[-1] > self.covariance.width or self.preference == READS_SLOPES
-        return not (self.is_torch_only or self.live or is_signed or has_slopes) and self.size > 0
+        return not (self.is_torch_only or self.live or is_signed or self.has_slopes) and self.size > 0
 
     @cached_property
     def is_matern(self) -> bool:
@@ -214,6 +222,15 @@ class Problem:
 
     def member(self, axis: int, index: int) -> Problem:
         return self._mapped(partial(member, axis=axis, index=index), self.layout.member(axis, index))
+
+    def each_member(self) -> Iterator[Problem]:
+        """Yield the members of the batch, with no batch axes."""
+        axis = next((axis for axis in range(-len(self.batch), 0) if self.batch[axis] > 1), None)
+        if axis is None:
+            yield self.first
+            return
+        for index in range(self.batch[axis]):
+            yield from self.member(axis, index).each_member()
 
     @property
     def first(self) -> Problem:

@@ -48,6 +48,10 @@ class Job(NamedTuple):
     #: The right-hand sides of a solve or a product, for each member of the problem's batch.
     columns: int = 1
 
+    def repeats(self, share: float) -> float:
+        """Return the factor by which the work grows, if each column after the first adds this share of it."""
+        return 1 + share * (self.columns - 1)
+
 
 LIKELIHOOD, SOLVE, MULTIPLY = Job(Work.LIKELIHOOD), Job(Work.SOLVE), Job(Work.MULTIPLY)
 
@@ -90,6 +94,8 @@ class Route(ABC):
     name: str
     serves: Work
     accuracy = Accuracy.EXACT
+    #: Whether its time grows in proportion to the number of points.
+    is_linear = True
     #: If not, it is asked only about problems with no batch, and the members of a batch take it in turn.
     takes_batches = False
     #: The seconds that it takes at any size. Where another route is done by then, this one is not asked.

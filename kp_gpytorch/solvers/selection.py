@@ -4,6 +4,8 @@
 2. Up to `ALWAYS_EXACT` points, counting the new points of a joint draw, the quickest exact route runs.
 3. Above that, an estimate runs where it is `_ESTIMATE_GAIN` times quicker than every exact route.
 4. An approximation that the user has allowed replaces dense Cholesky, where it is in fact the quicker.
+
+Before any of this, `reading.stock_structure` leaves to GPyTorch what it solves exactly by a structure that we lack.
 """
 
 from __future__ import annotations
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 from kp_gpytorch.diagnostics import memory_bytes
 from kp_gpytorch.solvers.base import Posterior, Solver
-from kp_gpytorch.solvers.batches import StackedSolver
+from kp_gpytorch.solvers.batches import StackedSolver, listed
 from kp_gpytorch.solvers.blocks.route import BlockRoute, series_refusal
 from kp_gpytorch.solvers.dense import SolvePosterior
 from kp_gpytorch.solvers.dense_route import DenseRoute, cholesky_cost, cross_cost
@@ -26,12 +28,14 @@ from kp_gpytorch.solvers.iterative.routes import (
     parts_of,
 )
 from kp_gpytorch.solvers.line.route import FusedRoute
+from kp_gpytorch.solvers.multitask import MultitaskRoute
 from kp_gpytorch.solvers.neighbours.route import NeighbourRoute
 from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.packets.route import SquareRootRoute
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.recurrence.route import RecurrenceRoute
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
+from kp_gpytorch.solvers.woodbury import WoodburyRoute
 
 #: Up to this many points, no estimate runs unless it is asked for.
 ALWAYS_EXACT = 2000
@@ -40,16 +44,30 @@ _ESTIMATE_GAIN = 5
 #: A fantasy model is weighed as if it will predict at this many points, at most.
 _FANTASY_PREDICTIONS = 10_000
 
-_DENSE = DenseRoute(lambda problem, job: _why_dense(problem, job))
+
+def _why_dense(problem: Problem, job: Job) -> Refusal | None:
+    """Return what keeps each linear route from a problem, or None if one could have run."""
+    reasons = []
+    for route in ROUTES:
+        refusal = _refusal(route, problem, job) if route.is_linear else NOT_APPLICABLE
+        if refusal is None and total_cost(route, problem, job).bytes <= memory_bytes(problem.x.device):
+            return None
+        reasons.append(refusal.reason if refusal else f"The {route.name} solver would run out of memory too.")
+    return Refusal(" ".join(filter(None, dict.fromkeys(reasons))))
+
+
+_DENSE = DenseRoute(_why_dense)
 #: Those with little overhead come first, so that small problems need not ask the rest. An approximation is
 #: weighed against the best of the others, so it comes last.
 ROUTES: list[Route] = [
     FusedRoute(),
     SquareRootRoute(),
     _DENSE,
+    WoodburyRoute(),
     TermByTermRoute(),
     OnHost(RecurrenceRoute()),
     KroneckerRoute(),
+    MultitaskRoute(_why_dense),
     BlockRoute(),
     NoisyGridRoute(),
     HierarchicalRoute(),
@@ -88,13 +106,15 @@ def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
             cost = total_cost(route, problem, job)
             if route.accuracy is Accuracy.ESTIMATE:
                 cost = cost._replace(seconds=_ESTIMATE_GAIN * cost.seconds)
-            rank = Rank(False, not is_requested, not route.keeps_digits(problem), 0.0).plus(cost, problem)
+            # A product inverts nothing, so it is stable at any noise.
+            loses_digits = job.work not in Work.PRODUCTS and not route.keeps_digits(problem)
+            rank = Rank(False, not is_requested, loses_digits, 0.0).plus(cost, problem)
             best = (route, rank) if rank < best[1] else best
     return best
 
 
 def _is_no_better_than_dense(route: Route, rank: Rank, problem: Problem, job: Job) -> bool:
-    return route is _DENSE or rank.is_too_large or rank.seconds >= total_cost(_DENSE, problem, job).seconds
+    return not route.is_linear or rank.is_too_large or rank.seconds >= total_cost(_DENSE, problem, job).seconds
 
 
 def _refusal(route: Route, problem: Problem, job: Job) -> Refusal | None:
@@ -110,17 +130,6 @@ def total_cost(route: Route, problem: Problem, job: Job) -> Cost:
         problem if route.takes_batches else problem.first, job._replace(new_points=job.new_points // turns)
     )
     return Cost(turns * (route.overhead + own.seconds), own.bytes)
-
-
-def _why_dense(problem: Problem, job: Job) -> Refusal | None:
-    """Return what keeps each linear route from a problem, or None if one could have run."""
-    reasons = []
-    for route in ROUTES:
-        refusal = NOT_APPLICABLE if route is _DENSE else _refusal(route, problem, job)
-        if refusal is None and total_cost(route, problem, job).bytes <= memory_bytes(problem.x.device):
-            return None
-        reasons.append(refusal.reason if refusal else f"The {route.name} solver would run out of memory too.")
-    return Refusal(" ".join(filter(None, dict.fromkeys(reasons))))
 
 
 def choose_solver(problem: Problem, job: Job = SOLVE) -> Solver:
@@ -178,12 +187,15 @@ def update_is_cheaper(original: Problem, everything: Problem) -> bool:
 
 
 def structure_of(problem: Problem) -> str:
-    """What was found in the inputs, whichever route runs."""
-    first = problem.first
-    if first.placement is not None:
-        return first.placement.name
-    if has_several_times(first) and parts_of(first) is not None:
+    """Name what was found in the inputs, whichever route runs."""
+    return listed(map(_structure_of_member, problem.each_member() if problem.x.dim() > 2 else [problem.first]))
+
+
+def _structure_of_member(member: Problem) -> str:
+    if member.placement is not None:
+        return member.placement.name
+    if has_several_times(member) and parts_of(member) is not None:
         return "additive"
-    if series_refusal(first) is not None:
+    if series_refusal(member) is not None:
         return "scattered"
-    return "line" if len(first.times) == 1 else "partial_grid"
+    return "line" if len(member.times) == 1 else "partial_grid"

@@ -13,7 +13,7 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import VariationalELBO
 from torch import Tensor
 
-from kp_gpytorch.variational.strategy import has_our_strategy
+from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
 
 def is_sampled(elbo: VariationalELBO, *_: object, **__: object) -> bool:

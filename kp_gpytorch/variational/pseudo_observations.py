@@ -51,6 +51,10 @@ class PseudoObservations(_VariationalDistribution):
             parameter.data.zero_()
 
 
+def has_our_strategy(model: torch.nn.Module, *_: object, **__: object) -> bool:
+    return any(isinstance(module, PseudoObservations) for module in model.modules())
+
+
 def require_natural_steps(optimiser: torch.optim.Optimizer, *_: object) -> None:
     """Adam rescales each entry of a natural gradient, and then stalls at a poor fit with no sign of it."""
     if not _in_use or isinstance(optimiser, NGD):

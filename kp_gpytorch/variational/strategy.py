@@ -14,6 +14,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import same_values
+from kp_gpytorch.prediction.cache_key import CacheKey
 from kp_gpytorch.prediction.fit import FitCache
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.posterior import ModelPosterior, conditioning
@@ -22,6 +23,7 @@ from kp_gpytorch.solvers.routes import Job, Work
 from kp_gpytorch.solvers.selection import choose_solver
 from kp_gpytorch.transforms import uncompiled
 from kp_gpytorch.variational.fantasies import fantasy_model
+from kp_gpytorch.variational.hooks import variational_hooks
 from kp_gpytorch.variational.pseudo_observations import NaturalGradient, PseudoObservations, Trust
 from kp_gpytorch.variational.wrappers import Approximation, Multitask, mixed
 
@@ -30,7 +32,7 @@ class _Latest:
     """What the last call left for the next. Copies and pickles start empty."""
 
     def __init__(self) -> None:
-        self.kl: tuple[list[int], Tensor] | None = None
+        self.kl: tuple[CacheKey, Tensor] | None = None
         self.trust: Trust | None = None
         self.cache = FitCache()
 
@@ -60,6 +62,11 @@ class KPVariationalStrategy(_VariationalStrategy):
         super().__init__(model, points, pseudo, learn_inducing_locations=False)
         self.variational_params_initialized.fill_(1)
         self._latest = _Latest()
+        variational_hooks.install()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        variational_hooks.install()
 
     def _clear_cache(self) -> None:
         # A training loop may call train() at every step.
@@ -113,9 +120,6 @@ class KPVariationalStrategy(_VariationalStrategy):
         kl = 0.5 * (logdet + spent + (quadratic - quadratic.detach()).squeeze(-1))
         return mean, variance.expand_as(mean), kl
 
-    def _versions(self) -> list[int]:
-        return [0 if parameter.is_inference() else parameter._version for parameter in self.model.parameters()]
-
     @uncompiled
     def __call__(self, x: Tensor, prior: bool = False, diag: bool = True, **kwargs: Any) -> MultivariateNormal:
         if prior:
@@ -141,7 +145,7 @@ class KPVariationalStrategy(_VariationalStrategy):
         natural = pseudo.natural_vec, pseudo.natural_diag
         results = NaturalGradient.apply(*natural, trust.reach, spread, mean, variance, kl)
         mean, variance, kl = (each.to(distribution.lazy_covariance_matrix.dtype) for each in results)
-        self._latest.kl = self._versions(), kl
+        self._latest.kl = CacheKey.of(self.model).snapshot(), kl
         return shaped_like(distribution, mean, DiagLinearOperator(variance))
 
     def forward(self, x: Tensor, **kwargs: Any) -> MultivariateNormal:
@@ -153,7 +157,7 @@ class KPVariationalStrategy(_VariationalStrategy):
     @uncompiled
     def kl_divergence(self) -> Tensor:
         """KL(q ‖ prior), of shape (*batch,)."""
-        if self.training and self._latest.kl and self._latest.kl[0] == self._versions():
+        if self.training and self._latest.kl and self._latest.kl[0] == CacheKey.of(self.model):
             return self._latest.kl[1]
         prior = self.prior_distribution
         return self._marginals_and_kl(prior)[2].to(prior.lazy_covariance_matrix.dtype)
@@ -164,10 +168,6 @@ class KPVariationalStrategy(_VariationalStrategy):
         Their ``noise`` defaults to that of ``model.likelihood``, which must then be a `GaussianLikelihood`.
         """
         return fantasy_model(self.model, inputs, targets, noise, **kwargs)
-
-
-def has_our_strategy(model: torch.nn.Module, *_: object, **__: object) -> bool:
-    return any(isinstance(module, KPVariationalStrategy) for module in model.modules())
 
 
 @conditioning.register(ApproximateGP)

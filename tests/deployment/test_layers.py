@@ -9,9 +9,10 @@ LAYERS = """
 botorch kernels marking likelihoods designs hooks variational prediction reading operators
 solvers.selection solvers.neighbours
 solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
-solvers.on_host solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
+solvers.multitask solvers.woodbury solvers.on_host
+solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.jitter solvers.batches solvers.base
-covariance structure backends broadcasting progress diagnostics interrupts transforms settings
+covariance structure backends broadcasting progress diagnostics patching interrupts transforms settings
 """.split()  # noqa: SIM905
 #: The lowest layer that may import each library.
 LOWEST_USER = {"botorch": "botorch", "gpytorch": "reading", "numba": "backends", "triton": "backends"}

@@ -11,7 +11,6 @@ from botorch.sampling.pathwise import draw_matheron_paths
 from torch.autograd import functional, grad
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
-import kp_gpytorch.botorch  # noqa: F401 (its hooks)
 from kp_gpytorch import derivative_posterior, leave_one_out, term_posteriors
 from tests.composites import sample_covariance
 from tests.matrix.rows import Case

@@ -1,11 +1,18 @@
 import inspect
+import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import gpytorch
 import pytest
 import torch
 from gpytorch import kernels
+from torch.optim.optimizer import _global_optimizer_pre_hooks
 
-from kp_gpytorch import hooks
+from kp_gpytorch import accelerate, hooks, patching
+from kp_gpytorch.variational.hooks import variational_hooks
+from kp_gpytorch.variational.pseudo_observations import require_natural_steps
 from tests.composites import OURS, Hadamard, Multitask, gradients
 from tests.support import Model, design, log_likelihood, make_likelihood, targets
 
@@ -22,7 +29,15 @@ SIGNATURES = {
 }
 
 
-@pytest.mark.parametrize(("owner", "name"), [hook[:2] for hook in hooks.HOOKS])
+@pytest.fixture(autouse=True)
+def _installed():
+    patching.kernel_hooks.install()
+    variational_hooks.install()
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"), [*(hook[:2] for hook in hooks.HOOKS), (gpytorch.mlls.VariationalELBO, "_log_likelihood_term")]
+)
 def test_gpytorch_has_not_moved_a_hook(owner, name):
     assert list(inspect.signature(getattr(owner, name).__wrapped__).parameters) == SIGNATURES[name]
 
@@ -35,9 +50,34 @@ def test_gpytorch_still_predicts_through_the_hooks():
 
 def test_a_missing_hook_is_named_and_installing_twice_stacks_nothing():
     with pytest.raises(ImportError, match=r"Kernel\.moved is gone"):
-        hooks.wrap(kernels.Kernel, "moved", bool, bool)
+        patching.wrap(kernels.Kernel, "moved", bool, bool)
     hooks.install()
     assert not hasattr(kernels.Kernel.__call__.__wrapped__, "__wrapped__")
+    variational_hooks.install()
+    assert list(_global_optimizer_pre_hooks.values()).count(require_natural_steps) == 1
+
+
+PATCHED = """
+import pickle, sys, botorch.cross_validation, gpytorch, kp_gpytorch, kp_gpytorch.botorch, torch
+from torch.optim.optimizer import _global_optimizer_pre_hooks
+
+def patched():
+    functions = gpytorch.kernels.Kernel.__call__, botorch.cross_validation._compute_loo_predictions
+    functions += (gpytorch.mlls.VariationalELBO._log_likelihood_term,)
+    return [hasattr(each, "__wrapped__") for each in functions] + [bool(_global_optimizer_pre_hooks)]
+
+assert not any(patched())
+pickle.loads(sys.stdin.buffer.read())
+assert patched() == [True, True, False, False]
+torch.load(sys.argv[1], weights_only=False)
+assert all(patched())
+"""
+
+
+def test_an_import_patches_nothing_and_loading_a_model_patches_what_it_needs():
+    variational = Path(__file__).parents[1] / "compatibility" / "format_3" / "variational.pt"
+    marked = pickle.dumps(accelerate(kernels.RBFKernel()))
+    subprocess.run([sys.executable, "-c", PATCHED, variational], input=marked, check=True)
 
 
 def stock_model(name, size):

@@ -134,7 +134,10 @@ class BlockRoute(Route):
         of_row, of_new = _SHARES.get(job.work, _OTHER_SHARES)
         # Each set of a batch of points is joined to the series in turn.
         turns = 1 if job.points is None else max(1, job.new_points // max(1, job.points.shape[-2]))
-        seconds = turns * (3e-3 * terms + a_point * of_row * problem.size) + a_point * of_new * job.new_points
+        seconds = (
+            turns * (3e-3 * terms + a_point * of_row * problem.size * job.repeats(0.01))
+            + a_point * of_new * job.new_points
+        )
         return Cost(seconds, 64 * states * problem.size)
 
     def solver(self, problem: Problem, job: Job) -> Solver:

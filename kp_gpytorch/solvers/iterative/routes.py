@@ -80,7 +80,9 @@ class NystromRoute(Route):
         if job.work is Work.LIKELIHOOD:
             # With the gradient through a preconditioner of full rank.
             return Cost(0.17 + step)
-        return Cost(step * (_SOLVE_SHARE + _VARIANCE_SHARE * job.new_points * (job.work is Work.VARIANCE)))
+        return Cost(
+            step * (_SOLVE_SHARE * job.repeats(0.1) + _VARIANCE_SHARE * job.new_points * (job.work is Work.VARIANCE))
+        )
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         parts = _parts(problem)
@@ -127,12 +129,9 @@ class TermByTermRoute(Route):
             return Refusal("A product with new points is linear only for terms along one column. Take fewer points.")
         return refusal
 
-    def keeps_digits(self, problem: Problem) -> bool:
-        return True
-
     def cost(self, problem: Problem, job: Job) -> Cost:
         a_point = _PRODUCT_SHARE * sum(part.a_point for part in _parts(problem))
-        return Cost(5e-4 * len(problem.covariance.terms) + a_point * (problem.size + job.new_points))
+        return Cost(5e-4 * len(problem.covariance.terms) + a_point * (problem.size + job.new_points) * job.repeats(0.3))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _sum_of_terms(problem, _parts(problem))

@@ -37,7 +37,7 @@ class SquareRootRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         states, points = sum(problem.covariance.orders), problem.members * problem.size + job.new_points
-        return Cost(compiling(problem, states) + points * (2e-8 + 2e-8 * states**2))
+        return Cost(compiling(problem, states) + points * (2e-8 + 2e-8 * states**2) * job.repeats(0.1))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         # The filter is the quicker with noise, and on a device, where building packets takes hundreds of launches.

@@ -23,7 +23,7 @@ _COMPILING = 1e-3
 
 
 def is_tracked(problem: Problem) -> bool:
-    return problem.covariance.requires_grad or problem.x.requires_grad or problem.noise.requires_grad
+    return problem.requires_grad
 
 
 class RecurrenceRoute(Route):
@@ -33,7 +33,7 @@ class RecurrenceRoute(Route):
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         """Whatever keeps it from a problem, blocks either serve that or say why not."""
         can_run = settings.backend.value() != "torch" and can_compile()
-        needs_torch = job.work not in _DIFFERENTIABLE and torch.is_grad_enabled() and is_tracked(problem)
+        needs_torch = job.work not in _DIFFERENTIABLE and torch.is_grad_enabled() and problem.requires_grad
         if not can_run or needs_torch or problem.is_torch_only or problem.live is not None:
             return NOT_APPLICABLE
         return None if BlockRoute().refusal(problem, job) is None else NOT_APPLICABLE
@@ -44,7 +44,7 @@ class RecurrenceRoute(Route):
         a_point = 1.5e-7 * (1 + terms) + 1e-8 * states + 6e-10 * states**2
         of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
         a_point *= 1.5 if states > _WIDE_STATES and job.work in Work.MEAN | Work.VARIANCE else 1
-        seconds = 2e-3 * terms + a_point * (of_row * problem.size + of_new * job.new_points)
+        seconds = 2e-3 * terms + a_point * (of_row * problem.size * job.repeats(0.1) + of_new * job.new_points)
         # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
         words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
         return Cost(seconds + _COMPILING, 8 * words)

@@ -1,0 +1,41 @@
+"""Recognises covariances that GPyTorch solves exactly by their structure, so that we never make one slower."""
+
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import operators, settings
+from linear_operator.operators import LinearOperator
+
+from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.reading.wrapper_rules import as_covariance
+from kp_gpytorch.solvers.routes import LIKELIHOOD
+from kp_gpytorch.solvers.selection import cheapest
+
+
+def is_left_to_gpytorch(covariance: LinearOperator) -> bool:
+    """Return whether GPyTorch has an exact structured solver for a noisy covariance, and we have no linear route."""
+    if not isinstance(covariance, operators.AddedDiagLinearOperator):
+        return False
+    if isinstance(covariance._linear_op, LazyEvaluatedKernelTensor):
+        # The kernel keeps its evaluation, so the work is not done twice.
+        evaluated = covariance._linear_op.evaluate_kernel() + covariance._diag_tensor
+    else:
+        evaluated = covariance
+    if not _has_exact_solver(evaluated):
+        return False
+    found = as_covariance(covariance)
+    if not isinstance(found, PriorOperator):
+        return True
+    # With these off, as BoTorch leaves them, GPyTorch ignores the structure.
+    uses_structure = settings.fast_computations.log_prob.on() and settings.fast_computations.solves.on()
+    return uses_structure and not cheapest(found.problem(), LIKELIHOOD)[0].is_linear
+
+
+def _has_exact_solver(covariance: LinearOperator) -> bool:
+    """GPyTorch has Woodbury's identity, and eigendecompositions for a Kronecker product whose noise has its shape."""
+    if isinstance(covariance, operators.LowRankRootAddedDiagLinearOperator):
+        return True
+    if not isinstance(covariance, operators.KroneckerProductAddedDiagLinearOperator):
+        return False
+    signal, noise = covariance.linear_op, covariance.diag_tensor
+    if isinstance(noise, operators.KroneckerProductDiagLinearOperator):
+        return [part.shape[-1] for part in signal.linear_ops] == [part.shape[-1] for part in noise.linear_ops]
+    return isinstance(noise, operators.ConstantDiagLinearOperator)

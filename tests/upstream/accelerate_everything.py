@@ -1,0 +1,59 @@
+"""A pytest plugin that accelerates each model of another project's tests, and each kernel in its tests of kernels."""
+
+import functools
+import os
+import random
+
+import gpytorch
+import numpy as np
+import pytest
+import torch
+
+from kp_gpytorch import accelerate
+from tests.upstream.expected_failures import reason_to_fail
+
+#: The classes whose instances the running test accelerates, as soon as they are built.
+_accelerated = [gpytorch.models.GP]
+
+
+def _accelerate_after_init(cls):
+    if (init := vars(cls).get("__init__")) is None:
+        return
+
+    @functools.wraps(init)
+    def init_and_accelerate(self, *args, **kwargs):
+        init(self, *args, **kwargs)
+        # A parent's __init__ returns before the subclass has assigned its kernels.
+        is_built = type(self).__init__ is init_and_accelerate
+        has_kernel = is_built and any(isinstance(each, gpytorch.kernels.Kernel) for each in self.modules())
+        if has_kernel and isinstance(self, tuple(_accelerated)):
+            accelerate(self)
+
+    cls.__init__ = init_and_accelerate
+
+
+def _descendants(cls):
+    return {each for child in cls.__subclasses__() for each in (child, *_descendants(child))}
+
+
+def pytest_configure():
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        torch.set_num_threads(1)
+    for base in (gpytorch.models.GP, gpytorch.kernels.Kernel):
+        for cls in _descendants(base):
+            _accelerate_after_init(cls)
+        base.__init_subclass__ = classmethod(lambda cls, **_: _accelerate_after_init(cls))
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if reason := reason_to_fail(item.nodeid):
+            item.add_marker(pytest.mark.xfail(reason=reason, strict=True))
+
+
+def pytest_runtest_setup(item):
+    _accelerated[1:] = [gpytorch.kernels.Kernel] if item.path.parent.name == "kernels" else []
+    # Some of the tests draw their data without a seed.
+    torch.manual_seed(0)
+    random.seed(0)
+    np.random.seed(0)

@@ -1,0 +1,2 @@
+def reason_to_fail(test):
+    return None

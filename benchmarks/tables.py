@@ -5,6 +5,7 @@ import torch
 from benchmarks import (
     accuracy,
     composites,
+    costs,
     counts,
     full_grid,
     launches,
@@ -19,6 +20,7 @@ from benchmarks import (
     small,
     sparse_grid,
     stock_kernels,
+    stock_programs,
 )
 
 TABLES = {
@@ -38,6 +40,8 @@ TABLES = {
         seasons.season_startup,
         composites.engines,
         composites.holes,
+        costs.costs,
+        stock_programs.stock_programs,
         stock_kernels.long_rbf,
         stock_kernels.smooth_kernels,
         stock_kernels.accelerated_matern,

@@ -144,14 +144,18 @@ def left_out(case):
 
 @column
 def paths(case):
-    """The same random numbers on other targets move every path by as much as the posterior mean."""
+    """The same random numbers on other targets move every path as far as the dense mean. The spread is dense's too."""
 
-    def drawn(each):
+    def drawn(each, count=3):
         torch.manual_seed(2)
-        values = draw_matheron_paths(each.model.eval(), torch.Size([3]))(each.new)
+        values = draw_matheron_paths(each.model.eval(), torch.Size([count]))(each.new)
         return (values.mT.flatten(-2) if each.row.outputs else values) - each.posterior(each.new)[0]
 
     yield drawn(case), drawn(Case(case.row, case.after_fantasy, gain=-2.0))
+    # The root mean square of 200 draws has a standard error of 5%. No path holds the white noise of a new point.
+    variance = case.posterior(case.new, reduce(add, case.terms))[1].diagonal(dim1=-2, dim2=-1)
+    ratio = (drawn(case, 200).square().mean(0) / variance).sqrt()
+    yield ratio, ratio.clamp(0.8, 1.2)
 
 
 @column

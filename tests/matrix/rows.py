@@ -23,6 +23,11 @@ def line(count):
     return design("tied", count).unsqueeze(-1)
 
 
+def spaced(count):
+    """No two points are close, as packets, a lack of noise and the gradients at a kink all need."""
+    return ((torch.randperm(count) + 0.5 * torch.rand(count)) / count).unsqueeze(-1)
+
+
 def with_levels(levels):
     """A time, and one of these rows."""
     return lambda count: torch.cat([line(count), levels[torch.randint(len(levels), (count,))]], -1)
@@ -94,14 +99,45 @@ class Row(NamedTuple):
     is_stock: bool = False
     neighbours: int | None = None
     is_variational: bool = False
+    size: int = SIZE
+    #: The only columns that it runs, where the dense reference is too slow or does not exist for the others.
+    only: frozenset[str] | None = None
 
 
 FEW_STATES, MANY_STATES = ("state_space", "recurrence", "blocks"), ("recurrence", "blocks")
+FORCED = {"method": "packets"}
+FIRST_ORDER = frozenset(
+    {"likelihood", "parameter_gradients", "prediction_gradients", "moments", "draws", "left_out", "paths"}
+)
 ROWS = {
     "lone": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES),
     "sum": Row(lambda k: [S(k.M(2.5, 0.5)), S(k.M(2.5, 0.2), 0.3)], FEW_STATES),
+    "rough": Row(lambda k: [S(k.M(0.5, 0.3))], FEW_STATES, spaced),
+    "once differentiable": Row(lambda k: [S(k.M(1.5, 0.3))], FEW_STATES, only=FIRST_ORDER),
+    "smooth": Row(lambda k: [S(k.M(3.5, 0.3))], FEW_STATES, only=FIRST_ORDER),
+    "smoothest": Row(lambda k: [S(k.M(4.5, 0.3))], FEW_STATES, only=FIRST_ORDER),
+    "packets": Row(
+        lambda k: [S(k.M(1.5, 0.02, **FORCED if k is OURS else {}))], ("state_space",), spaced, only=FIRST_ORDER
+    ),
+    "noiseless line": Row(lambda k: [S(k.M(2.5, 0.02))], ("state_space", "blocks"), spaced, noiseless),
+    "oscillator": Row(lambda k: [S(k.O(0.4, 2.0))], MANY_STATES, spaced, also_trains_by=("state_space",)),
+    # The compiled filters cut a series of more than 2,000 points into chunks.
+    "long": Row(
+        lambda k: [S(k.M(2.5, 0.05))], FEW_STATES, size=2100, only=frozenset({"parameter_gradients", "moments"})
+    ),
+    "linear": Row(lambda k: [S(k.F(waves)), k.L()], ("woodbury", *MANY_STATES), also_trains_by=("state_space",)),
+    "scattered tasks": Row(
+        lambda k: [k.T(k.R(0.5), 2, rank=1)],
+        ("kronecker_tasks",),
+        lambda count: torch.rand(count, 3),
+        multitask,
+        outputs=(2,),
+        is_stock=True,
+    ),
     "season": Row(lambda k: [S(k.M(2.5, 1.0) * P(0.7, 9.0)), k.L()], MANY_STATES),
-    "tasks": Row(lambda k: [k.T(k.M(2.5, 0.3), 2, rank=1)], MANY_STATES, model=multitask, outputs=(2,)),
+    "tasks": Row(
+        lambda k: [k.T(k.M(2.5, 0.3), 2, rank=1)], (*MANY_STATES, "kronecker_tasks"), model=multitask, outputs=(2,)
+    ),
     "stations": Row(
         lambda k: [S(k.M(2.5, 0.3, **TIME) * k.R(0.4, **SITE))],
         MANY_STATES,
@@ -162,7 +198,7 @@ class Case:
 
     def __init__(self, row, after_fantasy=False, gain=1.0):
         torch.manual_seed(0)
-        x = row.points(SIZE + ADDED + NEW)
+        x = row.points(row.size + ADDED + NEW)
         shape = (*row.batch, len(x), *row.outputs)
         y = gain * (targets(x, 0).view(-1, *[1] * len(row.outputs)) + 0.1 * torch.randn(shape))
         self.row, self.new, self._axis = row, x[-NEW:] + 0.01 * torch.rand(NEW, 1), len(row.batch)

@@ -22,12 +22,15 @@ SERVED = {
     "kronecker": PREDICTING | TRAINING | {"draws", "left_out"},
     "kronecker_eigen": PREDICTING | TRAINING,
     "hierarchical": PREDICTING | TRAINING,
+    "kronecker_tasks": PREDICTING | TRAINING | {"training_input_gradients"},
+    "woodbury": set(COLUMNS) - {"draws", "slopes"},
     "cg": PREDICTING,
 }
 #: The cells that are refused, each with the words by which the manual lists it.
 REFUSED = {
     ("slopes", "slopes"): "predicts slopes already",
     ("slopes of tasks", "slopes"): "predicts slopes already",
+    ("rough", "slopes"): "has no derivative",
     ("spline", "paths"): "Sample paths have no spectrum",
     ("RQ", "paths"): "Sample paths have no spectrum",
     ("mixture", "paths"): "Sample paths have no spectrum",
@@ -40,10 +43,10 @@ def cells():
     for name, row in ROWS.items():
         served = {route: SERVED.get(route, COLUMNS) for route in ("dense", *row.routes)}
         for route, columns in (served | dict.fromkeys(row.also_trains_by, TRAINING)).items():
-            for column in sorted(columns):
+            for column in sorted(set(columns) & set(row.only or columns)):
                 yield name, "fitted", route, column
                 # In train mode a fantasy is a model like any other, so one route will do. It has no ELBO.
-                if column not in OF_THE_OBJECTIVE or (route == "dense" and not row.is_variational):
+                if not row.only and (column not in OF_THE_OBJECTIVE or (route == "dense" and not row.is_variational)):
                     yield name, "fantasy", route, column
 
 
@@ -61,6 +64,10 @@ def test_cell(name, when, route, column):
     assert route in taken or (when == "fantasy" and "grid" in name)
     for ours, theirs in pairs:
         assert_close(*torch.broadcast_tensors(ours, theirs), 1e-6, scale=max(1.0, theirs.abs().max().item()))
+
+
+def test_the_row_of_packets_runs_them():
+    assert operator_of(Case(ROWS["packets"]).model).method == "packets"
 
 
 @pytest.mark.parametrize("name", ROWS)

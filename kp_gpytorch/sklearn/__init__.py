@@ -1,0 +1,14 @@
+"""A drop-in for scikit-learn's `GaussianProcessRegressor`. This is the only package that imports scikit-learn."""
+
+try:
+    from kp_gpytorch.sklearn.regressor import GaussianProcessRegressor
+except ModuleNotFoundError as error:
+    if (error.name or "").partition(".")[0] != "sklearn":
+        raise
+    raise ModuleNotFoundError(
+        'kp_gpytorch.sklearn needs scikit-learn. Install it with `pip install scikit-learn`, or with the "sklearn" '
+        "extra.",
+        name="sklearn",
+    ) from error
+
+__all__ = ["GaussianProcessRegressor"]

@@ -9,9 +9,9 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 from benchmarks.harness import NOISE, duration, median_times, ratio, series, timed
 from kp_gpytorch.sklearn import GaussianProcessRegressor
 
-SIZES = (30, 300, 1000, 2000, 100_000, 1_000_000)
-#: Beyond this, scikit-learn's fit would take most of a minute by itself.
-LARGEST_DENSE = 2000
+SIZES = (30, 300, 600, 1500, 100_000, 1_000_000)
+#: Beyond this, scikit-learn's fit would take too much of the minute that the table may take.
+LARGEST_DENSE = 1500
 #: Up to this, a fit is so short that it is timed several times.
 LARGEST_REPEATED = 300
 NEW_POINTS = np.linspace(0, 1, 1000)[:, None]

@@ -81,7 +81,8 @@ def _convert_tree(kernel: sklearn_kernels.Kernel, columns: int) -> ConvertedKern
             raise NoLinearSolverError(f"The {hyperparameter.name} of {type(kernel).__name__} is out of range: {value}.")
         parameter = _set_parameter(module, name, value**power)
         if not hyperparameter.fixed:
-            free.append((parameter.requires_grad_(), power))
+            parameter.requires_grad = True
+            free.append((parameter, power))
     return ConvertedKernel(module, free)
 
 

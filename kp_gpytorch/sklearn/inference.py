@@ -20,7 +20,7 @@ from linear_operator.utils.errors import NotPSDError
 from sklearn.gaussian_process import kernels as sklearn_kernels
 from torch import Tensor
 
-from kp_gpytorch.diagnostics import SINGULAR_REPEATS, KPWarning
+from kp_gpytorch.diagnostics import SINGULAR_REPEATS, KPWarning, Reporter
 from kp_gpytorch.marking import accelerate
 from kp_gpytorch.sklearn.conversion import Array, NoLinearSolverError, as_tensor, convert
 from kp_gpytorch.structure.memory import Memory
@@ -60,6 +60,17 @@ class _RecordingMemory(Memory):
             "lower bound on the length_scale of an ExpSineSquared, and multiply kernels by a Matern rather than by an "
             "RBF or a RationalQuadratic."
         )
+
+
+class _ForwardingMemory(Memory):
+    """A kernel state that warns through the regressor's reporter, so that a fit and its predictions warn once."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        super().__init__()
+        self._reporter = reporter
+
+    def warn(self, category: type[KPWarning], message: str) -> None:
+        self._reporter.warn(category, message)
 
 
 class Evaluation(NamedTuple):
@@ -107,7 +118,13 @@ class Posterior(ExactGP):
     """The process given the targets. It factorises at its first prediction, and keeps the factors."""
 
     def __init__(
-        self, kernel: sklearn_kernels.Kernel, x: Array, y: Array, alpha: Array, neighbours: int | None
+        self,
+        kernel: sklearn_kernels.Kernel,
+        x: Array,
+        y: Array,
+        alpha: Array,
+        neighbours: int | None,
+        reporter: Reporter,
     ) -> None:
         with _autograd(False):
             # The constructor would raise a small alpha to GPyTorch's floor, and the setter does not.
@@ -115,6 +132,7 @@ class Posterior(ExactGP):
             likelihood.noise = as_tensor(alpha).expand(len(x))
             super().__init__(as_tensor(x), as_tensor(y.T), likelihood)
             self.covar_module: Kernel = convert(kernel, x.shape[1]).module
+            self.covar_module._memory = _ForwardingMemory(reporter)
             accelerate(self, neighbours).eval()
 
     def forward(self, x: Tensor) -> MultivariateNormal:

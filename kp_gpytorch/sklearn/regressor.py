@@ -117,7 +117,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
 
     def _fit(self, X: Any, y: Any) -> None:
         for name in _ON_REQUEST:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         # Predictions keep to the arguments of the fit, whatever `set_params` does afterwards.
         self._fitted_neighbours = checked_neighbours(self.neighbours)
         self._workspace = _Workspace(MarginalLikelihood(self._fitted_neighbours))
@@ -253,7 +253,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             self._workspace.dense = dense
         return self._workspace.dense
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> Any:
         """Compute the Cholesky factor ``L_`` (n, n) in O(n³), or the weights ``alpha_`` by a solve, when first read.
 
         They are not properties, because a notebook's display of an estimator reads every property.
@@ -271,7 +271,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if self._workspace.posterior is None:
             y = self.y_train_.reshape(len(self.y_train_), -1)
             self._workspace.posterior = Posterior(
-                self.kernel_, self.X_train_, y, self._fitted_alpha, self._fitted_neighbours
+                self.kernel_, self.X_train_, y, self._fitted_alpha, self._fitted_neighbours, self._workspace.reporter
             )
         return self._workspace.posterior
 
@@ -281,10 +281,10 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         ``return_std`` adds the standard deviations, in the same shape, and ``return_cov`` the covariance, (m, m) or
         (m, m, k). On one column, means and standard deviations cost O(n + m log n).
         """
+        if return_cov and not return_std:
+            reporter = self._workspace.reporter if hasattr(self, "_workspace") else Reporter()
+            _going_dense(reporter, _count_rows(X), "A joint covariance is dense. Take fewer points, or return_std.")
         if getattr(self, "solver_", _INHERITED) == _INHERITED or (return_std and return_cov):
-            if return_cov and not return_std:
-                reporter = self._workspace.reporter if hasattr(self, "_workspace") else Reporter()
-                _going_dense(reporter, _count_rows(X), "A joint covariance is dense. Take fewer points.")
             return super().predict(X, return_std, return_cov)
         mean, spread = self._posterior().moments(validate_data(self, X, reset=False), return_std, return_cov)
         mean = _without_lone_target(self._y_train_std * mean + self._y_train_mean)

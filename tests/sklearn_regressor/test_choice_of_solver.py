@@ -120,6 +120,9 @@ def test_lost_digits_are_reported_for_the_fit_and_not_for_trial_steps():
     regressor = GaussianProcessRegressor(kernel, optimizer=stray).fit(*data(6000))
     with pytest.warns(PrecisionLossWarning, match="alpha plus any WhiteKernel"):
         regressor.log_marginal_likelihood(np.log([1e-6]))
+    with pytest.warns(PrecisionLossWarning) as caught:
+        GaussianProcessRegressor(RBF(), alpha=1e-6, optimizer=None).fit(*data(6000)).predict([[1.0]], return_std=True)
+    assert len(caught) == 1
 
 
 def test_a_large_linear_fit_passes_over_dense_steps_and_says_so():

@@ -20,6 +20,8 @@ from kp_gpytorch.reading.stock import StockKernel
 
 #: For each factor of a term, up to four. All the paths of one call share them.
 FREQUENCIES = 1024
+#: Dense data leave uncertain only the RBF's frequencies beyond three or four standard deviations. This reaches them.
+_WIDER_BY = 8.0
 
 
 def _weighted_draws(nodes: Tensor, density: Tensor, uniform: Tensor, tail_share: float) -> tuple[Tensor, Tensor]:
@@ -46,7 +48,12 @@ def _frequencies(
         return sizes * (uniform[1] - 0.5).sign(), weights
     normal = torch.special.ndtri(uniform[1:].clamp(1e-12, 1 - 1e-12))
     if isinstance(factor, Gaussian):
-        return normal / factor.lengthscales(parameters).mT, 1.0
+        # The tail's share comes from a wider normal, whose squared radius is larger by `_WIDER_BY` on average.
+        columns = len(factor.columns)
+        variance = 1 + _WIDER_BY / columns
+        normal = torch.where(uniform[0] < tail_share, variance**0.5 * normal, normal)
+        density_ratio = (normal.square().sum(0) * (1 - 1 / variance) / 2).exp() / variance ** (columns / 2)
+        return normal / factor.lengthscales(parameters).mT, 1 / (1 - tail_share + tail_share * density_ratio)
     if not (isinstance(factor, StockKernel) and factor.computes(MaternKernel)):
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "

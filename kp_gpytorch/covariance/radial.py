@@ -1,5 +1,6 @@
-"""GPyTorch's radial Matérn kernel, with a hand-written gradient that takes about half the passes over the matrix."""
+"""Radial Matérn and RBF matrices, with a hand-written gradient that takes about half the passes over the matrix."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -7,21 +8,31 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.backends.gradients import rerouted
-from kp_gpytorch.transforms import uncompiled, under_transform
+from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
 
 #: GPyTorch's least squared distance. It keeps the root's slope finite at a tie.
 _TIE = 1e-30
+#: From this many columns, one matrix product gives the squared distances sooner than a pass for each column does.
+MANY_COLUMNS = 3
+#: The product is used up to this squared length of the scaled points, where it rounds a kernel's value by 1e-13.
+_LONGEST_SQUARED = 1e3
 
 
-def radial_matern(left: Tensor, right: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
-    """(*batch, m, n), for points (*batch, m or n, d), a lengthscale (*batch, 1, d or 1), and ν of 1/2, 3/2 or 5/2."""
-    centre, rate = left.detach()[..., :1, :].sum(-2, keepdim=True), (2 * nu) ** 0.5 / lengthscale
+def radial(left: Tensor, right: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
+    """Return the (*batch, m, n) correlations of points (*batch, m or n, d), for a lengthscale (*batch, 1, d or 1).
+
+    ν is 1/2, 3/2 or 5/2, or infinite for the RBF.
+    """
+    centre = left.detach()[..., :1, :].sum(-2, keepdim=True)
+    rate = (0.5 if nu == math.inf else 2 * nu) ** 0.5 / lengthscale
     # Each column is contiguous, so that the loops over pairs use vectors.
-    scaled = [((each - centre) * rate).mT.contiguous() for each in (left, right)]
+    rows = ((left - centre) * rate).mT.contiguous()
+    scaled = [rows, rows if right is left else ((right - centre) * rate).mT.contiguous()]
 
     def in_plain_torch(points: Sequence[Tensor], *_: bool) -> list[Tensor]:
         first, *others = (each.square() for each in _differences(*points))
-        distance = sum(others, first).clamp(min=_TIE).sqrt()
+        squares = sum(others, first)
+        distance = squares if nu == math.inf else squares.clamp(min=_TIE).sqrt()
         return [_from_decay((-distance).exp(), distance, nu)]
 
     if under_transform():
@@ -37,21 +48,39 @@ def _differences(left: Tensor, right: Tensor) -> Iterator[Tensor]:
 
 
 def _from_decay(decay: Tensor, distance: Tensor, nu: float) -> Tensor:
-    if nu == 0.5:
+    if nu in (0.5, math.inf):
         return decay
     return torch.addcmul(decay, decay, distance if nu == 1.5 else distance.addcmul(distance, distance, value=1 / 3))
 
 
+def _squares_by_product(left: Tensor, right: Tensor, nu: float) -> Tensor | None:
+    """Return |x|² + |x′|² - 2x·x′, unless its rounding would show. At ν = 1/2 the root magnifies that near a tie."""
+    if nu == 0.5 or left.shape[-2] < MANY_COLUMNS or not (left.numel() and right.numel()):
+        return None
+    here, there = (each.square().sum(-2, keepdim=True) for each in (left, right))
+    if not inspect_values(lambda *lengths: float(torch.maximum(*map(torch.max, lengths))), here, there) < _LONGEST_SQUARED:
+        return None
+    return (left.mT @ right).mul_(-2).add_(here.mT).add_(there)
+
+
+def _squares_by_column(left: Tensor, right: Tensor) -> Tensor:
+    differences = _differences(left, right)
+    squares = next(differences).square_()
+    for each in differences:
+        squares.addcmul_(each, each)
+    return squares
+
+
 class _Radial(torch.autograd.Function):
+    """It takes scaled points by column, (*batch, d, m or n)."""
+
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, nu: float) -> Tensor:
-        differences = _differences(left, right)
-        squares = next(differences).square_()
-        for each in differences:
-            squares.addcmul_(each, each)
-        distance = squares.clamp_(min=_TIE).sqrt_()
-        decay = distance.neg().exp_()
-        ctx.nu = nu
+        squares = _squares_by_product(left, right, nu)
+        ctx.nu, ctx.by_product = nu, squares is not None
+        squares = (_squares_by_column(left, right) if squares is None else squares).clamp_(min=_TIE)
+        distance = squares if nu == math.inf else squares.sqrt_()
+        decay = squares.neg_().exp_() if nu == math.inf else distance.neg().exp_()
         ctx.save_for_backward(left, right, distance, decay)
         ctx.set_materialize_grads(False)
         return _from_decay(decay, distance, nu)
@@ -62,12 +91,19 @@ class _Radial(torch.autograd.Function):
         if seed is None:
             return None, None, None
         left, right, distance, decay = ctx.saved_tensors
-        # The seed times minus the kernel's slope over the distance. At a tie, the differences are zero.
-        weights = seed * decay
+        # With ``factor``, these are the seed times minus the kernel's slope over the distance.
+        weights, factor = seed * decay, {2.5: 1 / 3, math.inf: 2}.get(ctx.nu, 1)
         if ctx.nu == 0.5:
             weights /= distance
         elif ctx.nu == 2.5:
-            weights.addcmul_(weights, distance).div_(3)
-        pulls = (each.mul_(weights) for each in _differences(left, right))
-        on_left, on_right = (torch.stack(sums, -2) for sums in zip(*((each.sum(-1), each.sum(-2)) for each in pulls)))
-        return -on_left.sum_to_size(left.shape), on_right.sum_to_size(right.shape), None
+            weights.addcmul_(weights, distance)
+        if ctx.by_product:
+            grad_left = right @ weights.mT - left * weights.sum(-1).unsqueeze(-2) if ctx.needs_input_grad[0] else None
+            grad_right = left @ weights - right * weights.sum(-2, keepdim=True) if ctx.needs_input_grad[1] else None
+        else:
+            # At a tie the differences are zero, so the huge weight of ν = 1/2 there does no harm.
+            pulls = (each.mul_(weights) for each in _differences(left, right))
+            by_column = zip(*((-each.sum(-1), each.sum(-2)) for each in pulls))
+            grad_left, grad_right = (torch.stack(sums, -2) for sums in by_column)
+        pairs = (grad_left, left), (grad_right, right)
+        return *(None if each is None else factor * each.sum_to_size(points.shape) for each, points in pairs), None

@@ -17,7 +17,7 @@ from torch.nn import Module
 
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.covariance.factors import Factor
-from kp_gpytorch.covariance.radial import radial_matern
+from kp_gpytorch.covariance.radial import radial
 from kp_gpytorch.reading.tree import Inputs, UnreadableError
 from kp_gpytorch.transforms import inspect_values
 
@@ -196,7 +196,7 @@ class StockKernel(Factor):
 
     def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         if self.computes(MaternKernel):
-            return radial_matern(left, right, self.with_parameters(parameters).lengthscale, self.template.nu)
+            return radial(left, right, self.with_parameters(parameters).lengthscale, self.template.nu)
         return self._forward(left, right, parameters, False)
 
     def paired(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:

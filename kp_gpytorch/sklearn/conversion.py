@@ -53,25 +53,9 @@ def as_tensor(values: Any) -> Tensor:
 
 def convert(kernel: sklearn_kernels.Kernel, columns: int) -> ConvertedKernel:
     """Convert a kernel on this many input columns, or raise `NoLinearSolverError`."""
-    module, free = _convert_tree(kernel, columns)
-    if not any(each.has_lengthscale and type(each) is not kernels.PeriodicKernel for each in _kernels_in(module)):
-        # The linear solvers run along the column of some process. Lines and seasons have none, so they are given
-        # one of zero variance.
-        process = kernels.ScaleKernel(KPMaternKernel(nu=0.5, active_dims=[0]))
-        _set_parameter(process, "outputscale", 0.0)
-        _set_parameter(process.base_kernel, "lengthscale", 1.0)
-        module = kernels.AdditiveKernel(module, process)
-    return ConvertedKernel(module, free)
-
-
-def _kernels_in(module: kernels.Kernel) -> list[kernels.Kernel]:
-    return [each for each in module.modules() if isinstance(each, kernels.Kernel)]
-
-
-def _convert_tree(kernel: sklearn_kernels.Kernel, columns: int) -> ConvertedKernel:
     # Classes are compared exactly throughout, because a subclass may compute anything.
     if type(kernel) in (sklearn_kernels.Sum, sklearn_kernels.Product):
-        first, second = _convert_tree(kernel.k1, columns), _convert_tree(kernel.k2, columns)
+        first, second = convert(kernel.k1, columns), convert(kernel.k2, columns)
         combine = kernels.AdditiveKernel if type(kernel) is sklearn_kernels.Sum else kernels.ProductKernel
         return ConvertedKernel(combine(first.module, second.module), first.free + second.free)
     (module, names), free = _convert_leaf(kernel, columns), []

@@ -65,7 +65,7 @@ class Problem:
     @staticmethod
     def of(x: Tensor, covariance: Covariance, noise: Tensor | None, preference: str, memory: Memory) -> Problem:
         """Raises on bad points or parameters."""
-        allows_jitter = noise is not None or any(map(is_noise, covariance.terms))
+        allows_jitter = memory.allows_jitter and (noise is not None or any(map(is_noise, covariance.terms)))
         noise = covariance.scales.new_zeros(1, 1) if noise is None else noise
         least, most = ranges(covariance.parameters, covariance.scales, noise)
         covariance.check_parameters(least, most)

@@ -35,6 +35,9 @@ class Memory(Reporter):
     what the user asked for.
     """
 
+    #: Whether a noisy covariance that rounding has left singular gets GPyTorch's jitter, or raises an error.
+    allows_jitter = True
+
     def __init__(self, neighbours: int | None = None) -> None:
         super().__init__()
         #: The user allows an approximation with this many neighbours.

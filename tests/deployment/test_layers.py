@@ -6,7 +6,7 @@ import kp_gpytorch
 PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
 LAYERS = """
-botorch kernels marking likelihoods designs hooks variational prediction reading operators
+sklearn botorch kernels marking likelihoods designs hooks variational prediction reading operators
 solvers.selection solvers.neighbours
 solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
 solvers.multitask solvers.woodbury solvers.on_host
@@ -15,7 +15,13 @@ solvers.dense solvers.jitter solvers.batches solvers.base
 covariance structure backends broadcasting progress diagnostics patching interrupts transforms settings
 """.split()  # noqa: SIM905
 #: The lowest layer that may import each library.
-LOWEST_USER = {"botorch": "botorch", "gpytorch": "reading", "numba": "backends", "triton": "backends"}
+LOWEST_USER = {
+    "sklearn": "sklearn",
+    "botorch": "botorch",
+    "gpytorch": "reading",
+    "numba": "backends",
+    "triton": "backends",
+}
 
 
 def layer_of(names):

@@ -100,6 +100,8 @@ class Row(NamedTuple):
     neighbours: int | None = None
     is_variational: bool = False
     size: int = SIZE
+    #: The route that its kernel insists on.
+    forced: str | None = None
     #: The only columns that it runs, where the dense reference is too slow or does not exist for the others.
     only: frozenset[str] | None = None
 
@@ -117,15 +119,23 @@ ROWS = {
     "smooth": Row(lambda k: [S(k.M(3.5, 0.3))], FEW_STATES, only=FIRST_ORDER),
     "smoothest": Row(lambda k: [S(k.M(4.5, 0.3))], FEW_STATES, only=FIRST_ORDER),
     "packets": Row(
-        lambda k: [S(k.M(1.5, 0.02, **FORCED if k is OURS else {}))], ("state_space",), spaced, only=FIRST_ORDER
+        lambda k: [S(k.M(1.5, 0.02, **FORCED if k is OURS else {}))],
+        FEW_STATES,
+        spaced,
+        only=FIRST_ORDER,
+        forced="state_space",
     ),
-    "noiseless line": Row(lambda k: [S(k.M(2.5, 0.02))], ("state_space", "blocks"), spaced, noiseless),
+    "noiseless line": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, lambda count: 15 * spaced(count), noiseless),
     "oscillator": Row(lambda k: [S(k.O(0.4, 2.0))], MANY_STATES, spaced, also_trains_by=("state_space",)),
     # The compiled filters cut a series of more than 2,000 points into chunks.
     "long": Row(
         lambda k: [S(k.M(2.5, 0.05))], FEW_STATES, size=2100, only=frozenset({"parameter_gradients", "moments"})
     ),
-    "linear": Row(lambda k: [S(k.F(waves)), k.L()], ("woodbury", *MANY_STATES), also_trains_by=("state_space",)),
+    "linear": Row(
+        lambda k: [S(k.F(waves) * k.F(lambda x: waves(2 * x + 1))), k.F(lambda x: waves(7 * x)), k.L()],
+        ("woodbury", *MANY_STATES),
+        also_trains_by=("state_space",),
+    ),
     "scattered tasks": Row(
         lambda k: [k.T(k.R(0.5), 2, rank=1)],
         ("kronecker_tasks",),

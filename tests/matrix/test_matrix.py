@@ -41,7 +41,9 @@ REFUSED = {
 
 def cells():
     for name, row in ROWS.items():
-        served = {route: SERVED.get(route, COLUMNS) for route in ("dense", *row.routes)}
+        served = {
+            route: SERVED.get(route, COLUMNS) for route in ([row.forced] if row.forced else ["dense", *row.routes])
+        }
         for route, columns in (served | dict.fromkeys(row.also_trains_by, TRAINING)).items():
             for column in sorted(set(columns) & set(row.only or columns)):
                 yield name, "fitted", route, column

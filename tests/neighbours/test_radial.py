@@ -2,7 +2,7 @@ import pytest
 import torch
 from gpytorch.kernels import MaternKernel
 
-from kp_gpytorch.covariance.radial import radial_matern
+from kp_gpytorch.covariance.radial import radial
 from tests.composites import gradients, having
 from tests.support import assert_close
 
@@ -13,13 +13,13 @@ def test_it_is_the_stock_kernel_with_derivatives_of_every_order(nu):
         MaternKernel(nu, ard_num_dims=3, batch_shape=torch.Size([2])), lengthscale=0.3 + torch.rand(2, 1, 3)
     )
     left, right = torch.rand(4, 1, 5, 3, requires_grad=True), torch.rand(6, 3, requires_grad=True)
-    ours, theirs = radial_matern(left, right, kernel.lengthscale, nu), kernel(left, right).to_dense()
+    ours, theirs = radial(left, right, kernel.lengthscale, nu), kernel(left, right).to_dense()
     seed = torch.randn_like(ours)
     assert_close(ours, theirs, 1e-12)
     assert_close(*(gradients(seed * each, kernel, left, right) for each in (ours, theirs)), 1e-10)
 
     def between(points):
-        return radial_matern(points, right.detach(), kernel.lengthscale.detach(), nu)
+        return radial(points, right.detach(), kernel.lengthscale.detach(), nu)
 
     assert torch.autograd.gradgradcheck(between, [left], fast_mode=True)
     assert_close(torch.func.jacrev(between)(left), torch.autograd.functional.jacobian(between, left), 1e-12)
@@ -28,4 +28,4 @@ def test_it_is_the_stock_kernel_with_derivatives_of_every_order(nu):
 
 def test_a_tie_has_no_gradient():
     x = torch.rand(1, 2).repeat(3, 1).requires_grad_()
-    assert not torch.autograd.grad(radial_matern(x, x, torch.ones(1, 1), 0.5).sum(), x)[0].any()
+    assert not torch.autograd.grad(radial(x, x, torch.ones(1, 1), 0.5).sum(), x)[0].any()

@@ -45,10 +45,15 @@ def _give_up(device: torch.device, reason: str) -> None:
 
 
 def _every_operation(_: None, carry: Symbols, point: Symbols, rate: Symbols) -> tuple[Any, ...]:
+    """Take one step that uses every operation, and every way in which a loop can update a variable.
+
+    Of the carry's entries, two are computed. The others are a copy of an entry with the same start, a copy of that
+    copy, and an input. Sparse transition matrices make such copies, and a compiler can mistake them for constants.
+    """
     x, y = point
     decay = exp(-0.1 * rate[0] * x) / sqrt(1.3 + y)
     drive = if_less(x, y, log(0.7 + x), y - nearest(3.1 * x))
-    return small.join(decay * carry[0] + drive, carry[0] - 0.3 * carry[1]), carry * y
+    return small.join(decay * carry[0] + drive, carry[0] - 0.3 * carry[1], carry[1], carry[2], x), carry * y
 
 
 def _fault(device: torch.device) -> str | None:
@@ -57,12 +62,12 @@ def _fault(device: torch.device) -> str | None:
         import_triton()
     except Exception as error:
         return f"Triton cannot be imported ({error})"
-    program = trace(_every_operation, None, (2, 1), (0.2, 0.0), False, None)
-    values = torch.arange(1, 31, dtype=torch.float64, device=device).sin().abs()
-    points, rates = values[:28].view(2, 2, 7).mT, values[28:].view(2, 1, 1)
+    program = trace(_every_operation, None, (2, 1), (0.2, 0.0, 0.0, 0.0, 0.0), False, None)
+    values = torch.arange(1, 36, dtype=torch.float64, device=device).sin().abs()
+    points, rates, seeds = values[:28].view(2, 2, 7).mT, values[28:30].view(2, 1, 1), values.view(7, 5)
     cases: list[Any] = [
         (2, program, [points, rates], [(2, 7)]),
-        (7, program.adjoint, [points, rates, points[0]], [(2, 7), (2, 1)]),
+        (7, program.adjoint, [points, rates, seeds], [(2, 7), (2, 1)]),
     ]
     for span, *case in cases:
         try:

@@ -11,9 +11,6 @@ from kp_gpytorch.backends.program import Program, Sweep
 
 #: The lanes of one block, a thread each.
 BLOCK = 128
-#: Fused multiply-adds are the only liberty taken, as on the CPU. Unless it is told the limit, ptxas may give a large
-#: kernel a mere 32 registers.
-OPTIONS = {"num_warps": BLOCK // 32, "enable_fp_fusion": True, "maxnreg": 255}
 
 #: An operand's number or "tape", then a component.
 Place = tuple[Any, int]
@@ -129,7 +126,8 @@ class _Emitter:
         body = Listing.of([*sweep.updated, *stored, *outputs.values()], None if is_first else self.program.tape)
         steady = [leaf for leaf in _leaves_of(body) if isinstance(leaf[0], int) and self.steady[leaf[0]]]
         known = self._load(steady, "chunk")
-        self._assign(carry, self._evaluate(Listing.of(sweep.initial), known, "chunk"))
+        initial = self._evaluate(Listing.of(sweep.initial), known, "chunk")
+        self._assign(carry, [self._distinct_copy(value) for value in initial])
         known |= {leaf.operands[0]: name for leaf, name in zip(sweep.carry, carry)}
         with self._loop("for step in range(span):"):
             self._line("is_live = is_real & (chunk * span + step < length)")
@@ -179,6 +177,15 @@ class _Emitter:
                     self._line(statement.format(address))
                     self._line(f"{address} += 1")
                 self._line("turns += 1")
+
+    def _distinct_copy(self, value: str) -> str:
+        """Return the name of a new value that equals ``value`` bit for bit. The compiler later removes the product.
+
+        Triton 3.5 and later carry a variable through a loop only if one trial pass over the body leaves it bound to
+        another value of the IR. Of two variables that start from one value, one that is assigned the other would look
+        unchanged, and stay at its start for good. So no two variables of a loop may share their start.
+        """
+        return self._apply("{} * {}", value, 1.0)
 
     def _assign(self, carry: Sequence[str], values: Sequence[str]) -> None:
         # At once, since a new value may be an old carry.

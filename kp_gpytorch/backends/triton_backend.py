@@ -16,7 +16,7 @@ from kp_gpytorch.backends import chunks
 from kp_gpytorch.backends.program import Program, series_shape
 from kp_gpytorch.backends.storage import plain_memory
 from kp_gpytorch.backends.torch_backend import TorchBackend, affine_prefixes
-from kp_gpytorch.backends.triton_emitter import BLOCK, OPTIONS, KernelSource, emit
+from kp_gpytorch.backends.triton_emitter import BLOCK, KernelSource, emit
 from kp_gpytorch.interrupts import interrupts_deferred
 
 #: So many series give every multiprocessor of a large GPU a block, without being cut.
@@ -27,6 +27,8 @@ _MAX_TAPE_ELEMENTS = 2**26
 _LEAST_BATCH_RANK = 2
 #: The maps of a larger carry are joined by batched matrix products, as their kernel would be slow to compile.
 _MAX_UNROLLED_CARRY = 10
+#: The most registers that an NVIDIA thread can have. Unless it is told so, ptxas may give a large kernel a mere 32.
+_MAX_CUDA_REGISTERS = 255
 
 
 class KernelError(RuntimeError):
@@ -147,9 +149,23 @@ class TritonBackend:
         try:
             # The interpreter computes with numpy, which would warn of values that are never used.
             with torch.cuda.device(device if device.type == "cuda" else -1), np.errstate(all="ignore"):
-                jit(source, is_interpreted())[(blocks,)](*arguments, **OPTIONS)
+                interpreted = is_interpreted()
+                jit(source, interpreted)[(blocks,)](*arguments, **({} if interpreted else compiler_options(device)))
         except Exception as error:
             raise KernelError(f"{type(error).__name__}: {str(error)[-300:]}") from error
+
+
+@cache
+def compiler_options(device: torch.device) -> dict[str, Any]:
+    """Return the options of Triton's compiler for ``device``, which must be the current one.
+
+    Each lane gets one thread, whether a warp has 32 of them or, as on AMD's data-centre GPUs, 64. Fused multiply-adds
+    are the only liberty taken, as on the CPU.
+    """
+    target = import_triton().runtime.driver.active.get_current_target()
+    options = {"num_warps": BLOCK // target.warp_size, "enable_fp_fusion": True}
+    # Triton refuses an option that the target's compiler lacks.
+    return options | {"maxnreg": _MAX_CUDA_REGISTERS} if target.backend == "cuda" else options
 
 
 def _strides(tensor: Any, axes: Sequence[int]) -> list[int]:

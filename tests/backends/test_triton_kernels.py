@@ -7,6 +7,7 @@ from functools import cache
 import pytest
 import torch
 
+from kp_gpytorch.backends.triton_emitter import BLOCK
 from tests.backends.foreign_device import DEVICE, moved
 from tests.backends.without_a_gpu import compiler_for, counted, registers_and_spills
 from tests.composites import OURS, S
@@ -75,7 +76,17 @@ def test_kernels_compile_in_double_precision_with_64_bit_indices(capability):
             # Offsets are computed in 64 bits. Only constant ones have fewer.
             assert not re.search(r"arith\.(muli|divsi|remsi) .*i32|tt\.addptr \S+, %(?!cst).*xi32>", code)
             assert "i32" not in re.search(r"tt\.func .*", code)[0]
-            assert registers_and_spills(kernel)[1] == 0
+            assert ".maxnreg 255" in ptx and registers_and_spills(kernel)[1] == 0
+
+
+@pytest.mark.parametrize("architecture", ["gfx90a", "gfx942"])
+def test_kernels_compile_for_rocm_with_a_thread_for_each_lane(architecture):
+    pytest.importorskip("triton")
+    with compiler_for(architecture) as compile_launch:
+        for launch in one_of_each_kind():
+            kernel = compile_launch(launch)
+            assert architecture in kernel.asm["amdgcn"] and kernel.asm["hsaco"]
+            assert kernel.metadata.num_warps * kernel.metadata.warp_size == BLOCK
 
 
 def test_constants_reach_the_machine_code_exactly_and_sizes_compile_nothing_new():

@@ -1,4 +1,7 @@
-"""Three ways to try the Triton backend with no GPU: interpret its kernels, count their launches, or compile them."""
+"""Three ways to try the Triton backend with no GPU: interpret its kernels, count their launches, or compile them.
+
+A fourth, which runs what the compiler makes, is in tests/compiled_gpu.
+"""
 
 import os
 import re
@@ -15,7 +18,6 @@ import torch
 from kp_gpytorch import settings
 from kp_gpytorch.backends import dispatch, probation, triton_backend
 from kp_gpytorch.backends.triton_backend import TritonBackend
-from kp_gpytorch.backends.triton_emitter import OPTIONS
 from tests.backends.foreign_device import DEVICE, foreign_device
 
 
@@ -81,21 +83,40 @@ def counted():
 
 
 @contextmanager
-def compiler_for(capability):
-    """A function that compiles a launch from its own arguments, as on such a GPU. Only the driver is faked."""
+def fake_driver(architecture):
+    """Make Triton compile for a GPU: NVIDIA's by its compute capability, or AMD's by a name such as "gfx90a"."""
     triton = triton_backend.import_triton()
-    target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
+    backend, warp_size = ("cuda", 32) if isinstance(architecture, int) else ("hip", 64)
+    target = triton.backends.compiler.GPUTarget(backend, architecture, warp_size)
     driver = SimpleNamespace(
-        get_current_device=lambda: capability, get_current_stream=lambda _: 0, get_current_target=lambda: target
+        get_current_device=lambda: architecture, get_current_stream=lambda _: 0, get_current_target=lambda: target
     )
+    with (
+        mock.patch.dict(os.environ, TRITON_INTERPRET="0"),
+        mock.patch.object(triton.runtime.driver, "_active", driver),
+        # The options that are remembered for a device must not outlast its driver.
+        mock.patch.object(triton_backend, "compiler_options", triton_backend.compiler_options.__wrapped__),
+    ):
+        yield
 
-    triton_backend.jit.cache_clear()
+
+@contextmanager
+def compiler_for(architecture):
+    """Give a function that takes a launch through the backend's own code, and returns the kernel unstarted."""
+    function_type = triton_backend.import_triton().runtime.JITFunction
+    run, start = function_type.run, TritonBackend.launch
 
     def compile_launch(launch):
-        kernel = triton_backend.jit(launch.source, False)
-        return kernel.warmup(*launch.arguments, grid=(launch.blocks,), **OPTIONS)
+        kernels = []
 
-    with mock.patch.dict(os.environ, TRITON_INTERPRET="0"), mock.patch.object(triton.runtime.driver, "_active", driver):
+        def compile_only(*arguments, **options):
+            kernels.append(run(*arguments, **options | {"warmup": True}))
+
+        with mock.patch.object(function_type, "run", compile_only):
+            start(TritonBackend(), *launch, torch.device("cpu"))
+        return kernels.pop()
+
+    with fake_driver(architecture):
         yield compile_launch
 
 

@@ -1,35 +1,53 @@
-"""Context managers that tune the solvers. Each holds for the current thread, where the computation runs."""
+"""Context managers that tune the solvers. Each holds for the current thread.
 
-from collections.abc import Callable, Iterator
+A backward pass runs under the settings of its forward pass, wherever and whenever it is called.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Generic, TypeVar
+from types import MappingProxyType
+from typing import Any, Generic, TypeVar
 
 __all__ = ["backend", "cg_tolerance", "force_cg", "max_cg_iterations", "num_probes", "progress"]
 
 _Value = TypeVar("_Value")
+#: The values that have been set, by name. A mapping is replaced and never changed, so it serves as a snapshot.
+_chosen: ContextVar[Mapping[str, Any]] = ContextVar("kp_gpytorch.settings", default=MappingProxyType({}))
+
+
+def snapshot() -> Mapping[str, Any]:
+    """Return the state of every setting on this thread, for `restored`."""
+    return _chosen.get()
+
+
+@contextmanager
+def restored(state: Mapping[str, Any]) -> Iterator[None]:
+    """Give every setting the value that it had in a `snapshot`, which any thread may have taken."""
+    token = _chosen.set(state)
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
 
 
 class _Setting(Generic[_Value]):
     """``with setting(value):`` changes the value, and ``setting.value()`` reads it."""
 
     def __init__(self, name: str, default: _Value, accepts: Callable[[_Value], bool], expected: str) -> None:
-        self._variable = ContextVar(name, default=default)
+        self._name, self._default = name, default
         self._accepts = accepts
         self._expected = expected
 
     def value(self) -> _Value:
-        return self._variable.get()
+        return _chosen.get().get(self._name, self._default)
 
     @contextmanager
     def __call__(self, value: _Value) -> Iterator[None]:
         if not self._accepts(value):
-            raise ValueError(f"settings.{self._variable.name} takes {self._expected}, not {value!r}.")
-        token = self._variable.set(value)
-        try:
+            raise ValueError(f"settings.{self._name} takes {self._expected}, not {value!r}.")
+        with restored({**snapshot(), self._name: value}):
             yield
-        finally:
-            self._variable.reset(token)
 
 
 #: Which inner loops run. "auto" takes numba for CPU tensors, Triton for CUDA tensors, and torch on any other device.

@@ -1,22 +1,55 @@
-"""Living under `torch.func`, forward mode, `torch.compile` and `torch.jit.trace`."""
+"""Living under autograd's threads, `torch.func`, forward mode, `torch.compile` and `torch.jit.trace`."""
 
 import functools
 import sys
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd import forward_ad
+
+from kp_gpytorch import internals, settings
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_Function = TypeVar("_Function", bound=type[torch.autograd.Function])
+#: Once this module is imported, `torch.compile` may be at work, and `torch.compiler.disable` has nothing to import.
+_COMPILER_MODULE = "torch._dynamo.decorators"
 
 
 def under_transform() -> bool:
     """Whether `torch.func` or forward mode is at work. Then only plain torch operations give right results."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return under_torch_func() or _under_forward_mode()
+
+
+def under_torch_func() -> bool:
+    """Whether a transform of `torch.func`, such as `vmap` or `grad`, is at work."""
+    if internals.are_transforms_active is not None:
+        return internals.are_transforms_active()
+    return _is_refused(_WithoutSetupContext.apply)
+
+
+def _under_forward_mode() -> bool:
+    if internals.has_forward_level:
+        return forward_ad._current_level >= 0
+    return not _is_refused(lambda: forward_ad.make_dual(*torch.zeros(2, device="cpu")))
+
+
+class _WithoutSetupContext(torch.autograd.Function):
+    """A probe: `torch.func` refuses any function that has no ``setup_context``."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+def _is_refused(call: Callable[[], object]) -> bool:
+    try:
+        call()
+    except RuntimeError:
+        return True
+    return False
 
 
 def is_tracked(tensor: Tensor) -> bool:
@@ -25,24 +58,57 @@ def is_tracked(tensor: Tensor) -> bool:
 
 
 def is_vectorised(gradient: Tensor) -> bool:
-    """Whether a gradient stands for a batch of them, as in ``jacobian(..., vectorize=True)``."""
-    return _functorch.is_legacy_batchedtensor(gradient) or _functorch.is_functorch_wrapped_tensor(gradient)
+    """Whether a gradient stands for a batch of them, as in ``jacobian(..., vectorize=True)``. Such has no storage."""
+    return gradient.layout == torch.strided and _is_refused(gradient.untyped_storage)
 
 
 def inspect_values(read: Callable[..., _Result], *tensors: Tensor) -> _Result:
     """``read`` of the tensors' bare values, for checks and sizes. Axes that `vmap` hides become leading ones."""
-    if not torch._C._are_functorch_transforms_active():
-        return read(*(tensor.detach() for tensor in tensors))
-    with torch._C._DisableFuncTorch():
-        return read(*(_unwrapped(tensor).detach() for tensor in tensors))
+    detached = [tensor.detach() for tensor in tensors]
+    if not under_torch_func():
+        return read(*detached)
+    results: list[_Result] = []
+    _BelowTransforms.apply(lambda *bare: results.append(read(*(tensor.detach() for tensor in bare))), *detached)
+    return results[0]
 
 
-def _unwrapped(tensor: Tensor) -> Tensor:
-    if not _functorch.is_functorch_wrapped_tensor(tensor):
-        return tensor
-    inner, hidden = _functorch.get_unwrapped(tensor), _functorch.maybe_get_bdim(tensor)
-    bare = _unwrapped(inner)
-    return bare if hidden < 0 else bare.movedim(hidden - inner.dim(), 0)
+class _BelowTransforms(torch.autograd.Function):
+    """Calls ``visit`` on plain tensors: `torch.func` peels off its transforms one by one before it runs `forward`."""
+
+    @staticmethod
+    def forward(visit: Callable[..., None], *tensors: Tensor) -> tuple[()]:
+        visit(*tensors)
+        return ()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Keep nothing, as there is no output to differentiate."""
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], visit: Callable[..., None], *tensors: Tensor) -> Any:
+        leading = (tensor if axis is None else tensor.movedim(axis, 0) for tensor, axis in zip(tensors, axes[1:]))
+        return _BelowTransforms.apply(visit, *leading), ()
+
+
+def keeps_settings(function: _Function) -> _Function:
+    """Decorate an autograd function, so that its backward pass runs `uncompiled` under its forward pass's settings.
+
+    Any backward pass that recomputes, solves or launches needs this. It may be called after the settings' ``with``
+    has ended, and for CUDA tensors autograd runs it on a thread of its own.
+    """
+    forward, backward = function.forward, function.backward
+
+    def forward_with_snapshot(ctx: Any, *arguments: Any) -> Any:
+        ctx.settings = settings.snapshot()
+        return forward(ctx, *arguments)
+
+    def backward_with_settings(ctx: Any, *seeds: Any) -> Any:
+        with settings.restored(ctx.settings):
+            return backward(ctx, *seeds)
+
+    function.forward = staticmethod(forward_with_snapshot)  # type: ignore[method-assign]
+    function.backward = staticmethod(uncompiled(backward_with_settings))  # type: ignore[method-assign]
+    return function
 
 
 def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -51,7 +117,7 @@ def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, 
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        if "torch._dynamo.decorators" not in sys.modules:
+        if _COMPILER_MODULE not in sys.modules and not torch.compiler.is_compiling():
             return function(*args, **kwargs)
         if not disabled:
             disabled.append(torch.compiler.disable(function))

@@ -6,6 +6,7 @@ import os
 import pickle
 import sys
 import uuid
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -13,29 +14,85 @@ from types import FunctionType
 from typing import Any
 
 from kp_gpytorch.backends.fingerprints import fingerprint
+from kp_gpytorch.diagnostics import BackendFallbackWarning
+from kp_gpytorch.internals import find
 from kp_gpytorch.interrupts import interrupts_deferred
 
 #: The settings of numba that change its machine code. The processor is named apart.
 _CODE_SETTINGS = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT", "USING_SVML")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+#: The parts of numba, outside its public interface, without which our loops cannot be compiled.
+_COMPILER_PARTS = (
+    "numba.core.base:BaseContext.add_linking_libs",
+    "numba.core.base:BaseContext.call_internal_no_propagate",
+    "numba.core.callconv:CPUCallConv.call_function",
+    "numba.core.callconv:CPUCallConv.get_function_type",
+    "numba.core.ccallback:CFunc",
+    "numba.core.cgutils:get_or_insert_function",
+    "numba.core.codegen:JITCodeLibrary.get_pointer_to_function",
+    "numba.core.dispatcher:Dispatcher._numba_type_",
+    "numba.core.funcdesc:FunctionDescriptor.llvm_func_name",
+    "numba.core.typing.templates:ConcreteTemplate",
+    "numba.core.typing.templates:infer_global",
+)
+_WITHOUT_COMPILER = "Plain torch runs instead, which is as accurate but slower."
+#: The parts without which the loops cannot be kept on disk, so that each process compiles them again.
+_CACHE_PARTS = (
+    "numba.core.codegen:CPUCodegen.magic_tuple",
+    "numba.core.compiler:CompileResult._rebuild",
+    "numba.core.compiler:CompileResult._reduce",
+    "numba.core.serialize:dumps",
+    "numba.core.sigutils:normalize_signature",
+    "numba.misc.appdirs:user_cache_dir",
+)
+#: For each of those lists that has been looked for, whether it was all there.
+_are_present: dict[tuple[str, ...], bool] = {}
 
 
 def can_compile() -> bool:
-    """Whether compiled loops can run, which NUMBA_DISABLE_JIT forbids. Asking does not import numba."""
+    """Whether compiled loops can run, as far as is known without importing numba. NUMBA_DISABLE_JIT forbids them."""
+    if not _are_present.get(_COMPILER_PARTS, True):
+        return False
     # numba also reads its settings from this file, by rules that are its own.
     if "numba.core.config" in sys.modules or os.path.exists(".numba_config.yaml"):
-        return not _numba().config.DISABLE_JIT
+        return _has(_COMPILER_PARTS, _WITHOUT_COMPILER) and not _numba().config.DISABLE_JIT
     try:
         return not int(os.environ.get("NUMBA_DISABLE_JIT", "0"))
     except ValueError:
         return True
 
 
+def numba_works() -> bool:
+    """Whether compiled loops can run. Unless they are switched off, this imports numba, and warns if it is unfit."""
+    return can_compile() and _has(_COMPILER_PARTS, _WITHOUT_COMPILER)
+
+
+def _has(parts: tuple[str, ...], consequence: str) -> bool:
+    """Whether numba has all these parts. The first call warns if it has not."""
+    if parts not in _are_present:
+        try:
+            with interrupts_deferred():
+                _numba()
+                fault = next((f"it lacks {part}" for part in parts if find(part) is None), None)
+        except ImportError as error:
+            fault = f"it cannot be imported ({error})"
+        _are_present[parts] = fault is None
+        if fault is not None:
+            message = f"The installed numba does not suit kp_gpytorch: {fault}. {consequence} Install another release."
+            warnings.warn(message, BackendFallbackWarning, stacklevel=2)
+    return _are_present[parts]
+
+
+def _cache_on_disk(compiler: Any, function: FunctionType) -> None:
+    """Give a dispatcher or a callback our cache in the place of numba's, which is off."""
+    if _has(_CACHE_PARTS, "Each process compiles its loops again."):
+        compiler._cache = _DiskCache(function.__name__)
+
+
 @functools.cache
 def _numba() -> Any:
     with interrupts_deferred():
-        import numba.core.ccallback
-        import numba.misc.appdirs
+        import numba
 
     return numba
 
@@ -53,11 +110,11 @@ class CompiledLoop:
 
     @functools.cached_property
     def dispatcher(self) -> Any:
-        if not can_compile():
+        if not numba_works():
             return self.py_func
         function = _named_by_content(self.py_func, self.targetoptions)
         dispatcher = _numba().njit(**self.targetoptions)(function)
-        dispatcher._cache = _DiskCache(function.__name__)
+        _cache_on_disk(dispatcher, function)
         dispatcher.compile = interrupts_deferred()(dispatcher.compile)
         return dispatcher
 
@@ -70,7 +127,7 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
     """``@compiled`` or ``@compiled(fastmath=True)``: `numba.njit` without the GIL, for loops and their helpers alike.
 
     numba is imported at the first call. The machine code is kept on disk until the function changes, or any helper or
-    constant that it names. Unless `can_compile`, the function runs as plain Python.
+    constant that it names. Unless `numba_works`, the function runs as plain Python.
     """
     return functools.partial(compiled, **options) if function is None else CompiledLoop(function, options)
 
@@ -78,8 +135,8 @@ def compiled(function: Callable[..., Any] | None = None, /, **options: Any) -> A
 def compiled_callback(function: Callable[..., Any], signature: Any) -> Any:
     """`numba.cfunc` through the same cache. Its ``address`` is valid while the result is kept."""
     function = _named_by_content(function, {})
-    callback = _numba().core.ccallback.CFunc(function, (signature.args, signature.return_type), {}, {})
-    callback._cache = _DiskCache(function.__name__)
+    callback = find("numba.core.ccallback:CFunc")(function, (signature.args, signature.return_type), {}, {})
+    _cache_on_disk(callback, function)
     with interrupts_deferred():
         callback.compile()
     return callback
@@ -98,7 +155,7 @@ def cache_folders() -> list[Path]:
     numba = _numba()
     if numba.config.CACHE_DIR:
         return [Path(numba.config.CACHE_DIR, "kp_gpytorch")]
-    of_user = Path(numba.misc.appdirs.user_cache_dir("numba", appauthor=False), "kp_gpytorch")
+    of_user = Path(find("numba.misc.appdirs:user_cache_dir")("numba", appauthor=False), "kp_gpytorch")
     return [Path(__file__).with_name("__pycache__"), of_user]
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch import settings
-from kp_gpytorch.backends.compilation import can_compile
+from kp_gpytorch.backends.compilation import numba_works
 from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.backends.gradients import refuse_second_derivative, require_plain
 from kp_gpytorch.backends.probation import GuardedTriton, triton_works_on
@@ -16,7 +16,7 @@ from kp_gpytorch.backends.program import Associative, Backend, Program, series_s
 from kp_gpytorch.backends.torch_backend import TorchBackend
 from kp_gpytorch.backends.triton_backend import is_interpreted
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.transforms import is_vectorised, uncompiled, under_transform
+from kp_gpytorch.transforms import is_vectorised, keeps_settings, under_transform
 
 _TRITON_DEVICES = ("cuda",)
 
@@ -35,15 +35,18 @@ def _backend_named(name: str) -> Backend:
 
 
 def _without_triton(device: torch.device) -> Backend:
-    return _backend_named("numba" if device.type == "cpu" and can_compile() else "torch")
+    return _backend_named("numba" if device.type == "cpu" and numba_works() else "torch")
 
 
 def current_backend(device: torch.device) -> Backend:
     name = settings.backend.value()
     if name == "numba" and device.type != "cpu":
         raise ValueError(f'The numba backend needs CPU tensors, not {device}. Use settings.backend("auto").')
-    if name == "numba" and not can_compile():
-        raise ValueError('The numba backend cannot run under NUMBA_DISABLE_JIT. Use settings.backend("auto").')
+    if name == "numba" and not numba_works():
+        raise ValueError(
+            "The numba backend cannot run under NUMBA_DISABLE_JIT, or with a numba that it has warned of. "
+            'Use settings.backend("auto").'
+        )
     suits_triton = device.type in _TRITON_DEVICES
     if name == "triton" and not (suits_triton or (device.type == "cpu" and is_interpreted())):
         raise ValueError(
@@ -52,7 +55,7 @@ def current_backend(device: torch.device) -> Backend:
         )
     if name == "triton" or (name == "auto" and suits_triton):
         return _backend_named("triton") if triton_works_on(device) else _without_triton(device)
-    return _without_triton(device) if name == "auto" else _backend_named(name)
+    return _backend_named("torch") if name == "torch" else _without_triton(device)
 
 
 def scan(
@@ -93,16 +96,16 @@ def _run_forward(backend: Backend, program: Program, count: int, inputs: Sequenc
     return tuple(result for result in backend.run(program, inputs, shapes) if result is not None)
 
 
+@keeps_settings
 class _Run(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, program: Program, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
-        ctx.program, ctx.backend = program, current_backend(inputs[0].device)
+        ctx.program = program
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        return _run_forward(ctx.backend, program, count, inputs)
+        return _run_forward(current_backend(inputs[0].device), program, count, inputs)
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, *given: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(seed is None for seed in given):
             return (None,) * len(ctx.needs_input_grad)
@@ -115,5 +118,5 @@ class _Run(torch.autograd.Function):
             return None, None, *_backend_named("torch").run(adjoint, [*inputs, *seeds], shapes)
         require_plain(*seeds)
         with torch.no_grad():
-            results = ctx.backend.run(adjoint, [*inputs, *seeds], shapes)
+            results = current_backend(inputs[0].device).run(adjoint, [*inputs, *seeds], shapes)
         return None, None, *refuse_second_derivative(results, [*inputs, *seeds])

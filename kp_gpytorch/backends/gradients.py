@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from kp_gpytorch import internals, settings
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.transforms import is_vectorised, uncompiled, under_transform
+from kp_gpytorch.transforms import is_vectorised, keeps_settings, uncompiled, under_transform
 
 #: Computes some results from the given inputs. The flags say whether only plain torch will do, and whether the
 #: gradients will be differentiated in turn.
@@ -43,6 +44,7 @@ def _pull_back(recompute: Recompute, inputs: Sequence[Tensor], seeds: Sequence[T
     return list(torch.autograd.grad(outputs, aliases, used, create_graph=keeps_graph, allow_unused=True))
 
 
+@keeps_settings
 class _Rerouted(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, recompute: Recompute, count: int, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -52,7 +54,6 @@ class _Rerouted(torch.autograd.Function):
         return tuple(value.detach() for value in tensors[:count])
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if not _needs_plain_torch(seeds):
             return None, None, *seeds, *[None] * (len(ctx.needs_input_grad) - 2 - len(seeds))
@@ -64,6 +65,7 @@ def rerouted(values: Sequence[Tensor], inputs: Sequence[Tensor], recompute: Reco
     return _Rerouted.apply(recompute, len(values), *values, *inputs) if inputs else values
 
 
+@keeps_settings
 class _Deferred(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, recompute: Recompute, shapes: Sequence[torch.Size], *inputs: Tensor) -> tuple[Tensor, ...]:
@@ -73,7 +75,6 @@ class _Deferred(torch.autograd.Function):
         return tuple(inputs[0].new_zeros(shape, dtype=torch.float64) for shape in shapes)
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(seed is None for seed in seeds):
             return (None,) * len(ctx.needs_input_grad)
@@ -91,9 +92,15 @@ def deferred(values: Sequence[Tensor], inputs: Sequence[Tensor], recompute: Reco
 def without_tape(function: Callable[..., _Result], *arguments: object) -> _Result:
     """Call a function, and again in the backward pass, instead of keeping its intermediate values."""
     with interrupts_deferred():
-        import torch._dynamo  # noqa: F401 (checkpoint would import it)
+        # `checkpoint` would import it, and an interrupted import leaves torch broken.
+        internals.find("torch._dynamo:")
+    state = settings.snapshot()
 
-    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+    def with_same_settings(*given: object) -> _Result:
+        with settings.restored(state):
+            return function(*given)
+
+    return checkpoint(with_same_settings, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
 def require_plain(*seeds: Tensor) -> None:

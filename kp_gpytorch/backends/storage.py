@@ -35,11 +35,12 @@ def plain_memory(tensor: Tensor, device: torch.device) -> Tensor:
     """Compiled loops read by address, so each input passes here: its memory must exist, and hold its true values."""
     if tensor.dtype != torch.float64 or tensor.device != device:
         raise TypeError("The inputs, targets and model must be on one device. Move them all with `.to(device)`.")
-    if tensor._is_zerotensor():
-        return torch.zeros(tensor.shape, dtype=tensor.dtype, device=device)
     if tensor.layout != torch.strided or tensor.is_neg():
         tensor = tensor.to_dense().resolve_neg()
-    is_wrapper = type(tensor) is not Tensor and torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python)
+    is_wrapper = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    if not is_wrapper and not tensor.data_ptr():
+        # Autograd has tensors of zeros that own no memory. Their copies do.
+        tensor = tensor.clone()
     if is_wrapper or (not tensor.data_ptr() and tensor.numel()):
         raise TypeError(
             f"The compiled loops need plain memory, which this {type(tensor).__name__} lacks. "

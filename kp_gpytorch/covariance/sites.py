@@ -7,22 +7,24 @@ that is on no site, only the value is.
 
 import math
 
-import torch
 from torch import Tensor
-from torch._C import _functorch
-from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
+
+from kp_gpytorch import internals
+from kp_gpytorch.transforms import under_torch_func
 
 
 def derivative_order(x: Tensor, is_torch_only: bool) -> float:
     """The highest derivative that may be taken in ``x``. Autograd takes a second only where ``is_torch_only``."""
-    if not torch._C._are_functorch_transforms_active():
+    if not under_torch_func():
         return _has_tangent(x) + (0 if not x.requires_grad else math.inf if is_torch_only else 1)
-    transform, order = retrieve_current_functorch_interpreter(), 0
-    if _functorch.maybe_get_level(x) == transform.level():
-        kind = transform.key()
-        order = _has_tangent(x) if kind == _functorch.TransformType.Jvp else x.requires_grad
-        x = _functorch.get_unwrapped(x)
+    if None in (internals.current_transform, internals.transform_level_of, internals.unwrap_one_level):
+        # The transforms cannot be counted, so any derivative may be taken.
+        return math.inf
+    transform, order = internals.current_transform(), 0
+    if internals.transform_level_of(x) == transform.level():
+        order = _has_tangent(x) if transform.key().name == "Jvp" else x.requires_grad
+        x = internals.unwrap_one_level(x)
     with transform.lower():
         return order + derivative_order(x, is_torch_only)
 

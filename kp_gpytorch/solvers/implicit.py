@@ -9,9 +9,10 @@ from torch import Tensor
 
 from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.solvers.base import Solver, by_columns
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 
+@keeps_settings
 class _WithGradientOf(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, surrogate: Tensor, pull_back: Callable[[Tensor], Tensor]) -> Tensor:
@@ -21,7 +22,6 @@ class _WithGradientOf(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
         if seed is None:
             return None, None, None

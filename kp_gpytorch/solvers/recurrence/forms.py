@@ -5,16 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kp_gpytorch import internals
 from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.solvers.recurrence.series import Series
 from kp_gpytorch.solvers.recurrence.sweeps import Elimination
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 
 def quadratic_and_logdet(elimination: Elimination) -> tuple[Tensor, Tensor]:
     return _Likelihood.apply(elimination, *elimination.operands.matrices)
 
 
+@keeps_settings
 class _Likelihood(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, elimination: Elimination, *matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,13 +26,12 @@ class _Likelihood(torch.autograd.Function):
         return elimination.quadratic.clone(), elimination.logdet.clone()
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if all(seed is None for seed in seeds):
             return (None,) * len(ctx.needs_input_grad)
         matrices, elimination = ctx.saved_tensors, ctx.elimination
         # A training loop keeps its last loss, and so this node, while the next step runs.
-        if not torch._C._autograd._get_current_graph_task_keep_graph():
+        if internals.backward_keeps_graph is not None and not internals.backward_keeps_graph():
             del ctx.elimination
         values = elimination.quadratic, elimination.logdet
         by_quadratic, by_logdet = (torch.zeros_like(own) if seed is None else seed for own, seed in zip(values, seeds))
@@ -44,6 +45,7 @@ def solved(elimination: Elimination, series: Series, from_both_ends: bool) -> Te
     return _Solve.apply(elimination, series, from_both_ends, *elimination.operands.matrices)
 
 
+@keeps_settings
 class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, elimination: Elimination, series: Series, from_both_ends: bool, *matrices: Tensor) -> Any:
@@ -55,7 +57,6 @@ class _Solve(torch.autograd.Function):
         return elimination.gradients(halves, 0.0, [False] * len(others) + [True])[-1]
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         """seedsᵀK⁻¹Y is one more form, between two sets of targets."""
         if seeds is None:

@@ -23,7 +23,7 @@ from kp_gpytorch.solvers.recurrence.sweeps import Elimination, points_in_piece, 
 from kp_gpytorch.solvers.recurrence.tables import Gradients, Operands, Table, Workspace, columns_of
 from kp_gpytorch.structure.layout import reusable_tensors
 from kp_gpytorch.structure.ordering import Permutation
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 #: The weight of each quadratic form beside the log-determinant. It leaves N as it is, and r still appears beside it.
 _FAINT = 1e-30
@@ -113,6 +113,7 @@ class Smoother:
         return torch.from_numpy(results), gradients.results()
 
 
+@keeps_settings
 class _AtPoints(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, smoother: Smoother, operands: Operands, below: Tensor, *loadings: Tensor) -> Tensor:
@@ -122,7 +123,6 @@ class _AtPoints(torch.autograd.Function):
         return smoother.run(operands, below, loadings)[0]
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         if seeds is None:
             return (None,) * len(ctx.needs_input_grad)

@@ -6,7 +6,7 @@ import torch
 from kp_gpytorch import full_grid, sparse_grid
 from tests.compiled_gpu.runner import simulated_gpu
 from tests.matrix.columns import COLUMNS
-from tests.matrix.rows import ADDED, NEW, ROWS, Case
+from tests.matrix.rows import ROWS, Case
 from tests.support import (
     assert_close,
     assert_same_posterior,
@@ -28,14 +28,11 @@ SHORT_SERIES = 12
 def cells():
     for name, row in ROWS.items():
         for route in sorted((LINE_ROUTES | GRID_ROUTES) & {*row.routes, *row.also_trains_by}):
-            columns = TRAINING + PREDICTING if route in row.routes else TRAINING
+            served = TRAINING + PREDICTING if route in row.routes else TRAINING
+            columns = [column for column in served if row.only is None or column in row.only]
             yield pytest.param(row, route, columns, id=f"{name}-{route}")
             if route in LINE_ROUTES:
-                yield pytest.param(shortened(row), route, columns, id=f"{name}-{route}-short")
-
-
-def shortened(row):
-    return row._replace(points=lambda _: row.points(SHORT_SERIES + ADDED + NEW))
+                yield pytest.param(row._replace(size=SHORT_SERIES), route, columns, id=f"{name}-{route}-short")
 
 
 @pytest.mark.parametrize(("row", "route", "columns"), list(cells()))

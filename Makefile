@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test upstream lint benchmarks
+.PHONY: demo test compiled upstream lint benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/co2.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/compiled_gpu
+
+compiled: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 tests/compiled_gpu
 
 # BOTORCH is the path of BoTorch's source, as a checkout or an archive. Without it, BoTorch's tests are left out.
 upstream: $(VENV)/.upstream

@@ -1,13 +1,13 @@
 """The package's warnings, and the checks that several layers share."""
 
 import math
-import os
 import warnings
 
 import torch
 from linear_operator.utils.errors import NanError
 from torch import Tensor
 
+from kp_gpytorch.memory_limits import memory_bytes
 from kp_gpytorch.transforms import inspect_values
 
 EPSILON = torch.finfo(torch.float64).eps
@@ -52,7 +52,7 @@ class ConvergenceWarning(KPWarning):
 
 
 class BackendFallbackWarning(KPWarning):
-    """Triton is missing, failed to compile or gave a wrong result, so another backend runs. The answer is right."""
+    """Triton or numba is missing, unfit or wrong, so a slower way is taken. The answer is right."""
 
 
 def _is_ignored(category: type[Warning], message: str) -> bool:
@@ -96,14 +96,6 @@ class Reporter:
         self.warn(
             DenseFallbackWarning, f"Forming a dense {rows} x {columns} matrix, at quadratic cost or more. {reason}"
         )
-
-
-def memory_bytes(device: torch.device) -> float:
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return math.inf
 
 
 def _is_finite(values: Tensor) -> bool:

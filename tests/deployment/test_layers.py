@@ -12,7 +12,8 @@ solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packet
 solvers.multitask solvers.woodbury solvers.on_host
 solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.jitter solvers.batches solvers.base
-covariance structure backends broadcasting progress diagnostics patching interrupts transforms settings
+covariance structure backends broadcasting progress diagnostics memory_limits
+patching interrupts transforms internals settings
 """.split()  # noqa: SIM905
 #: The lowest layer that may import each library.
 LOWEST_USER = {

@@ -17,7 +17,7 @@ from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from linear_operator.utils.errors import NotPSDError
 
-from kp_gpytorch import KPMaternKernelGrad, PrecisionLossWarning, leave_one_out, settings, term_posteriors
+from kp_gpytorch import KPMaternKernelGrad, PrecisionLossWarning, internals, leave_one_out, settings, term_posteriors
 from kp_gpytorch.covariance.slopes import with_slopes
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers import selection
@@ -318,6 +318,7 @@ def test_it_warns_and_raises_as_blocks_do():
         RecurrenceSolver(kernel(x).evaluate_kernel().mul(-1.0).add_jitter(0.1).problem()).solve(y)
 
 
+@pytest.mark.skipif(internals.backward_keeps_graph is None, reason="this torch does not say if the graph is kept")
 def test_a_loss_that_is_kept_holds_no_checkpoints():
     x = torch.rand(80, 1)
     loss = log_likelihood(Model(x, targets(x), TREES["season"](OURS), make_likelihood(0.1)))

@@ -183,6 +183,7 @@ def test_a_sample_refuses_a_second_derivative():
         torch.autograd.grad(samples[:2], raw, torch.eye(2), is_grads_batched=True)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.5", reason="torch 2.4 cannot compile stock GPyTorch either")
 @pytest.mark.parametrize("name", ["lone", "composite", "multitask"])
 def test_compiling_gives_eagers_results(name):
     model = MODELS[name]()[0]

@@ -14,7 +14,7 @@ from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.blocks.cholesky import BlockCholesky
 from kp_gpytorch.solvers.blocks.series import Series
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 
 def quadratic_and_logdet(series: Series, cholesky: BlockCholesky, rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,6 +22,7 @@ def quadratic_and_logdet(series: Series, cholesky: BlockCholesky, rows: Tensor) 
     return _Likelihood.apply(series, cholesky, rows, *series.tensors())
 
 
+@keeps_settings
 class _Likelihood(torch.autograd.Function):
     @staticmethod
     def forward(
@@ -34,7 +35,6 @@ class _Likelihood(torch.autograd.Function):
         return ctx.whitened.square().sum((0, 1)), 2 * cholesky.pivots.log().sum()
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, by_quadratic: Tensor | None, by_logdet: Tensor | None) -> tuple[Tensor | None, ...]:
         if by_quadratic is None and by_logdet is None:
             return (None,) * len(ctx.needs_input_grad)

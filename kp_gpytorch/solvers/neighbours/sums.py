@@ -20,7 +20,7 @@ from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.neighbours.local import Knots, Observed, cholesky, in_pieces, log_variances, whitening
 from kp_gpytorch.solvers.neighbours.search import NOBODY
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 _Result = TypeVar("_Result")
 #: Each thread takes about this many pieces before their results are added up.
@@ -141,6 +141,7 @@ class _Sweep(NamedTuple):
         return Sums(logdet, gram), totals
 
 
+@keeps_settings
 class _Summed(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, sweep: _Sweep, is_likelihood: bool, *tensors: Tensor) -> tuple[Tensor, Tensor]:
@@ -157,7 +158,6 @@ class _Summed(torch.autograd.Function):
         return (*sums,)
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, by_logdet: Tensor | None, by_gram: Tensor | None) -> tuple[Tensor | None, ...]:
         if by_logdet is None and by_gram is None:
             return (None,) * len(ctx.needs_input_grad)

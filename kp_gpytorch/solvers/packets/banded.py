@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch import settings
 from kp_gpytorch.backends import current_backend, scan
 from kp_gpytorch.backends import small_matrices as small
 from kp_gpytorch.backends.expression import Symbols, leaves
@@ -19,7 +18,7 @@ from kp_gpytorch.backends.storage import new_empty
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers.base import lazy
 from kp_gpytorch.solvers.line.markov_chain import columns_as_series, for_each_column, series_as_columns
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 #: A matrix of repeating rows is first factorised at this size, in case its factors settle.
 _SETTLING_ROWS = 1025
@@ -177,25 +176,25 @@ class Banded:
         return (stretch(self._stored.detach()[..., :1], pivots.shape[-2]) / pivots).abs().max()
 
 
+@keeps_settings
 class _Product(torch.autograd.Function):
     """M·rhs, or the same with M's inverse or transpose. The gradient in M is the band of an outer product."""
 
     @staticmethod
     def forward(ctx: Any, matrix: Banded, inverse: bool, transposed: bool, rhs: Tensor, stored: Tensor) -> Tensor:
         result = matrix.product(rhs, inverse, transposed)
-        ctx.matrix, ctx.inverse, ctx.transposed, ctx.backend = matrix, inverse, transposed, settings.backend.value()
+        ctx.matrix, ctx.inverse, ctx.transposed = matrix, inverse, transposed
         ctx.save_for_backward(rhs, stored, result)
         ctx.set_materialize_grads(False)
         return result
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
         if seed is None:
             return (None,) * 5
         require_plain(seed)
         rhs, stored, result = ctx.saved_tensors
-        with torch.no_grad(), settings.backend(ctx.backend):
+        with torch.no_grad():
             by_rhs, by_stored = ctx.matrix.product(seed, ctx.inverse, not ctx.transposed), None
             if ctx.needs_input_grad[4]:
                 pair = (by_rhs, result) if ctx.inverse else (seed, rhs)

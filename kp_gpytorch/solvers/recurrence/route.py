@@ -3,7 +3,7 @@
 import torch
 
 from kp_gpytorch import settings
-from kp_gpytorch.backends.compilation import can_compile
+from kp_gpytorch.backends.compilation import can_compile, numba_works
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.blocks.expanded import expanded, solver_with_expansions
@@ -50,6 +50,8 @@ class RecurrenceRoute(Route):
         return Cost(seconds + _COMPILING, 8 * words)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
+        if not numba_works():
+            return BlockRoute().solver(problem, job)
         # Importing numba takes time that other routes need not spend.
         with interrupts_deferred():
             from kp_gpytorch.solvers.recurrence.solver import RecurrenceSolver

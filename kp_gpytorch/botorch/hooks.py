@@ -26,12 +26,16 @@ from torch.nn import Module
 
 from kp_gpytorch.botorch.paths import KernelFeatures, draw_paths
 from kp_gpytorch.kernels import KPMaternKernel, KPOscillatorKernel
+from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.patching import wrap
 from kp_gpytorch.prediction.leave_one_out import left_out_moments
 from kp_gpytorch.prediction.noise import with_given_noise
 from kp_gpytorch.prediction.strategy import strategy_of
 from kp_gpytorch.reading import memory_in
-from kp_gpytorch.reading.tree import our_kernels
+from kp_gpytorch.reading.stock_structure import unmarked
+from kp_gpytorch.reading.tree import OurKernel, our_kernels
+from kp_gpytorch.solvers.routes import Job, Work
+from kp_gpytorch.solvers.selection import cheapest
 from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
 
@@ -74,6 +78,11 @@ def _left_out(model: ExactGP, observation_noise: bool = True) -> tuple[Tensor, T
     return mean.unsqueeze(-1), variance.unsqueeze(-1), model.train_targets
 
 
+def _has_linear_route(model: KroneckerMultiTaskGP) -> bool:
+    marginal = strategy_of(model).marginal
+    return isinstance(marginal, PriorOperator) and cheapest(marginal.problem(), Job(Work.VARIANCE))[0].is_linear
+
+
 def _kronecker_posterior(
     model: KroneckerMultiTaskGP,
     X: Tensor,
@@ -81,7 +90,13 @@ def _kronecker_posterior(
     observation_noise: bool | Tensor = False,
     posterior_transform: Callable | None = None,
 ) -> Posterior:
-    """That of any exact model, in place of a dense eigendecomposition. Like BoTorch's, it has all the outputs."""
+    """Return the posterior of any exact model, with all the outputs, where it is linear in time or has our kernels."""
+    if not any(isinstance(each, OurKernel) for each in model.modules()) and not _has_linear_route(model.eval()):
+        # BoTorch's own draws by Matheron's rule, which suits many tasks better than a joint covariance does.
+        vars(model).setdefault("_memoize_cache", {})
+        return KroneckerMultiTaskGP.posterior(
+            unmarked(model), X, output_indices, observation_noise, posterior_transform
+        )
     return GPyTorchModel.posterior(
         model, X, observation_noise=observation_noise, posterior_transform=posterior_transform
     )

@@ -58,7 +58,10 @@ def _squares_by_product(left: Tensor, right: Tensor, nu: float) -> Tensor | None
     if nu == 0.5 or left.shape[-2] < MANY_COLUMNS or not (left.numel() and right.numel()):
         return None
     here, there = (each.square().sum(-2, keepdim=True) for each in (left, right))
-    if not inspect_values(lambda *lengths: float(torch.maximum(*map(torch.max, lengths))), here, there) < _LONGEST_SQUARED:
+    if (
+        not inspect_values(lambda *lengths: float(torch.maximum(*map(torch.max, lengths))), here, there)
+        < _LONGEST_SQUARED
+    ):
         return None
     return (left.mT @ right).mul_(-2).add_(here.mT).add_(there)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import compact
+from kp_gpytorch.covariance.features import Tasks
 from kp_gpytorch.covariance.terms import Covariance, Terms
 from kp_gpytorch.diagnostics import require_finite_inputs, require_float64
 from kp_gpytorch.operators.base import PointOperator
@@ -34,8 +35,10 @@ class DescribedOperator(PointOperator):
 
     @property
     def dtype(self) -> torch.dtype:
-        # Integer times would lose digits in float32.
-        return torch.promote_types(self.x.dtype, self.parameters.dtype) if self.x.is_floating_point() else torch.float64
+        # Integer times would lose digits in float32, but the numbers of tasks do not.
+        if self.x.is_floating_point() or all(isinstance(each, Tasks) for term in self.terms for each in term):
+            return torch.promote_types(self.x.dtype, self.parameters.dtype)
+        return torch.float64
 
     @property
     def has_slopes(self) -> bool:

@@ -1,13 +1,18 @@
 """Recognises covariances that GPyTorch solves exactly by their structure, so that we never make one slower."""
 
+from typing import Any
+
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import operators, settings
 from linear_operator.operators import LinearOperator
+from torch.nn import Module
 
 from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.reading.stock import shallow_copy
 from kp_gpytorch.reading.wrapper_rules import as_covariance
 from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.solvers.selection import cheapest
+from kp_gpytorch.structure.memory import Memory
 
 
 def is_left_to_gpytorch(covariance: LinearOperator) -> bool:
@@ -27,6 +32,15 @@ def is_left_to_gpytorch(covariance: LinearOperator) -> bool:
     # With these off, as BoTorch leaves them, GPyTorch ignores the structure.
     uses_structure = settings.fast_computations.log_prob.on() and settings.fast_computations.solves.on()
     return uses_structure and not cheapest(found.problem(), LIKELIHOOD)[0].is_linear
+
+
+def unmarked(module: Module) -> Any:
+    """Return a stand-in for a module of stock kernels that shares all its tensors, and that our hooks pass over."""
+    children = {name: None if child is None else unmarked(child) for name, child in module._modules.items()}
+    copy = shallow_copy(module, _modules=children)
+    if isinstance(vars(copy).get("_memory"), Memory):
+        del vars(copy)["_memory"]
+    return copy
 
 
 def _has_exact_solver(covariance: LinearOperator) -> bool:

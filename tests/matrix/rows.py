@@ -50,6 +50,10 @@ def waves(x):
     return torch.cat([x.cos(), (3 * x).sin()], -1)
 
 
+def harmonics(x):
+    return waves(7 * x + 1)
+
+
 def exact(x, y, kernel, noise=0.02):
     mean = gpytorch.means.LinearMean(x.shape[-1], batch_shape=kernel.batch_shape)
     return Model(x, y, kernel, make_likelihood(noise), mean)
@@ -132,7 +136,7 @@ ROWS = {
         lambda k: [S(k.M(2.5, 0.05))], FEW_STATES, size=2100, only=frozenset({"parameter_gradients", "moments"})
     ),
     "linear": Row(
-        lambda k: [S(k.F(waves) * k.F(lambda x: waves(2 * x + 1))), k.F(lambda x: waves(7 * x)), k.L()],
+        lambda k: [S(k.F(waves) * k.F(harmonics)), k.F(harmonics), k.L()],
         ("woodbury", *MANY_STATES),
         also_trains_by=("state_space",),
     ),

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -18,6 +19,7 @@ from torch import Tensor
 from kp_gpytorch.broadcasting import concatenate_columns, take_columns
 from kp_gpytorch.covariance.factors import Factor
 from kp_gpytorch.covariance.features import Cosine
+from kp_gpytorch.covariance.smoothness import Floats, Smooth
 from kp_gpytorch.covariance.terms import Covariance, ranges
 from kp_gpytorch.covariance.waves import Ray, Wave, fewest_gaussian_waves, gaussian_waves
 from kp_gpytorch.diagnostics import ParameterError
@@ -32,7 +34,7 @@ _SPANS = 4
 _MAX_TERMS = 1024
 
 
-class Expandable(Factor):
+class Expandable(Smooth):
     def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
         # An optimiser's trial step can round a lengthscale to zero or to infinity.
         if not all(each >= 0 for each in least):
@@ -54,6 +56,10 @@ class Gaussian(Expandable):
 
     def lengthscales(self, parameters: Tensor) -> Tensor:
         return parameters.clamp(*_RANGE).expand(*parameters.shape[:-1], len(self.columns))
+
+    def log_growth(self, heights: Floats, column: int, parameters: Floats) -> Floats:
+        precisions = np.equal(self.columns, column) / parameters.clip(*_RANGE) ** 2
+        return heights**2 * precisions.sum() / 2
 
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         rates = -0.5 / self.lengthscales(parameters).square()
@@ -86,6 +92,11 @@ class RationalQuadratic(Expandable):
         lengthscale, alpha = parameters.clamp(*_RANGE).split(1, -1)
         return _rational_quadratic((left - right) / lengthscale, alpha).squeeze(-1)
 
+    def log_growth(self, heights: Floats, column: int, parameters: Floats) -> Floats:
+        """It is singular at a height of √(2α) lengthscales. The power α + 1 bounds its gradient there too."""
+        lengthscale, alpha = parameters.clip(*_RANGE)
+        return -(alpha + 1) * np.log1p(-((heights / lengthscale) ** 2 / (2 * alpha)).clip(max=1))
+
 
 def _rational_quadratic(distances: Tensor, alpha: Tensor) -> Tensor:
     return ((distances.square() / (2 * alpha)).log1p() * -alpha).exp()
@@ -105,6 +116,10 @@ class SpectralMixture(Expandable):
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         (weights, scales, means), angles = parameters.chunk(3, -1), 2 * math.pi * (left - right)
         return (weights * ((angles * scales).square() / -2).exp() * (angles * means).cos()).sum(-1)
+
+    def log_growth(self, heights: Floats, column: int, parameters: Floats) -> Floats:
+        _, scales, means = 2 * math.pi * np.abs(parameters).reshape(3, -1, *[1] * heights.ndim)
+        return ((heights * scales) ** 2 / 2 + heights * means).max(0)
 
     def as_sum(self, parameters: Tensor, width: int) -> Covariance:
         weights, scales, means = parameters.chunk(3, -1)

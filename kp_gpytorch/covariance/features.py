@@ -17,6 +17,7 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.covariance.factors import FiniteRank
+from kp_gpytorch.covariance.smoothness import Floats, Smooth
 from kp_gpytorch.structure.lookup import take_rows
 from kp_gpytorch.transforms import inspect_values
 
@@ -41,8 +42,22 @@ def floored_cholesky(matrix: Tensor) -> Tensor:
     raise NotPSDError("The covariance of the tasks or sites is not positive semi-definite. Constrain its parameters.")
 
 
+class _Trend(FiniteRank, Smooth):
+    """A polynomial in its columns, of degree 1 unless it says otherwise."""
+
+    is_stationary = False
+
+    @property
+    def degree(self) -> int:
+        return 1
+
+    def log_growth(self, heights: Floats, column: int, parameters: Floats) -> Floats:
+        """Its `degree` accounts for all of it."""
+        return np.zeros_like(heights)
+
+
 @dataclass(frozen=True)
-class Linear(FiniteRank):
+class Linear(_Trend):
     """Σ variance_j·x_j·x′_j, with one variance for each column or one for all."""
 
     @property
@@ -89,7 +104,7 @@ class Features(FiniteRank):
 
 
 @dataclass(frozen=True)
-class Polynomial(FiniteRank):
+class Polynomial(_Trend):
     """(x·x′ + offset)^power. The features are the monomials of the columns and the offset's root."""
 
     power: int
@@ -97,6 +112,10 @@ class Polynomial(FiniteRank):
     @property
     def name(self) -> str:
         return f"PolynomialKernel(power={self.power})"
+
+    @property
+    def degree(self) -> int:
+        return self.power
 
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         return ((left * right).sum(-1) + parameters.squeeze(-1)) ** self.power
@@ -118,7 +137,7 @@ class Polynomial(FiniteRank):
 
 
 @dataclass(frozen=True)
-class Cosine(FiniteRank):
+class Cosine(FiniteRank, Smooth):
     """cos(π(t - t′)/period) on one column."""
 
     is_correlation = True
@@ -129,6 +148,9 @@ class Cosine(FiniteRank):
 
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         return (math.pi * (left - right) / parameters).cos().squeeze(-1)
+
+    def log_growth(self, heights: Floats, column: int, parameters: Floats) -> Floats:
+        return math.pi * heights / parameters[0]
 
     def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
         self.require_positive("period_length", least[0], most[0])
@@ -170,7 +192,7 @@ def _periodic_lengthscales(parameters: Tensor) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Periodic(FiniteRank):
+class Periodic(FiniteRank, Smooth):
     """exp(-2 sin²(π(t - t′)/period)/lengthscale) on one column. The parameters are the period and the lengthscale."""
 
     is_correlation = True
@@ -183,6 +205,10 @@ class Periodic(FiniteRank):
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         period, lengthscale = parameters.split(1, -1)
         return ((math.pi * (left - right) / period).sin().square() * (-2 / lengthscale)).exp().squeeze(-1)
+
+    def log_growth(self, heights: Floats, column: int, parameters: Floats) -> Floats:
+        period, lengthscale = parameters
+        return 2 * np.sinh(math.pi * heights / period) ** 2 / lengthscale
 
     def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
         for what, low, high in zip(("period_length", "lengthscale"), least, most):

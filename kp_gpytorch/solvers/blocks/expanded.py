@@ -124,8 +124,8 @@ def _expanded_in(term: Term, time: int) -> list[Factor]:
     return [factor for factor in term if isinstance(factor, Expandable) and time in factor.columns]
 
 
-def _noise_share(problem: Problem, time: int) -> float:
-    """The least noise over the largest variance of the terms that are expanded."""
+def _expanded_variance(problem: Problem, time: int) -> float:
+    """Return a positive bound on the variance of the terms that are expanded."""
     covariance, variance = problem.covariance, 0.0
     for term, scale in zip(covariance.terms, problem.ranges.most_scales):
         if _expanded_in(term, time):
@@ -133,12 +133,13 @@ def _noise_share(problem: Problem, time: int) -> float:
                 extent = take_columns(problem.layout.extent(), factor.columns)
                 scale *= ranges(factor.largest(extent, covariance.parameters_of(factor).detach()))[1][0]
             variance += abs(scale)
-    return problem.ranges.least_noise / max(variance, 1e-300)
+    return max(variance, 1e-300)
 
 
 def _sparse_lengthscale(problem: Problem, time: int) -> float:
     """The shortest interval that holds too many points."""
-    layout, count = problem.layout, int(min(_MOST_SPARSE_POINTS, _SPARSE_PRECISION * _noise_share(problem, time)))
+    layout, noise_share = problem.layout, problem.ranges.least_noise / _expanded_variance(problem, time)
+    count = int(min(_MOST_SPARSE_POINTS, _SPARSE_PRECISION * noise_share))
     if not 0 < count < problem.size:
         return 0.0
 
@@ -155,7 +156,9 @@ def _noise_shortfall(problem: Problem, job: Job) -> str | None:
     if found is None or job.work in Work.PRODUCTS or (job.work is Work.ROOT and not problem.is_noisy):
         return None
     names = [factor.name for factor in _expanded_in(problem.covariance.factors, found.time)]
-    if not names or _noise_share(problem, found.time) >= _LEAST_NOISE:
+    # A summary's rows are more precise than the observations, but fewer, so the error counts as much as it did there.
+    noise = problem.ranges.least_noise if problem.observed_noise is None else problem.observed_noise
+    if not names or noise >= _LEAST_NOISE * _expanded_variance(problem, found.time):
         return None
     return (
         f"The expansion of {names[0]} is off by up to {EXPANSION_ERROR:.0e} of its variance, which shows where the "

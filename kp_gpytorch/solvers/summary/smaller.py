@@ -1,0 +1,111 @@
+"""The smaller problem that a summary leaves, and the solvers and the posterior that other routes give it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from kp_gpytorch.covariance.features import floored_cholesky
+from kp_gpytorch.diagnostics import DenseFallbackWarning, KPWarning, Reporter
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
+from kp_gpytorch.solvers.dense import add_noise
+from kp_gpytorch.solvers.problem import Live, Problem
+from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
+from kp_gpytorch.solvers.summary.line import Frame
+from kp_gpytorch.structure.layout import Layout
+from kp_gpytorch.structure.memory import Memory
+
+#: Returns the cheapest exact route for a job, and its whole cost.
+Choose = Callable[[Problem, Job], tuple[Route, Cost]]
+
+
+class _WithoutDenseWarnings(Memory):
+    """Passes warnings on, but for that of a dense matrix: the size of this one does not grow with the points."""
+
+    def __init__(self, reporter: Reporter) -> None:
+        super().__init__()
+        self._reporter = reporter
+
+    def warn(self, category: type[KPWarning], message: str) -> None:
+        if category is not DenseFallbackWarning:
+            self._reporter.warn(category, message)
+
+
+def smaller_problem(
+    problem: Problem, frame: Frame, layout: Layout, noise: Tensor, noise_range: tuple[float, float]
+) -> Problem:
+    """Return the same model at the points of the ``layout``, which are in the ``frame``'s columns."""
+    return replace(
+        problem,
+        x=layout.x,
+        covariance=frame.covariance(problem.covariance),
+        noise=noise,
+        memory=_WithoutDenseWarnings(problem.memory),
+        layout=layout,
+        ranges=problem.ranges._replace(least_noise=noise_range[0], most_noise=noise_range[1]),
+        live=problem.live and Live(layout.x, frame.covariance(problem.live.covariance)),
+        observed_noise=problem.ranges.least_noise,
+    )
+
+
+class SmallerSolvers:
+    """Chooses a route for each job on a problem with no batch, and builds each route's solver and posteriors once."""
+
+    def __init__(self, problem: Problem, choose: Choose) -> None:
+        self.problem, self._choose = problem, choose
+        self._solvers: dict[Route, Solver] = {}
+        self._posteriors: dict[tuple[Solver, TermSubset], Posterior] = {}
+
+    def solver(self, job: Job) -> Solver:
+        route = self._choose(self.problem, job)[0]
+        if route not in self._solvers:
+            self._solvers[route] = route.solver(self.problem, job)
+        return self._solvers[route]
+
+    def posterior(self, job: Job) -> Posterior:
+        key = self.solver(job), job.subset
+        if key not in self._posteriors:
+            self._posteriors[key] = key[0].posterior(job.subset)
+        return self._posteriors[key]
+
+    def factor(self, rhs: Tensor, inverse: bool, transposed: bool) -> Tensor:
+        """Return `Solver.factor`. The dense route has no root of its own, so there it is the Cholesky factor."""
+        if (solver := self.solver(Job(Work.ROOT))).has_root:
+            return solver.factor(rhs, inverse, transposed)
+        root = self._lower.mT if transposed else self._lower
+        return torch.linalg.solve_triangular(root, rhs, upper=transposed) if inverse else root @ rhs
+
+    @lazy
+    def _lower(self) -> Tensor:
+        problem = self.problem
+        return floored_cholesky(add_noise(problem.covariance.between(problem.x, problem.x), problem.noise))
+
+
+class SummaryPosterior(Posterior):
+    """The posterior of the smaller problem. ``targets`` maps the points' (n, k) to the nodes' (m, k)."""
+
+    def __init__(self, solvers: SmallerSolvers, frame: Frame, targets: Function, job: Job) -> None:
+        self._solvers, self._frame, self._targets, self._job = solvers, frame, targets, job
+
+    def _for(self, work: Work, x: Tensor) -> Posterior:
+        return self._solvers.posterior(Job(work, x.shape[:-1].numel(), None, self._job.subset))
+
+    def fit(self, residual: Tensor) -> Function:
+        posterior = self._solvers.posterior(Job(Work.MEAN, self._job.new_points, None, self._job.subset))
+        mean = posterior.fit(by_columns(self._targets, residual.unsqueeze(-1)).squeeze(-1))
+        return lambda x: mean(self._frame.points(x))
+
+    def variance(self, x: Tensor) -> Tensor:
+        return self._for(Work.VARIANCE, x).variance(self._frame.points(x))
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        here = self._frame.points(left)
+        return self._for(Work.VARIANCE, left).covariance(here, here if right is left else self._frame.points(right))
+
+    def joint(self, x: Tensor, noise: Tensor) -> Solver | None:
+        points = self._frame.points(x)
+        job = Job(Work.JOINT, x.shape[:-1].numel(), points, self._job.subset)
+        return self._solvers.posterior(job).joint(points, noise)

@@ -22,7 +22,7 @@ Floats = NDArray[np.float64]
 #: The error that the bound allows, as a share of each term's variance. It is about that of evaluating the kernel, so
 #: nothing visible changes when the cells do.
 POLYNOMIAL_ERROR = 1e-15
-#: The values of log ρ that are tried. Each gives a true bound, and the best of these is within a node of the best.
+#: The values of log ρ that are tried. Each gives a true bound, so the coarse steps cost a few nodes and no digits.
 _LOG_RADII = np.geomspace(0.1, 40, 64)
 
 

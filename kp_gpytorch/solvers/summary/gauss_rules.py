@@ -37,7 +37,8 @@ class GaussRules(NamedTuple):
         It costs O(count²) for each point, in O(count) launches for each piece. A root of 0 marks padding.
         """
         groups, size = times.shape
-        rules = GaussRules(*times.new_empty(2, groups, count), new_empty(times, (groups, count, size)))
+        nodes, node_roots = times.new_empty(2, groups, count)
+        rules = GaussRules(nodes, node_roots, new_empty(times, (groups, count, size)))
         step = max(1, (_CACHED_ELEMENTS if times.is_cpu else 4 * PIECE_ELEMENTS) // (count * size))
         for piece in zip(*(tensor.split(step) for tensor in (times, roots, *rules))):
             _fill(GaussRules(*piece[2:]), *piece[:2])
@@ -61,15 +62,13 @@ def _lanczos(points: Tensor, start: Tensor, count: int) -> tuple[Tensor, Tensor]
     """Return Qᵀ, (groups, count, size), and the lower half of the tridiagonal matrix, for ``points`` in [-1, 1]."""
     vectors = points.new_empty(len(points), count, points.shape[-1])
     vectors[:, 0] = start
-    diagonal, lengths = [], [points.new_ones(len(points), 1)]
+    diagonal: list[Tensor] = []
+    lengths = [points.new_ones(len(points), 1)]
     for step in range(count):
         image = (points * vectors[:, step]).unsqueeze(1)
         # The first pass is the three-term recurrence, and the second removes what rounding has left.
-        for earlier in (vectors[:, max(0, step - 1) : step + 1], vectors[:, : step + 1]):
-            overlaps = image @ earlier.mT
-            image.baddbmm_(overlaps, earlier, alpha=-1)
-            if len(diagonal) == step:
-                diagonal.append(overlaps[..., -1])
+        diagonal.append(_orthogonalise(image, vectors[:, max(0, step - 1) : step + 1])[..., -1])
+        _orthogonalise(image, vectors[:, : step + 1])
         if step + 1 < count:
             length = torch.linalg.vector_norm(image, dim=-1)
             lengths.append(length.where(length > _BREAKDOWN, 0.0))
@@ -77,3 +76,10 @@ def _lanczos(points: Tensor, start: Tensor, count: int) -> tuple[Tensor, Tensor]
     lower = torch.cat(lengths, -1)
     # After a breakdown the vectors are zero. Their eigenvalues are put outside [-1, 1], where they mix with no node.
     return vectors, torch.cat(diagonal, -1).where(lower > 0, 2.0).diag_embed() + lower[:, 1:].diag_embed(-1)
+
+
+def _orthogonalise(image: Tensor, vectors: Tensor) -> Tensor:
+    """Remove from ``image`` (groups, 1, size), in place, its parts along orthonormal ``vectors``, and return those."""
+    overlaps = image @ vectors.mT
+    image.baddbmm_(overlaps, vectors, alpha=-1)
+    return overlaps

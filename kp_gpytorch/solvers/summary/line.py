@@ -85,17 +85,17 @@ class Frame:
     """
 
     def __init__(self, line: Line, covariance: Covariance) -> None:
-        self._line, self._width = line, covariance.width
+        self.line, self._width = line, covariance.width
         self.has_trend = any(map(self._is_trend, covariance.factors))
 
     def _is_trend(self, factor: Factor) -> bool:
-        return isinstance(factor, Smooth) and not factor.is_stationary and self._line.time in factor.columns
+        return isinstance(factor, Smooth) and not factor.is_stationary and self.line.time in factor.columns
 
     def covariance(self, covariance: Covariance) -> Covariance:
         """Return the same covariance as a function of these columns."""
         if not self.has_trend:
             return covariance
-        time, width, labels = self._line.time, self._width, covariance.labels
+        time, width, labels = self.line.time, self._width, covariance.labels
         columns = [width if column == time else column for column in range(width)]
         terms = tuple(
             tuple(each.moved(columns) if self._is_trend(each) else each for each in term) for term in covariance.terms
@@ -104,19 +104,19 @@ class Frame:
 
     def points(self, x: Tensor) -> Tensor:
         """Convert the caller's points (*batch, m, d), which may observe slopes."""
-        time, width, columns = self._line.time, self._width, list(x.double().split(1, -1))
-        true_time, columns[time] = columns[time], columns[time] - self._line.origin
+        time, width, columns = self.line.time, self._width, list(x.double().split(1, -1))
+        true_time, columns[time] = columns[time], columns[time] - self.line.origin
         if self.has_trend:
             if len(columns) > width:
                 columns.insert(2 * width, columns[width + time])
             columns.insert(width, true_time)
         return torch.cat(columns, -1)
 
-    def points_at(self, times: Tensor, keys: Tensor) -> Tensor:
-        """Return the points at ``times`` (m,) from the origin, on the sites that their ``keys`` name."""
-        line, times = self._line, times.unsqueeze(-1)
+    def points_at(self, times: Tensor, keys: Tensor, line: Line | None = None) -> Tensor:
+        """Return the points with these ``times`` and ``keys`` (m,) on a ``line``, by default the frame's own."""
+        line, times = line or self.line, times.unsqueeze(-1)
         columns = [] if line.sites is None else list(line.sites.points[cells_of(keys, 0)].split(1, -1))
-        columns.insert(line.time, times)
+        columns.insert(line.time, times + (line.origin - self.line.origin))
         return torch.cat([*columns, times + line.origin] if self.has_trend else columns, -1)
 
 

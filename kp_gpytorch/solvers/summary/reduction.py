@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import private_copy, same_values
+from kp_gpytorch.solvers.base import ColumnMap, by_columns
 from kp_gpytorch.solvers.summary.gauss_rules import GaussRules
 from kp_gpytorch.solvers.summary.line import Frame, Line, cells_of
 from kp_gpytorch.solvers.summary.plan import Stage
@@ -150,6 +151,15 @@ class Summary:
         for level in reversed(self.levels):
             values = level.expand(values)
         return values
+
+    def through_nodes(self, function: ColumnMap, values: Tensor, elsewhere: Tensor | float = 1.0) -> Tensor:
+        """Apply U·function·Uᵀ + elsewhere·(I - UUᵀ) to (*batch, n, k)."""
+
+        def apply(columns: Tensor) -> Tensor:
+            on_nodes = self.project(columns)
+            return elsewhere * columns + self.expand(function(on_nodes) - elsewhere * on_nodes)
+
+        return by_columns(apply, values)
 
     def weighted(self, values: Tensor) -> Tensor:
         """Multiply (n, k) by the roots of the points' weights."""

@@ -15,27 +15,16 @@ from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LIKELIHOOD, NOT_APPLICABLE, SOLVE, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.solvers.summary.line import Frame, Line, line_of
 from kp_gpytorch.solvers.summary.plan import Plan
-from kp_gpytorch.solvers.summary.smaller import Choose, smaller_problem
+from kp_gpytorch.solvers.summary.posterior import cheapest_joint
+from kp_gpytorch.solvers.summary.smaller import Choose, smaller_problem, total_of
 from kp_gpytorch.solvers.summary.solver import SummarySolver, posterior_job, tracks_rows
 from kp_gpytorch.structure.layout import Layout
 from kp_gpytorch.transforms import under_transform
 
-#: A summary must divide the rows by this. With less, it would hide a dense solve that is hardly smaller.
-_LEAST_GAIN = 2
 #: Below this noise on a node, as a share of the prior variance, the smaller problem may be singular in float64.
 _LEAST_NODE_NOISE = 1e-13
-
-#: Seconds in a product with U or Uᵀ: for each row that enters a stage, and for each of its entries of U.
-_PRODUCT_ROW, _PRODUCT_ENTRY = 6e-9, 1e-9
-#: Seconds in making a stage: for each Lanczos step, for each row that enters, for each of its entries of U, and for
-#: each of those times the nodes. The last is for the eigenvectors, for each node times the nodes in its cell.
-_LANCZOS_STEP, _MAKING_ROW, _MAKING_ENTRY, _ORTHOGONALISING, _EIGENVECTOR_ENTRY = 1e-4, 1e-7, 1.5e-8, 4e-10, 1e-7
-#: Seconds in interpolating the posterior to a row: to find its cell, and for each coefficient.
-_LOCATING_ROW, _CLENSHAW_TERM = 1e-7, 1e-8
 #: A summary that depends on nothing learnt but the kernel's smoothness is taken to last for this many calls.
 _CALLS_PER_SUMMARY = 20
-#: Bytes for each row that enters a stage, in indices and temporaries, and for each entry of U with its padding.
-_ROW_BYTES, _ENTRY_BYTES = 120, 12
 
 _NO_ROW_GRADIENTS = Refusal(
     "A summary has gradients in the training inputs and in each point's noise only for the likelihood, and only plain "
@@ -53,11 +42,11 @@ class _Candidate:
 
     @staticmethod
     def of(problem: Problem) -> _Candidate | None:
-        # Kept as a cached property is, since the route is asked several times.
+        # The route is asked several times. Keeping the candidate itself would tie the problem into a cycle.
         if "_summary" not in vars(problem):
             line = line_of(problem)
             plan = line and Plan.of(line, problem.covariance)
-            vars(problem)["_summary"] = (line, plan) if plan and _LEAST_GAIN * plan.rows[-1] <= problem.size else None
+            vars(problem)["_summary"] = plan and (line, plan)
         found = vars(problem)["_summary"]
         return found and _Candidate(problem, *found)
 
@@ -65,8 +54,9 @@ class _Candidate:
     def frame(self) -> Frame:
         return Frame(self.line, self.problem.covariance)
 
+    @cached_property
     def stand_in(self) -> Problem:
-        """Return a problem that costs what the smaller one will, on some of the points, without making the summary."""
+        """A problem that costs what the smaller one will, on some of the points, without making the summary."""
         problem, line, plan = self.problem, self.line, self.plan
 
         def some_points() -> Layout:
@@ -77,14 +67,6 @@ class _Candidate:
         # The central weights of a Gauss rule are up to twice their mean.
         least = problem.ranges.least_noise / max(1.0, 2 * plan.fullest / plan.stages[-1].nodes)
         return smaller_problem(problem, self.frame, layout, problem.noise[:1], (least, problem.ranges.most_noise))
-
-    def smaller_jobs(self, job: Job) -> list[Job]:
-        at_points = posterior_job(self.problem, self.plan)
-        if Work.LIKELIHOOD in job.work:
-            return [LIKELIHOOD, at_points] if tracks_rows(self.problem) else [LIKELIHOOD]
-        if job.work in Work.MARGINALS | Work.LEAVE_ONE_OUT:
-            return [at_points] if job.work is Work.MARGINALS else [SOLVE, at_points]
-        return [job if job.points is None else job._replace(points=self.frame.points(job.points))]
 
     def has_gradients_for(self, job: Job) -> bool:
         problem = self.problem
@@ -97,24 +79,23 @@ class _Candidate:
         return Work.LIKELIHOOD in job.work and not problem.is_torch_only and not moves_sites
 
     def has_enough_noise(self) -> bool:
-        smaller = self.stand_in()
+        smaller = self.stand_in
         with torch.no_grad():
             _, (variance,) = ranges(smaller.covariance.variance_at(smaller.x).unsqueeze(-1))
         return self.problem.ranges.least_noise > _LEAST_NODE_NOISE * self.plan.fullest * variance
 
-    def own_cost(self, job: Job) -> Cost:
-        """Return the cost of all but the smaller problem."""
-        product = making = interpolating = memory = 0.0
-        for (_, nodes), rows, left in zip(self.plan.stages, self.plan.rows, self.plan.rows[1:]):
-            product += rows * (_PRODUCT_ROW + _PRODUCT_ENTRY * nodes)
-            making += rows * (_MAKING_ROW + nodes * (_MAKING_ENTRY + _ORTHOGONALISING * nodes))
-            making += nodes * (_LANCZOS_STEP + _EIGENVECTOR_ENTRY * left)
-            interpolating += rows * (_LOCATING_ROW + _CLENSHAW_TERM * nodes)
-            memory += rows * (_ROW_BYTES + _ENTRY_BYTES * nodes)
+    def cost(self, job: Job, choose: Choose) -> Cost | None:
+        """Return the cost with that of the smaller problem, or None if a joint posterior would be dense."""
         is_remade = tracks_rows(self.problem) or Work.MARGINALS in job.work
         interpolates = tracks_rows(self.problem) or job.work in Work.MARGINALS | Work.LEAVE_ONE_OUT
-        seconds = 2 * job.columns * product + making / (1 if is_remade else _CALLS_PER_SUMMARY)
-        return Cost(seconds + interpolating * interpolates, memory)
+        own = self.plan.cost(1 if is_remade else _CALLS_PER_SUMMARY, job.columns, interpolates)
+        if job.work is Work.JOINT:
+            joint = cheapest_joint(self.problem, self.stand_in, self.frame, job, choose)
+            return joint and total_of(own, joint[0])
+        jobs = [posterior_job(self.problem, self.plan)] if interpolates else []
+        if job.work is not Work.MARGINALS:
+            jobs.append(LIKELIHOOD if Work.LIKELIHOOD in job.work else SOLVE if job.work is Work.LEAVE_ONE_OUT else job)
+        return total_of(own, *(choose(self.stand_in, each)[1] for each in jobs))
 
 
 class SummaryRoute(Route):
@@ -135,17 +116,13 @@ class SummaryRoute(Route):
             return _NO_ROW_GRADIENTS
         if not candidate.has_enough_noise():
             return Refusal("The noise is too small to summarise so many points. Raise its lower bound.")
-        if job.work is Work.JOINT:
-            route, _ = self._choose(candidate.stand_in(), *candidate.smaller_jobs(job))
-            return None if Work.JOINT in route.serves else NOT_APPLICABLE
-        return None
+        return NOT_APPLICABLE if job.work is Work.JOINT and candidate.cost(job, self._choose) is None else None
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         candidate = _Candidate.of(problem)
-        assert candidate is not None
-        smaller = candidate.stand_in()
-        costs = [candidate.own_cost(job), *(self._choose(smaller, each)[1] for each in candidate.smaller_jobs(job))]
-        return Cost(*map(sum, zip(*costs)))
+        cost = None if candidate is None else candidate.cost(job, self._choose)
+        assert cost is not None
+        return cost
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         candidate = _Candidate.of(problem)

@@ -1,4 +1,4 @@
-"""The smaller problem that a summary leaves, and the solvers and the posterior that other routes give it."""
+"""The smaller problem that a summary leaves, and the solvers that other routes give it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from kp_gpytorch.covariance.features import floored_cholesky
 from kp_gpytorch.diagnostics import DenseFallbackWarning, KPWarning, Reporter
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
+from kp_gpytorch.solvers.base import Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.problem import Live, Problem
 from kp_gpytorch.solvers.routes import Cost, Job, Route, Work
@@ -20,6 +20,10 @@ from kp_gpytorch.structure.memory import Memory
 
 #: Returns the cheapest exact route for a job, and its whole cost.
 Choose = Callable[[Problem, Job], tuple[Route, Cost]]
+
+
+def total_of(*costs: Cost) -> Cost:
+    return Cost(sum(cost.seconds for cost in costs), sum(cost.bytes for cost in costs))
 
 
 class _WithoutDenseWarnings(Memory):
@@ -55,12 +59,12 @@ class SmallerSolvers:
     """Chooses a route for each job on a problem with no batch, and builds each route's solver and posteriors once."""
 
     def __init__(self, problem: Problem, choose: Choose) -> None:
-        self.problem, self._choose = problem, choose
+        self.problem, self.choose = problem, choose
         self._solvers: dict[Route, Solver] = {}
         self._posteriors: dict[tuple[Solver, TermSubset], Posterior] = {}
 
     def solver(self, job: Job) -> Solver:
-        route = self._choose(self.problem, job)[0]
+        route = self.choose(self.problem, job)[0]
         if route not in self._solvers:
             self._solvers[route] = route.solver(self.problem, job)
         return self._solvers[route]
@@ -82,30 +86,3 @@ class SmallerSolvers:
     def _lower(self) -> Tensor:
         problem = self.problem
         return floored_cholesky(add_noise(problem.covariance.between(problem.x, problem.x), problem.noise))
-
-
-class SummaryPosterior(Posterior):
-    """The posterior of the smaller problem. ``targets`` maps the points' (n, k) to the nodes' (m, k)."""
-
-    def __init__(self, solvers: SmallerSolvers, frame: Frame, targets: Function, job: Job) -> None:
-        self._solvers, self._frame, self._targets, self._job = solvers, frame, targets, job
-
-    def _for(self, work: Work, x: Tensor) -> Posterior:
-        return self._solvers.posterior(Job(work, x.shape[:-1].numel(), None, self._job.subset))
-
-    def fit(self, residual: Tensor) -> Function:
-        posterior = self._solvers.posterior(Job(Work.MEAN, self._job.new_points, None, self._job.subset))
-        mean = posterior.fit(by_columns(self._targets, residual.unsqueeze(-1)).squeeze(-1))
-        return lambda x: mean(self._frame.points(x))
-
-    def variance(self, x: Tensor) -> Tensor:
-        return self._for(Work.VARIANCE, x).variance(self._frame.points(x))
-
-    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        here = self._frame.points(left)
-        return self._for(Work.VARIANCE, left).covariance(here, here if right is left else self._frame.points(right))
-
-    def joint(self, x: Tensor, noise: Tensor) -> Solver | None:
-        points = self._frame.points(x)
-        job = Job(Work.JOINT, x.shape[:-1].numel(), points, self._job.subset)
-        return self._solvers.posterior(job).joint(points, noise)

@@ -9,7 +9,6 @@ The two parts act on orthogonal spaces, so an inverse, a root and a determinant 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -20,14 +19,15 @@ from torch import Tensor
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.covariance.terms import ranges
 from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning
-from kp_gpytorch.solvers.base import PRECISION_LIMIT, Posterior, Solver, TermSubset, by_columns, lazy
+from kp_gpytorch.solvers.base import PRECISION_LIMIT, Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LIKELIHOOD, Job, Work
 from kp_gpytorch.solvers.summary.interpolation import interpolated
 from kp_gpytorch.solvers.summary.line import Frame, Line, cells_of
 from kp_gpytorch.solvers.summary.plan import Plan
+from kp_gpytorch.solvers.summary.posterior import SummaryPosterior
 from kp_gpytorch.solvers.summary.reduction import Pooled, Summary, SummaryCache
-from kp_gpytorch.solvers.summary.smaller import Choose, SmallerSolvers, SummaryPosterior, smaller_problem
+from kp_gpytorch.solvers.summary.smaller import Choose, SmallerSolvers, smaller_problem
 from kp_gpytorch.structure.layout import reusable_tensors
 from kp_gpytorch.transforms import uncompiled
 
@@ -112,27 +112,18 @@ class SummarySolver(Solver):
         (least,), (most,) = ranges(noise)
         return SmallerSolvers(smaller_problem(self._problem, frame, layout, noise, (least, most)), self._choose)
 
-    def _through_nodes(self, function: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
-        """Apply (I - UUᵀ) + U·function·Uᵀ to (*batch, n, k)."""
-
-        def apply(columns: Tensor) -> Tensor:
-            on_nodes = self._summary.project(columns)
-            return columns + self._summary.expand(function(on_nodes) - on_nodes)
-
-        return by_columns(apply, values)
-
     def solve(self, rhs: Tensor) -> Tensor:
         solver = self._smaller.solver(Job(Work.SOLVE, columns=rhs.numel() // self._problem.size))
         spread, node_spread = self._noise.sqrt(), self._smaller.problem.noise.sqrt()
-        whitened = self._through_nodes(lambda values: node_spread * solver.solve(node_spread * values), rhs / spread)
+        whitened = self._summary.through_nodes(lambda own: node_spread * solver.solve(node_spread * own), rhs / spread)
         return whitened / spread
 
     def factor(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
         power, root = -0.5 if inverse else 0.5, partial(self._smaller.factor, inverse=inverse, transposed=transposed)
         scale, node_scale = self._noise**power, self._smaller.problem.noise**-power
         if inverse == transposed:
-            return scale * self._through_nodes(lambda values: node_scale * root(values), rhs)
-        return self._through_nodes(lambda values: root(node_scale * values), scale * rhs)
+            return scale * self._summary.through_nodes(lambda values: node_scale * root(values), rhs)
+        return self._summary.through_nodes(lambda values: root(node_scale * values), scale * rhs)
 
     def logdet(self) -> Tensor:
         if self._tracks_rows:
@@ -190,7 +181,7 @@ class SummarySolver(Solver):
             variance = posterior.variance(points).unsqueeze(-1)
             return variance if mean is None else torch.cat([mean(points).mT, variance], -1)
 
-        values = interpolated(moments, self._line, self._plan.interpolation, times, self._line.keys)
+        values = interpolated(moments, self._line, self._plan.posterior_stages, times, self._line.keys)
         return values[:, :-1], values[:, -1:]
 
     def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -229,4 +220,5 @@ class SummarySolver(Solver):
             )
 
     def posterior(self, subset: TermSubset = None) -> Posterior:
-        return SummaryPosterior(self._smaller, self._frame, self._summary.targets, self._job._replace(subset=subset))
+        job = self._job._replace(subset=subset)
+        return SummaryPosterior(self._problem, self._smaller, self._frame, self._summary.targets, job)

@@ -1,4 +1,4 @@
-"""Stock kernels under `accelerate`: the expansions, and a stock Matérn."""
+"""Stock kernels under `accelerate`: smooth ones, and a stock Matérn."""
 
 import copy
 from functools import partial
@@ -9,7 +9,6 @@ from gpytorch.settings import max_cholesky_size
 
 from benchmarks.composites import PERIOD
 from benchmarks.harness import (
-    LENGTHSCALE,
     MILLION,
     OUTPUTSCALE,
     Model,
@@ -30,7 +29,7 @@ def _states(model):
     return expanded(model.likelihood(model.forward(*model.train_inputs)).lazy_covariance_matrix.problem()).states
 
 
-def _celerite2_waves(x, y, lengthscale):
+def celerite2_waves(x, y, lengthscale):
     """The RBF's seven waves, as complex terms."""
     from benchmarks import peers
 
@@ -46,32 +45,14 @@ def _celerite2_waves(x, y, lengthscale):
 
 
 def long_rbf(device, size=MILLION):
-    """Where points are sparse we have celerite2's 14 states. Where they are dense, those lose digits."""
-    yield (
-        "n",
-        "points in a lengthscale",
-        "states",
-        "engine",
-        "ours",
-        "celerite2, 14 states",
-        "speed-up",
-        "likelihoods differ by",
-    )
-    x, y = series(size, device)
-    for lengthscale in (5 / size, LENGTHSCALE):
-        model = accelerate(Model(x, y, ScaleKernel(RBFKernel()), lengthscale=lengthscale))
-        peer = _celerite2_waves(x, y, lengthscale)
-        ours, theirs = median_times(model.step, peer, rounds=3, repeats=1)
-        yield (
-            f"{size:,}",
-            f"{size * lengthscale:,.0f}",
-            _states(model),
-            model.method(),
-            duration(ours),
-            duration(theirs),
-            ratio(theirs / ours),
-            f"{abs(model.step() / peer() - 1):.0e}",
-        )
+    """Five points in a lengthscale are too few to summarise, so the RBF is expanded into celerite2's 14 states."""
+    yield "n", "states", "engine", "ours", "celerite2, 14 states", "speed-up", "likelihoods differ by"
+    (x, y), lengthscale = series(size, device), 5 / size
+    model = accelerate(Model(x, y, ScaleKernel(RBFKernel()), lengthscale=lengthscale))
+    peer = celerite2_waves(x, y, lengthscale)
+    ours, theirs = median_times(model.step, peer, rounds=3, repeats=1)
+    times = duration(ours), duration(theirs), ratio(theirs / ours)
+    yield f"{size:,}", _states(model), model.method(), *times, f"{abs(model.step() / peer() - 1):.0e}"
 
 
 def _mixture(x, y):
@@ -105,7 +86,6 @@ def smooth_kernels(device, size=5000):
     """An error is the largest in the likelihood or a gradient, for each point, against stock Cholesky."""
     yield (
         "kernel",
-        "states",
         "engine",
         "ours",
         "its error",
@@ -124,7 +104,6 @@ def smooth_kernels(device, size=5000):
         own_error, cg_error = (f"{(each - exact).abs().max():.0e}" for each in (found, estimate))
         yield (
             name,
-            _states(ours),
             ours.method(),
             duration(own),
             own_error,

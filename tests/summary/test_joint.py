@@ -5,7 +5,8 @@ import torch
 from gpytorch import kernels
 from linear_operator.utils.errors import NotPSDError
 
-from kp_gpytorch import leave_one_out
+from kp_gpytorch import PrecisionLossWarning, leave_one_out
+from kp_gpytorch.solvers.summary import joint
 from tests.composites import P, S, gradients, sample_covariance
 from tests.models.test_expansions import rbf, rq
 from tests.summary.cases import by_summary, models_of
@@ -66,3 +67,10 @@ def test_new_points_with_gradients_take_the_smaller_problems_own_route():
         summarised = model.likelihood(model(new.detach()))
         assert summarised.lazy_covariance_matrix.method == "summary"
         assert_close(posterior.log_prob(values), summarised.log_prob(values), 1e-9)
+
+
+def test_a_large_floor_warns(monkeypatch):
+    monkeypatch.setattr(joint, "_FLOORS", (1e-7,))
+    model = seasonal(torch.rand(300))[0].eval()
+    with taking("summary"), torch.no_grad(), pytest.warns(PrecisionLossWarning, match="extra noise of 1e-07"):
+        model(torch.rand(900)).rsample()

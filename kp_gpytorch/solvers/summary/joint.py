@@ -16,7 +16,7 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
-from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import PrecisionLossWarning
 from kp_gpytorch.solvers.base import Solver, lazy
 from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.problem import Problem
@@ -27,7 +27,9 @@ from kp_gpytorch.structure.layout import Layout
 from kp_gpytorch.structure.memory import Memory
 
 #: A smooth posterior is singular in float64. Its root may add these shares of the prior variance, the least that works.
-_FLOORS = (1e-15, 1e-14, 1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8)
+_FLOORS = tuple(10.0**exponent for exponent in range(-15, -5))
+#: A floor above this could show beside a posterior variance, so it warns.
+_SILENT_FLOOR = 1e-9
 
 
 class NewPoints(NamedTuple):
@@ -52,14 +54,14 @@ class NewPoints(NamedTuple):
 
 
 class JointSolver(Solver):
-    """``covariance`` is the posterior's, and takes points in the training ``frame``. ``noise`` is (1, 1)."""
+    """``covariance`` is that of the ``smaller`` problem's posterior, in its ``frame``. ``noise`` is (1, 1)."""
 
     method, has_root = "summary", True
 
     def __init__(
-        self, new: NewPoints, frame: Frame, prior: Covariance, covariance: Callable[[Tensor], Tensor], noise: Tensor
+        self, new: NewPoints, frame: Frame, smaller: Problem, covariance: Callable[[Tensor], Tensor], noise: Tensor
     ) -> None:
-        self._summary, self._prior, self._covariance, self._noise = new.summary(), prior, covariance, noise
+        self._summary, self._smaller, self._covariance, self._noise = new.summary(), smaller, covariance, noise
         self._points = frame.points_at(*self._summary.nodes[:2], new.line)
         self._roots, self._size = self._summary.nodes.roots.unsqueeze(-1), len(new.line.times)
 
@@ -69,11 +71,18 @@ class JointSolver(Solver):
 
     @lazy
     def _lower(self) -> Tensor:
-        variances = self._prior.variance_at(self._points).detach().max() * self._roots.square() + 1e-100
+        variances = self._smaller.covariance.variance_at(self._points).detach().max() * self._roots.square() + 1e-100
         for floor in _FLOORS:
             lower, failure = torch.linalg.cholesky_ex(add_noise(self._matrix, floor * variances))
-            if not failure:
-                return lower
+            if failure:
+                continue
+            if floor > _SILENT_FLOOR:
+                self._smaller.memory.warn(
+                    PrecisionLossWarning,
+                    f"Rounding left this covariance indefinite, so its samples have extra noise of {floor:.0e} of the "
+                    "prior variance. Sample fewer points, or raise the likelihood's noise.",
+                )
+            return lower
         raise NotPSDError("Rounding left the posterior covariance indefinite. Raise the likelihood's noise.")
 
     def _precision(self) -> Tensor:

@@ -55,6 +55,6 @@ class SummaryPosterior(Posterior):
         solvers, frame = self._solvers, self._frame
         found = cheapest_joint(self._problem, solvers.problem, frame, self._job_at(Work.JOINT, x), solvers.choose)
         if found is not None and found[1] is not None and noise.shape == (1, 1):
-            return JointSolver(found[1], frame, solvers.problem.covariance, self._covariance, noise)
+            return JointSolver(found[1], frame, solvers.problem, self._covariance, noise)
         points = frame.points(x)
         return solvers.posterior(self._job_at(Work.JOINT, points)).joint(points, noise)

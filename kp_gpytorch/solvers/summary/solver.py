@@ -29,7 +29,7 @@ from kp_gpytorch.solvers.summary.posterior import SummaryPosterior
 from kp_gpytorch.solvers.summary.reduction import Pooled, Summary, SummaryCache
 from kp_gpytorch.solvers.summary.smaller import Choose, SmallerSolvers, smaller_problem
 from kp_gpytorch.structure.layout import reusable_tensors
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import keeps_settings
 
 #: A point is isolated if one minus its leverage is below this. That difference has then lost two digits or more.
 _ISOLATED = 1e-2
@@ -50,6 +50,7 @@ def posterior_job(problem: Problem, plan: Plan) -> Job:
     return Job(Work.VARIANCE, min(problem.size, 2 * plan.rows[-1]))
 
 
+@keeps_settings
 class _Pooling(torch.autograd.Function):
     """Gives the pooled values of target - mean their gradients, in one product with U."""
 
@@ -61,7 +62,6 @@ class _Pooling(torch.autograd.Function):
         return pooled.targets.clone(), pooled.scatter.clone()
 
     @staticmethod
-    @uncompiled
     def backward(ctx: Any, by_targets: Tensor | None, by_scatter: Tensor | None) -> tuple[Tensor | None, ...]:
         if by_targets is None or by_scatter is None:
             # The quadratic form reads both, so both have a gradient or neither does.

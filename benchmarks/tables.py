@@ -22,6 +22,7 @@ from benchmarks import (
     sparse_grid,
     stock_kernels,
     stock_programs,
+    summaries,
 )
 
 TABLES = {
@@ -43,6 +44,8 @@ TABLES = {
         composites.holes,
         costs.costs,
         stock_programs.stock_programs,
+        summaries.summaries,
+        summaries.summary_range,
         stock_kernels.long_rbf,
         stock_kernels.smooth_kernels,
         stock_kernels.accelerated_matern,

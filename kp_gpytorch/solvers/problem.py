@@ -61,6 +61,8 @@ class Problem:
     #: The model has a noise, however small. `NoiselessLikelihood` promises to add none.
     allows_jitter: bool
     live: Live | None = None
+    #: If the rows are a summary of more observations, the least noise of those.
+    observed_noise: float | None = None
 
     @staticmethod
     def of(x: Tensor, covariance: Covariance, noise: Tensor | None, preference: str, memory: Memory) -> Problem:

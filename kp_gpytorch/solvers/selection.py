@@ -2,7 +2,8 @@
 
 1. A route that fits in memory comes first, then one that the user has forced, then one that is stable at the noise.
 2. Up to `ALWAYS_EXACT` points, counting the new points of a joint draw, the quickest exact route runs.
-3. Above that, an estimate runs where it is `_ESTIMATE_GAIN` times quicker than every exact route.
+3. Above that, an estimate runs where it is `_ESTIMATE_GAIN` times quicker than every exact route. A summary is
+   exact, so its smaller problem takes no estimate.
 4. An approximation that the user has allowed replaces dense Cholesky, where it is in fact the quicker.
 
 Before any of this, `reading.stock_structure` leaves to GPyTorch what it solves exactly by a structure that we lack.
@@ -35,6 +36,7 @@ from kp_gpytorch.solvers.packets.route import SquareRootRoute
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.recurrence.route import RecurrenceRoute
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
+from kp_gpytorch.solvers.summary.route import SummaryRoute
 from kp_gpytorch.solvers.woodbury import WoodburyRoute
 
 #: Up to this many points, no estimate runs unless it is asked for.
@@ -64,6 +66,7 @@ ROUTES: list[Route] = [
     SquareRootRoute(),
     _DENSE,
     WoodburyRoute(),
+    SummaryRoute(lambda problem, job: _cheapest_with_cost(problem, job)),
     TermByTermRoute(),
     OnHost(RecurrenceRoute()),
     KroneckerRoute(),
@@ -99,7 +102,7 @@ def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
         is_requested = route.is_requested(problem)
         if Rank(False, not is_requested, False, route.overhead) >= best[1]:
             continue
-        is_allowed = route.accuracy is Accuracy.EXACT or is_large
+        is_allowed = route.accuracy is Accuracy.EXACT or (is_large and problem.observed_noise is None)
         if is_allowed and route.accuracy is Accuracy.APPROXIMATION:
             is_allowed = _is_no_better_than_dense(*best, problem, job)
         if (is_allowed or is_requested) and _refusal(route, problem, job) is None:
@@ -111,6 +114,11 @@ def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
             rank = Rank(False, not is_requested, loses_digits, 0.0).plus(cost, problem)
             best = (route, rank) if rank < best[1] else best
     return best
+
+
+def _cheapest_with_cost(problem: Problem, job: Job) -> tuple[Route, Cost]:
+    route = cheapest(problem, job)[0]
+    return route, total_cost(route, problem, job)
 
 
 def _is_no_better_than_dense(route: Route, rank: Rank, problem: Problem, job: Job) -> bool:

@@ -16,6 +16,7 @@ from kp_gpytorch import (
     KPAdditiveKernel,
     KPLeaveOneOutPseudoLikelihood,
     KPMaternKernel,
+    accelerate,
     full_grid,
     settings,
     sparse_grid,
@@ -78,6 +79,9 @@ MODELS = {
     "blocked composite": lambda: composite(torch.rand(130, 1), OURS.M(1.5, 0.3) * P(0.2, 9.0) + PolynomialKernel(2)),
     "tasks": lambda: composite(on_few_sites(), OURS.M(1.5, 0.3, active_dims=[0]) * OURS.I(3, active_dims=[1])),
     "stations": lambda: composite(on_few_sites(), OURS.M(1.5, 0.3, active_dims=[0]) * RBFKernel(active_dims=[1])),
+    "smooth": lambda: accelerate(
+        composite(torch.rand(150, 1), S(OURS.R(0.5)) + PolynomialKernel(2) + OURS.N() * OURS.F(torch.cos))
+    ),
     "noisy sparse grid": lambda: single(sparse_grid(2, 3), 0.5),
     "scattered sum": lambda: total(torch.rand(30, 2), [[0], [1]]),
     "scattered": lambda: single(torch.rand(20, 2)),
@@ -89,6 +93,7 @@ ROUTES = {
     "noisy grid": "kronecker_eigen",
     "stations": "recurrence",
     "scattered": "dense",
+    "smooth": "summary",
     **dict.fromkeys(["holes", "blocked composite", "tasks"], "blocks"),
     **dict.fromkeys(["holes by CG", "noisy sparse grid", "scattered sum"], "cg"),
 }

@@ -7,7 +7,7 @@ PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
 LAYERS = """
 sklearn botorch kernels marking likelihoods designs hooks variational prediction reading operators
-solvers.selection solvers.neighbours
+solvers.selection solvers.summary solvers.neighbours
 solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
 solvers.multitask solvers.woodbury solvers.on_host
 solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank

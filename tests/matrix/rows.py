@@ -67,6 +67,10 @@ def multitask(x, y, kernel):
     return Multitask(x, y, kernel, noise_rank=1)
 
 
+def own_noises(x, y, kernel):
+    return Multitask(x, y, kernel)
+
+
 class Variational(gpytorch.models.ApproximateGP):
     """With a Gaussian likelihood, one full natural-gradient step reaches the exact posterior."""
 
@@ -115,6 +119,7 @@ FORCED = {"method": "packets"}
 FIRST_ORDER = frozenset(
     {"likelihood", "parameter_gradients", "prediction_gradients", "moments", "draws", "left_out", "paths"}
 )
+SMOOTH = (*MANY_STATES, "summary")
 ROWS = {
     "lone": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES),
     "sum": Row(lambda k: [S(k.M(2.5, 0.5)), S(k.M(2.5, 0.2), 0.3)], FEW_STATES),
@@ -181,14 +186,28 @@ ROWS = {
     "batch": Row(
         lambda k: [S(k.M(2.5, torch.tensor([0.2, 0.5]).view(2, 1, 1), **PAIR), **PAIR)], FEW_STATES, batch=(2,)
     ),
-    "RBF": Row(lambda k: [S(k.R(0.2))], MANY_STATES, is_stock=True),
+    "RBF": Row(lambda k: [S(k.R(0.2))], SMOOTH, is_stock=True),
     "RQ": Row(
         lambda k: [S(having(kernels.RQKernel(), lengthscale=0.3))],
-        MANY_STATES,
+        SMOOTH,
         lambda count: line(2 * count),
         is_stock=True,
     ),
-    "mixture": Row(lambda k: [mixture()], MANY_STATES, lambda count: line(2 * count), is_stock=True),
+    "mixture": Row(lambda k: [mixture()], SMOOTH, lambda count: line(2 * count), is_stock=True),
+    "RQ × periodic": Row(
+        lambda k: [S(having(kernels.RQKernel(), lengthscale=1.0) * P(1.5, 2.0)), k.L()], ("summary",), is_stock=True
+    ),
+    "smooth tasks": Row(
+        lambda k: [k.T(k.R(0.4), 2, rank=1)],
+        ("summary",),
+        model=own_noises,
+        outputs=(2,),
+        also_trains_by=(*MANY_STATES, "kronecker_tasks"),
+        is_stock=True,
+    ),
+    "smooth variational": Row(
+        lambda k: [S(k.R(0.3))], ("summary",), also_trains_by=MANY_STATES, is_stock=True, is_variational=True
+    ),
     "categories": Row(
         lambda k: [S(k.M(2.5, 0.3, **TIME) * CategoricalKernel(active_dims=[1]))],
         MANY_STATES,

@@ -33,9 +33,11 @@ REFUSED = {
     ("rough", "slopes"): "has no derivative",
     ("spline", "paths"): "Sample paths have no spectrum",
     ("RQ", "paths"): "Sample paths have no spectrum",
+    ("RQ × periodic", "paths"): "Sample paths have no spectrum",
     ("mixture", "paths"): "Sample paths have no spectrum",
     ("categories", "paths"): "Sample paths have no spectrum",
     ("variational", "hessian"): "have plain first derivatives only",
+    ("smooth variational", "hessian"): "have plain first derivatives only",
 }
 
 

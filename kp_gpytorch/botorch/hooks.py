@@ -93,7 +93,9 @@ def _kronecker_posterior(
     """Return the posterior of any exact model, with all the outputs, where it is linear in time or has our kernels."""
     if not any(isinstance(each, OurKernel) for each in model.modules()) and not _has_linear_route(model.eval()):
         # BoTorch's own draws by Matheron's rule, which suits many tasks better than a joint covariance does.
-        vars(model).setdefault("_memoize_cache", {})
+        # The stand-in shares the model's cache, which must not hold one of our operators in a stock one's place.
+        cache = vars(model).get("_memoize_cache", {})
+        model._memoize_cache = {key: value for key, value in cache.items() if not isinstance(value, PriorOperator)}
         return KroneckerMultiTaskGP.posterior(
             unmarked(model), X, output_indices, observation_noise, posterior_transform
         )

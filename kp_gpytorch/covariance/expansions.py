@@ -19,6 +19,7 @@ from torch import Tensor
 from kp_gpytorch.broadcasting import concatenate_columns, take_columns
 from kp_gpytorch.covariance.factors import Factor
 from kp_gpytorch.covariance.features import Cosine
+from kp_gpytorch.covariance.radial import MANY_COLUMNS, radial
 from kp_gpytorch.covariance.smoothness import Floats, Smooth
 from kp_gpytorch.covariance.terms import Covariance, ranges
 from kp_gpytorch.covariance.waves import Ray, Wave, fewest_gaussian_waves, gaussian_waves
@@ -26,8 +27,6 @@ from kp_gpytorch.diagnostics import ParameterError
 
 #: A parameter beyond these gives the values of its limit.
 _RANGE = (1e-50, 1e50)
-#: From this many columns, distances come from one matrix product.
-_MANY_COLUMNS = 5
 #: An expansion that holds only up to some distance is made to hold for this many times the span of the data.
 _SPANS = 4
 #: The most terms that one may become.
@@ -67,15 +66,10 @@ class Gaussian(Expandable):
         return reduce(torch.add, ((here - there).square() * rate for here, there, rate in columns)).exp()
 
     def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
-        if len(self.columns) < _MANY_COLUMNS or not left.shape[-2]:
+        # With few columns, differences are as quick, and taking them before scaling keeps the digits of Unix times.
+        if len(self.columns) < MANY_COLUMNS:
             return super().between(left, right, parameters)
-        centre = left.detach().mean(-2, keepdim=True)
-        left, right = ((each - centre) / self.lengthscales(parameters) for each in (left, right))
-        here, there = (each.square().sum(-1, keepdim=True) / 2 for each in (left, right))
-        # Far from the centre, the rounding error of that product could outweigh a distance.
-        if max(ranges(here, there)[1]) > 1e3:
-            return super().between(left, right, parameters.new_ones(1, 1))
-        return (left @ right.mT - here - there.mT).exp()
+        return radial(left, right, parameters.clamp(*_RANGE), math.inf)
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,9 @@ class DenseFeatures:
     def at_knots(covariance: Covariance, x: Tensor, knots: Tensor) -> "DenseFeatures":
         """What the values at the knots explain."""
         variance = covariance.variance_at(x).unsqueeze(-1)
-        lower = torch.linalg.cholesky(add_noise(covariance.between(knots, knots), _JITTER * variance.mean(0, keepdim=True)))
+        lower = torch.linalg.cholesky(
+            add_noise(covariance.between(knots, knots), _JITTER * variance.mean(0, keepdim=True))
+        )
         matrix = torch.linalg.solve_triangular(lower, covariance.between(knots, x), upper=False).mT
         return DenseFeatures(matrix, variance - torch.linalg.vector_norm(matrix, dim=-1, keepdim=True).square())
 

@@ -22,10 +22,6 @@ _WIDE_STATES = 200
 _COMPILING = 1e-3
 
 
-def is_tracked(problem: Problem) -> bool:
-    return problem.requires_grad
-
-
 class RecurrenceRoute(Route):
     name, overhead = "recurrence", 2e-3
     serves = Work.REGRESSION | Work.MARGINALS | Work.LEAVE_ONE_OUT | Work.MULTIPLY

@@ -16,7 +16,6 @@ from kp_gpytorch.solvers.blocks.posterior import paired_columns
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.recurrence import forms
 from kp_gpytorch.solvers.recurrence.handover import FactorisedBlocks
-from kp_gpytorch.solvers.recurrence.route import is_tracked
 from kp_gpytorch.solvers.recurrence.series import Series
 from kp_gpytorch.solvers.recurrence.smoothing import Smoother
 from kp_gpytorch.solvers.recurrence.sweeps import Elimination, multiply, work_of
@@ -53,7 +52,7 @@ class RecurrenceSolver(Solver):
         return is_long and problem.ranges.least_scale >= 0 and problem.noise_ratio >= LOW_NOISE_RATIO
 
     def _is_differentiated(self, *others: Tensor) -> bool:
-        return torch.is_grad_enabled() and (is_tracked(self.problem) or any(each.requires_grad for each in others))
+        return torch.is_grad_enabled() and (self.problem.requires_grad or any(each.requires_grad for each in others))
 
     def _groups(self, rhs: Tensor) -> Sequence[Tensor]:
         """The columns of (*batch, n, k), sorted, in groups for one sweep each."""
@@ -108,7 +107,7 @@ class RecurrenceSolver(Solver):
     def smoother_for(self, residual: Tensor) -> Smoother | None:
         """Given observations (*batch, n), if one sweep takes them all and is sound."""
         groups = self._groups(residual.unsqueeze(-1))
-        if len(groups) > 1 or is_tracked(self.problem) or residual.requires_grad:
+        if len(groups) > 1 or self.problem.requires_grad or residual.requires_grad:
             return None
         smoother = Smoother(self.problem, self._series, groups[0].clone(), self._from_both_ends)
         if smoother.is_sound:
@@ -117,7 +116,7 @@ class RecurrenceSolver(Solver):
 
     def any_smoother(self) -> Smoother | None:
         """Variances do not depend on the observations."""
-        if is_tracked(self.problem):
+        if self.problem.requires_grad:
             return None
         self._smoother = self._smoother or Smoother(
             self.problem, self._series, self._no_targets(), self._from_both_ends

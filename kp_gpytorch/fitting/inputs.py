@@ -1,0 +1,65 @@
+"""The inputs that each kernel and mean is given, which a transform or a network may have changed on the way."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import Likelihood
+from gpytorch.means import Mean
+from gpytorch.variational import _VariationalStrategy
+from torch import Tensor
+from torch.nn import Module
+
+_NOT_PRIOR = Likelihood, _VariationalStrategy
+
+
+class _Recorder(Module):
+    """Stands in for a kernel or a mean, and notes its first input. GPyTorch's own calls bypass torch's hooks."""
+
+    def __init__(self, original: Module, seen: dict[Module, Tensor]) -> None:
+        super().__init__()
+        vars(self).update(_original=original, _seen=seen)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["_original"], name)
+
+    def __call__(self, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+        self._seen.setdefault(self._original, x.detach().unsqueeze(-1) if x.dim() == 1 else x.detach())
+        return self._original(x, *args, **kwargs)
+
+
+def _with_recorders(module: Any, seen: dict[Module, Tensor]) -> Any:
+    """Return a shallow copy of the module, so that the user's own is never altered."""
+    if isinstance(module, Kernel | Mean):
+        return _Recorder(module, seen)
+    if module is None or isinstance(module, _NOT_PRIOR) or not any(_outermost(module)):
+        return module
+    stand_in = object.__new__(type(module))
+    children = {name: _with_recorders(child, seen) for name, child in module._modules.items()}
+    vars(stand_in).update(vars(module), _modules=children)
+    return stand_in
+
+
+def _outermost(module: Module) -> Iterator[Module]:
+    for child in module.children():
+        if isinstance(child, Kernel | Mean):
+            yield child
+        elif not isinstance(child, _NOT_PRIOR):
+            yield from _outermost(child)
+
+
+def inputs_seen(model: Module, forward: Callable[[Module], object], x: Tensor) -> dict[Module, Tensor]:
+    """Return the (*batch, n, d) inputs of each outermost kernel and mean, when ``forward(model)`` runs.
+
+    One that is not simply called, as in ``(self.trend + self.season)(x)``, is taken to see the training inputs ``x``.
+    A wrong guess costs only a poor start.
+    """
+    seen: dict[Module, Tensor] = {}
+    with torch.no_grad():
+        try:
+            forward(_with_recorders(model, seen))
+        except (TypeError, AttributeError, RuntimeError):
+            # If the stand-ins were not at fault, this raises the model's own error.
+            forward(model)
+    return {module: seen.get(module, x) for module in _outermost(model)}

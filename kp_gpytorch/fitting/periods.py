@@ -1,0 +1,82 @@
+"""Candidates for a period, from the peaks of a periodogram. The likelihood then chooses among them.
+
+The targets are detrended, tapered and summed into even bins, so one FFT serves uneven times too. A wandering series has
+most of its power at low frequencies, so a peak counts first by how far it stands above its surroundings. On even data
+every alias fits as well as the true period, so only periods above twice the typical gap are offered.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy import fft, signal
+from torch import Tensor
+
+from kp_gpytorch.fitting.statistics import Columns, Targets
+
+#: Frequencies for each one that the span resolves. With a parabola through the top, a peak is found to 1% of a cycle.
+_OVERSAMPLING = 4
+#: Bins for each typical gap, so that rounding a time to its bin shifts the shortest period by an eighth of a cycle.
+_BINS_PER_GAP = 2
+#: Clustered times would otherwise ask for a transform of any length.
+_MAX_BINS = 2**21
+#: Peaks within two resolved frequencies, the taper's main lobe, or within this share of each other, count as one.
+_SEPARATION = 0.1
+
+
+def _periodogram(times: np.ndarray, series: np.ndarray, gap: float) -> np.ndarray:
+    """Return the power of (tasks, n) series at times in [0, 1]. Entry k is for k / _OVERSAMPLING cycles."""
+    trend = np.polynomial.legendre.legvander(2 * times - 1, 2)
+    residuals = series - np.linalg.lstsq(trend.T @ trend, trend.T @ series.T, rcond=None)[0].T @ trend.T
+    taper = np.sin(np.pi / 2 * (4 * np.minimum(times, 1 - times)).clip(0.1, 1)) ** 2
+    bins = fft.next_fast_len(min(_MAX_BINS, math.ceil(_BINS_PER_GAP / gap)), real=True)
+    places = np.rint(times * bins).astype(np.int64)
+    spectra = (fft.rfft(np.bincount(places, taper * each), _OVERSAMPLING * bins) for each in residuals)
+    power = np.sum([np.abs(spectrum) ** 2 for spectrum in spectra], 0)
+    return power[: int(_OVERSAMPLING / (2 * gap)) + 1] + 1e-300
+
+
+def _background(power: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return the median power around each place, over about an octave and at least a dozen resolved frequencies."""
+    centres = np.geomspace(1, len(power), 2 + 3 * int(math.log2(len(power))))
+    halves = np.maximum(centres / 3, 6 * _OVERSAMPLING)
+    medians = [np.median(power[max(0, int(at - half)) : int(at + half)]) for at, half in zip(centres, halves)]
+    return np.exp(np.interp(np.log(places), np.log(centres), np.log(medians)))
+
+
+def _cycle_counts(times: np.ndarray, series: np.ndarray, gap: float, count: int) -> list[float]:
+    """Return the ``count`` likeliest numbers of cycles in the span, the likeliest first."""
+    power = _periodogram(times, series, gap)
+    peaks = signal.find_peaks(power)[0]
+    found: list[float] = []
+    if len(peaks):
+        prominence = power[peaks] / _background(power, peaks)
+        # Noise has exponentially distributed power, so about one series in thirty has a peak this far above the median.
+        is_significant = prominence > math.log2(30 * len(peaks))
+        by_power, by_prominence = np.argsort(-power[peaks]), np.argsort(-prominence)
+        in_turn = np.stack([by_prominence, by_power], 1).ravel()
+        significant = by_power[is_significant[by_power]]
+        for ranked, total in ((significant, count - 1), (by_power, 0), (in_turn, count)):
+            total = total or len(found) + 1
+            for peak in peaks[ranked[: 100 * count]]:
+                before, top, after = np.log(power[peak - 1 : peak + 2])
+                cycles = (peak + (before - after) / (2 * (before + after - 2 * top) - 1e-300)) / _OVERSAMPLING
+                if len(found) < total and all(abs(cycles - each) > max(1.5, _SEPARATION * each) for each in found):
+                    found.append(cycles)
+    spread = np.geomspace(min(2.0, 0.4 / gap), 0.4 / gap, count + 2)[1:-1]
+    return [*found, *spread][:count]
+
+
+def candidate_periods(columns: Columns, targets: Targets, count: int) -> Tensor:
+    """Return (count, *batch, 1, d) periods: for each member and each column, the likeliest first."""
+    series, x = targets.standardised(), columns.x
+    batch = torch.broadcast_shapes(x.shape[:-2], series.shape[:-2])
+    times = ((x - x.amin(-2, keepdim=True)) / columns.span).expand(*batch, -1, -1).numpy()
+    gaps = (columns.gap / columns.span).expand(*batch, -1, -1).numpy()
+    values = series.expand(*batch, -1, -1).numpy()
+    cycles = np.empty((count, *batch, 1, x.shape[-1]))
+    for member in np.ndindex(*batch):
+        for column in range(x.shape[-1]):
+            found = _cycle_counts(times[member][:, column], values[member], gaps[member][0, column], count)
+            cycles[(slice(None), *member, 0, column)] = found
+    return (columns.span / torch.from_numpy(cycles)).maximum(2.01 * columns.gap)

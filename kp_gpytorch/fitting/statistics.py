@@ -1,0 +1,94 @@
+"""The location, spread and spacing of the data. All are float64 tensors on the CPU, and cost O(n log n) once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def conform(value: Tensor | float, shape: Sequence[int]) -> Tensor:
+    """Broadcast a statistic to a parameter's shape, and average it over any axis that the parameter lacks."""
+    value = torch.as_tensor(value, dtype=torch.float64)
+    while value.dim() > len(shape):
+        value = value.mean(0)
+    for axis in range(-value.dim(), 0):
+        if value.shape[axis] != shape[axis]:
+            value = value.mean(axis, keepdim=True)
+    return value.expand(tuple(shape))
+
+
+class Targets(NamedTuple):
+    """The targets (*batch, tasks, n), NaN where missing, with the latent function's level and variance for each task."""
+
+    values: Tensor
+    mean: Tensor
+    variance: Tensor
+    #: Whether the model's outputs have an axis of tasks. If not, that axis has size one here.
+    has_tasks: bool
+
+    @staticmethod
+    def of(targets: Tensor, has_tasks: bool) -> Targets:
+        values = targets.detach().cpu().double()
+        values = values.mT if has_tasks else values.unsqueeze(-2)
+        mean = values.nanmean(-1).nan_to_num()
+        variance = (values - mean.unsqueeze(-1)).square().nanmean(-1)
+        # Equal targets have no scale of their own, and their computed variance is rounding error.
+        return Targets(values, mean, variance.where(variance > (1e-14 * mean).square(), 1.0), has_tasks)
+
+    def are_constant(self) -> bool:
+        """Return whether no member and no task has two different values."""
+        highest, lowest = self.values.nan_to_num(-np.inf).amax(-1), self.values.nan_to_num(np.inf).amin(-1)
+        return bool((highest <= lowest).all())
+
+    def standardised(self) -> Tensor:
+        """Return the targets less their own mean, over their own spread, and zero where they are missing."""
+        centred = (self.values - self.values.nanmean(-1, keepdim=True)).nan_to_num()
+        return centred / centred.square().mean(-1, keepdim=True).sqrt().clamp(min=1e-300)
+
+
+class Columns:
+    """Inputs (*batch, n, d), and statistics of shape (*batch, 1, d), which is the shape of a lengthscale."""
+
+    def __init__(self, x: Tensor) -> None:
+        self.original = x
+        self._selections: dict[tuple[int, ...], Columns] = {}
+
+    def select(self, active_dims: Tensor | None) -> Columns:
+        if active_dims is None:
+            return self
+        key = tuple(active_dims.reshape(-1).tolist())
+        if key not in self._selections:
+            self._selections[key] = Columns(self.original[..., list(key)])
+        return self._selections[key]
+
+    @cached_property
+    def x(self) -> Tensor:
+        return self.original.cpu().double()
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.x.mean(-2, keepdim=True)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        variance = (self.x - self.mean).square().mean(-2, keepdim=True)
+        return variance.where(variance > (1e-14 * self.mean).square(), 1.0)
+
+    @cached_property
+    def span(self) -> Tensor:
+        span = self.x.amax(-2, keepdim=True) - self.x.amin(-2, keepdim=True)
+        return span.where(span > 0, 1.0)
+
+    @cached_property
+    def gap(self) -> Tensor:
+        """The median distance from one distinct value to the next."""
+        columns = np.sort(self.x.mT.reshape(-1, self.x.shape[-2]).numpy())
+        # Values that differ only by rounding are one value.
+        gaps = [each[each > 1e-12 * each.sum()] for each in np.diff(columns)]
+        medians = [np.median(each) if len(each) else 1.0 for each in gaps]
+        return torch.tensor(medians, dtype=torch.float64).view(self.span.shape)

@@ -1,0 +1,138 @@
+"""The evidence lower bound of a model with `KPVariationalStrategy`, as a function of its hyperparameters alone.
+
+Each evaluation first takes natural-gradient steps until the pseudo-observations have converged (Khan and Lin, 2017).
+There the gradient with the approximation held fixed is the whole gradient, so the optimiser of exact models serves.
+"""
+
+import math
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch import likelihoods
+from gpytorch.mlls import VariationalELBO
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+
+from kp_gpytorch.fitting.objective import Objective, Terms, fixed_randomness, gradients_of
+from kp_gpytorch.fitting.statistics import Targets
+from kp_gpytorch.variational import KPVariationalStrategy
+
+#: The steps have converged when one changes the bound by less than this many nats, well below the optimiser's tolerance.
+_TOLERANCE = 1e-5
+#: They converge linearly, mostly in under ten steps. A point that needs more than this is far from the best.
+_MAX_STEPS = 40
+#: Under these likelihoods the latent function has the targets' own units.
+_LOCATION_FAMILIES = likelihoods._GaussianLikelihoodBase, likelihoods.StudentTLikelihood, likelihoods.LaplaceLikelihood
+#: Levels tried for a latent function behind a link. As logarithms of a rate they reach from 1e-7 to 1e7.
+_LEVELS = range(-16, 17)
+
+
+class VariationalObjective(Objective):
+    """The bound at the best pseudo-observations, which each evaluation finds from the best so far."""
+
+    is_gaussian = False
+
+    def __init__(self, model: Any, likelihood: Any, targets: Tensor) -> None:
+        (strategy,) = (each for each in model.modules() if isinstance(each, KPVariationalStrategy))
+        model.train()
+        likelihood.train()
+        super().__init__(model, likelihood, (strategy.inducing_points,), targets)
+        self.inner_parameters = [each for each in model.variational_parameters() if each.requires_grad]
+        size = strategy.inducing_points.shape[-2]
+        self._elbo = VariationalELBO(likelihood, model, num_data=size)
+        with torch.no_grad():
+            marginals = model(*self.inputs)
+        has_tasks = len(marginals.event_shape) == 2 and targets.shape[-2:-1] == (size,)
+        if targets.shape[-1:] != (size,) and not has_tasks:
+            raise ValueError(
+                f"targets has shape {tuple(targets.shape)}, but the strategy has {size} training inputs. Give one "
+                "target for each, and squeeze any last axis of size 1."
+            )
+        self._filled = targets.masked_fill(self.missing, targets[~self.missing][0].item())
+        self.batch = torch.broadcast_shapes(marginals.batch_shape, targets.shape[: -1 - has_tasks])
+        self.targets = Targets.of(targets, has_tasks)
+        if not isinstance(likelihood, _LOCATION_FAMILIES):
+            level = self._best_level(marginals.mean).cpu().double().unsqueeze(-1)
+            self.targets = self.targets._replace(mean=level, variance=torch.ones_like(level))
+        self._best = torch.full(self.batch, -math.inf, dtype=torch.float64, device=targets.device)
+        self._best_state = self._state()
+
+    @torch.no_grad()
+    def _best_level(self, mean: Tensor) -> Tensor:
+        """Return the constant function under which the targets are likeliest, for each member."""
+        if mean.dim() > len(self.batch) + 1:
+            return mean.new_zeros(())
+        scores = []
+        for level in _LEVELS:
+            marginals = gpytorch.distributions.MultivariateNormal(
+                torch.full_like(mean, level), DiagLinearOperator(torch.ones_like(mean))
+            )
+            with fixed_randomness(mean.device):
+                scores.append(self._expected_log_likelihood(marginals).nan_to_num(-math.inf))
+        return _LEVELS[0] + torch.stack(scores).argmax(0)
+
+    def _expected_log_likelihood(self, marginals: Any) -> Tensor:
+        if not self.has_missing:
+            terms = self._elbo._log_likelihood_term(marginals, self.y)
+        elif isinstance(self.likelihood, likelihoods._GaussianLikelihoodBase) and self.targets.has_tasks:
+            # This likelihood sums over the tasks itself.
+            with gpytorch.settings.observation_nan_policy("fill"):
+                terms = self.likelihood.expected_log_prob(self.y, marginals)
+        else:
+            terms = self.likelihood.expected_log_prob(self._filled, marginals).masked_fill(self.missing, 0.0)
+        return terms.double().reshape(*self.batch, -1).sum(-1)
+
+    def _state(self) -> list[Tensor]:
+        return [each.detach().clone() for each in self.inner_parameters]
+
+    def _by_member(self, values: Tensor) -> Tensor:
+        """Shape (*batch,) values so that they broadcast against the pseudo-observations."""
+        natural = self.inner_parameters[0]
+        if natural.shape[: len(self.batch)] != self.batch:
+            return values.flatten()[0]
+        return values.view(*self.batch, *[1] * (natural.dim() - len(self.batch)))
+
+    def _select(self, is_new: Tensor, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
+        return [torch.where(self._by_member(is_new), first, second) for first, second in zip(new, old)]
+
+    def _bound_at(self, state: list[Tensor], parameters: list[Tensor]) -> Terms:
+        self.evaluations += 1
+        with torch.no_grad():
+            for parameter, value in zip(self.inner_parameters, state):
+                parameter.copy_(value)
+        with fixed_randomness(self.y.device):
+            expected = self._expected_log_likelihood(self.model(*self.inputs))
+            bound, log_prior = expected - self.model.variational_strategy.kl_divergence(), self.log_prior()
+            gradients = gradients_of((bound + log_prior).sum(), [*self.inner_parameters, *parameters])
+        return Terms(bound.detach().expand(self.batch), log_prior.detach(), gradients)
+
+    def evaluate(self, parameters: list[Tensor]) -> Terms:
+        count, state = len(self.inner_parameters), self._best_state
+        terms = self._bound_at(state, parameters)
+        bound, natural = terms.log_likelihood, terms.gradients[:count]
+        rate, is_current = torch.ones_like(bound), True
+        for _ in range(_MAX_STEPS if count else 0):
+            trial = [value + self._by_member(rate) * step.nan_to_num(0, 0, 0) for value, step in zip(state, natural)]
+            terms = self._bound_at(trial, parameters)
+            gain = terms.log_likelihood - bound
+            # A step that overshoots is taken back, and tried again at a lower rate.
+            is_kept = gain > -_TOLERANCE
+            state = self._select(is_kept, trial, state)
+            natural = self._select(is_kept, terms.gradients[:count], natural)
+            bound, is_current = terms.log_likelihood.where(is_kept, bound), bool(is_kept.all())
+            rate = torch.where(is_kept, (1.5 * rate).clamp(max=1.0), rate / 4)
+            # A point that is far behind the best needs only a rough value.
+            if (gain.abs() < _TOLERANCE + 1e-3 * (self._best - bound - terms.log_prior).clamp(min=0)).all():
+                break
+        if not is_current:
+            terms = self._bound_at(state, parameters)
+        total = terms.log_likelihood + terms.log_prior
+        self._best_state = self._select(total > self._best, state, self._best_state)
+        self._best = self._best.fmax(total)
+        return terms._replace(gradients=terms.gradients[count:])
+
+    @torch.no_grad()
+    def restore_best(self) -> None:
+        for parameter, value in zip(self.inner_parameters, self._best_state):
+            parameter.copy_(value)

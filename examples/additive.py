@@ -1,10 +1,10 @@
 """Recover the components of an additive function from scattered, noisy data."""
 
-import gpytorch
 import torch
-from common import Model, fit, new_figure, save, scaled, start
+from common import Model, new_figure, save, start
+from gpytorch.kernels import AdditiveKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel, term_posteriors
+from kp_gpytorch import KPMaternKernel, fit, term_posteriors
 
 options = start(__doc__)
 components = [
@@ -13,13 +13,11 @@ components = [
     lambda t: torch.exp(-200 * (t - 0.7) ** 2),
     torch.zeros_like,
 ]
-x = torch.rand(200 if options.small else 10_000, len(components))
+x = torch.rand(100 if options.small else 10_000, len(components))
 y = sum(component(column) for component, column in zip(components, x.T)) + 0.5 * torch.randn(len(x))
 
-kernel = gpytorch.kernels.AdditiveKernel(
-    *(scaled(KPMaternKernel(nu=1.5, active_dims=[j]), 0.3) for j in range(len(components)))
-)
-model = fit(Model(x, y, kernel), 2 if options.small else 15)
+model = Model(x, y, AdditiveKernel(*(ScaleKernel(KPMaternKernel(1.5, active_dims=[j])) for j in range(x.shape[1]))))
+fit(model)
 print(f"The noise's standard deviation is 0.5, and its estimate {model.likelihood.noise.item() ** 0.5:.3f}")
 
 grid = torch.linspace(0, 1, 100)

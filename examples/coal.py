@@ -6,45 +6,32 @@ Jarrett (1979), as R's boot package ships them.
 
 import gpytorch
 import torch
-from common import PoissonLikelihood, new_figure, r_dataset, save, scaled, start
+from common import PoissonLikelihood, new_figure, r_dataset, save, start
 
-from kp_gpytorch import KPMaternKernel, KPVariationalStrategy
+from kp_gpytorch import KPMaternKernel, KPVariationalStrategy, fit
 
 options = start(__doc__)
-dates, weeks = torch.tensor(r_dataset("boot", "coal")["date"].to_numpy()), 52
-x = torch.arange(1851 * weeks, 1963 * weeks) / weeks
+dates, bins = torch.tensor(r_dataset("boot", "coal")["date"].to_numpy()), 1 if options.small else 52
+x = torch.arange(1851 * bins, 1963 * bins) / bins
 y = torch.histc(dates, len(x), 1851, 1963)
 
 
 class Rate(gpytorch.models.ApproximateGP):
     def __init__(self):
         super().__init__(KPVariationalStrategy(self, x))
-        self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), scaled(KPMaternKernel(nu=2.5), 15.0)
-        self.mean_module.constant = y.mean().log()
+        self.mean_module = gpytorch.means.ConstantMean()
+        self.covar_module = gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=2.5))
 
     def forward(self, x):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
 model = Rate()
-elbo = gpytorch.mlls.VariationalELBO(PoissonLikelihood(), model, num_data=len(y))
-optimisers = (
-    gpytorch.optim.NGD(model.variational_parameters(), num_data=len(y), lr=0.5),
-    torch.optim.Adam(model.hyperparameters(), lr=0.2),
-)
-for step in range(10 if options.small else 150):
-    model.zero_grad()
-    value = elbo(model(x), y)
-    (-value).backward()
-    for optimiser in optimisers:
-        optimiser.step()
-    if step % 25 == 0:
-        lengthscale = model.covar_module.base_kernel.lengthscale.item()
-        print(f"step {step:3}: ELBO {len(y) * value.item():.2f}, lengthscale {lengthscale:.1f} years")
+print(fit(model, PoissonLikelihood(), y))
 
 with torch.no_grad():
-    posterior = model.eval()(x)
-    median, low, high = (weeks * curve.exp() for curve in (posterior.mean, *posterior.confidence_region()))
+    posterior = model(x)
+    median, low, high = (bins * curve.exp() for curve in (posterior.mean, *posterior.confidence_region()))
 print(f"Disasters a year: {median[x < 1880].mean():.1f} before 1880, and {median[x > 1900].mean():.1f} after 1900")
 
 figure, axes = new_figure(1, 1, (10, 4))

@@ -3,30 +3,27 @@
 import gpytorch
 import matplotlib.cbook
 import torch
-from common import Model, fit, new_figure, save, scaled, start
+from common import Model, new_figure, save, start
 
-from kp_gpytorch import KPMaternKernel, full_grid
+from kp_gpytorch import KPMaternKernel, fit, full_grid
 
 options = start(__doc__)
 elevation = torch.tensor(matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]).double()
-elevation = elevation[:24, :30] if options.small else elevation[100:250]
+elevation = elevation[:12, :16] if options.small else elevation[100:250]
 x, metres = full_grid(*map(torch.arange, elevation.shape)), elevation.flatten()
 centres = x[torch.randperm(len(x))[: 1 + len(x) // 2500]]
 missing = (torch.rand(len(x)) < 0.1) | (torch.cdist(x, centres).amin(1) < 4)
-centre, spread = metres.mean(), metres.std()
 print(f"{missing.sum()} of {len(x)} cells are missing")
 
-kernel = scaled(KPMaternKernel(nu=1.5, ard_num_dims=2), lengthscale=5.0, outputscale=0.3)
-model = Model(x, torch.where(missing, torch.nan, (metres - centre) / spread), kernel)
-model.likelihood.noise = 3e-4
-with gpytorch.settings.observation_nan_policy("mask"):
-    fit(model, 1 if options.small else 5)
-    with torch.no_grad():
-        posterior = model(x[missing])
-        filled = metres.masked_scatter(missing, centre + spread * posterior.mean)
-        deviation = torch.full_like(metres, torch.nan).masked_scatter(missing, spread * posterior.stddev)
+kernel = gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=1.5, ard_num_dims=2))
+model = Model(x, torch.where(missing, torch.nan, metres), kernel)
+print(fit(model))
+with gpytorch.settings.observation_nan_policy("mask"), torch.no_grad():
+    posterior = model(x[missing])
+    filled = metres.masked_scatter(missing, posterior.mean)
+    deviation = torch.full_like(metres, torch.nan).masked_scatter(missing, posterior.stddev)
 error = (filled - metres)[missing].square().mean().sqrt()
-print(f"Root mean squared error in the holes: {error:.1f} m, against a spread of {spread:.0f} m")
+print(f"Root mean squared error in the holes: {error:.1f} m, against a spread of {metres.std():.0f} m")
 covered = ((filled - metres).abs() < 2 * deviation).sum() / missing.sum()
 print(f"{covered:.1%} of the errors are within two standard deviations")
 

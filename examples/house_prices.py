@@ -6,23 +6,20 @@ The sales, 2006 to 2010, were compiled by Dean De Cock, and come from R's modeld
 import math
 
 import torch
-from common import Model, fit, new_figure, r_dataset, save, scaled, start
-from gpytorch.kernels import MaternKernel
+from common import Model, new_figure, r_dataset, save, start
+from gpytorch.kernels import MaternKernel, ScaleKernel
 
-from kp_gpytorch import accelerate, approximation_error, full_grid
+from kp_gpytorch import accelerate, approximation_error, fit, full_grid
 
 options = start(__doc__)
-sales = r_dataset("modeldata", "ames")
+sales = r_dataset("modeldata", "ames")[:: 6 if options.small else 1]
 degrees = torch.tensor(sales[["Longitude", "Latitude"]].to_numpy())
 x = (degrees - degrees.mean(0)) * 111.2 * torch.tensor([math.cos(math.radians(degrees[:, 1].mean())), 1.0])
 prices = torch.tensor((sales["Sale_Price"] / sales["Gr_Liv_Area"]).to_numpy())
-centre, spread = prices.mean(), prices.std()
 held_out, kept = torch.randperm(len(x)).tensor_split([300])
 
-kernel = scaled(MaternKernel(nu=0.5), lengthscale=0.5, outputscale=0.5)
-model = Model(x[kept], (prices[kept] - centre) / spread, kernel)
-model = accelerate(model, neighbours=6 if options.small else 30)
-fit(model, 2 if options.small else 20)
+model = accelerate(Model(x[kept], prices[kept], ScaleKernel(MaternKernel(nu=0.5))), neighbours=30)
+print(fit(model))
 error = approximation_error(model)
 print(f"From the exact model: KL {error.kl_divergence:.4f} a point, means {error.mean_shift:.3f} standard deviations")
 
@@ -30,10 +27,10 @@ side = 12 if options.small else 120
 east, north = (torch.linspace(column.min() - 0.2, column.max() + 0.2, side) for column in x.T)
 with torch.no_grad():
     sold, mapped = model.likelihood(model(x[held_out])), model(full_grid(east, north))
-    errors = prices[held_out] - (centre + spread * sold.mean)
-    covered = (errors.abs() < 2 * spread * sold.stddev).double().mean()
-    images = {"Mean": centre + spread * mapped.mean, "Standard deviation": spread * mapped.stddev}
-print(f"Root mean squared error on 300 other sales: ${errors.square().mean().sqrt():.0f}, of a spread of ${spread:.0f}")
+    errors = prices[held_out] - sold.mean
+    covered = (errors.abs() < 2 * sold.stddev).double().mean()
+    images = {"Mean": mapped.mean, "Standard deviation": mapped.stddev}
+print(f"Root mean squared error on 300 other sales: ${errors.square().mean().sqrt():.0f}, against ${prices.std():.0f}")
 print(f"{covered:.1%} of the errors are within two standard deviations")
 
 figure, panels = new_figure(1, 2, (14, 5.5))

@@ -5,14 +5,14 @@ The daily closing prices of the DAX, SMI, CAC and FTSE, 1991 to 1998, are from E
 
 import gpytorch
 import torch
-from common import Model, draw_band, fit, new_figure, r_dataset, save, scaled, start
+from common import Model, draw_band, new_figure, r_dataset, save, start
 
-from kp_gpytorch import KPMaternKernel
+from kp_gpytorch import KPMaternKernel, fit
 
 options = start(__doc__)
 names = ["DAX", "SMI", "CAC", "FTSE"]
-prices = torch.tensor(r_dataset("datasets", "EuStockMarkets")[names].to_numpy()[: 300 if options.small else None])
-years, y = 1991.5 + torch.arange(len(prices)) / 260, 10 * (prices.log() - prices.log().mean(0))
+prices = torch.tensor(r_dataset("datasets", "EuStockMarkets")[names].to_numpy()[: 60 if options.small else None])
+years, y = 1991.5 + torch.arange(len(prices)) / 260, 100 * (prices / prices[0]).log()
 gap = slice(int(0.7 * len(y)), int(0.9 * len(y)))
 observed = y.clone()
 observed[gap, 0] = torch.nan
@@ -23,33 +23,28 @@ class Multitask(gpytorch.models.ExactGP):
         super().__init__(
             years, observed, gpytorch.likelihoods.MultitaskGaussianLikelihood(len(names), has_task_noise=False)
         )
-        self.covar_module = gpytorch.kernels.MultitaskKernel(
-            scaled(KPMaternKernel(nu=0.5), 10.0, 5.0), len(names), rank=2
-        )
-        self.likelihood.noise = 1e-3
+        self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), len(names))
+        self.covar_module = gpytorch.kernels.MultitaskKernel(KPMaternKernel(nu=0.5), len(names), rank=2)
 
     def forward(self, x):
-        return gpytorch.distributions.MultitaskMultivariateNormal(x.new_zeros(len(x), len(names)), self.covar_module(x))
+        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-with gpytorch.settings.observation_nan_policy("mask"):
-    together, alone = (
-        fit(model, 3 if options.small else 60)
-        for model in (Multitask(), Model(years, observed[:, 0], scaled(KPMaternKernel(nu=0.5), 10.0, 5.0)))
-    )
-    with torch.no_grad():
-        joint = together(years[gap])
-        fills = {
-            "from the DAX alone": alone(years[gap]),
-            "from all four": torch.distributions.Normal(joint.mean[:, 0], joint.stddev[:, 0]),
-        }
+together, alone = Multitask(), Model(years, observed[:, 0], gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=0.5)))
+print(fit(together), fit(alone), sep="\n")
+with gpytorch.settings.observation_nan_policy("mask"), torch.no_grad():
+    joint = together(years[gap])
+    fills = {
+        "from the DAX alone": alone(years[gap]),
+        "from all four": torch.distributions.Normal(joint.mean[:, 0], joint.stddev[:, 0]),
+    }
 
 figure, axes = new_figure(1, 1, (11, 5))
 for label, normal in fills.items():
-    print(f"Error in the gap, {label}: {10 * (normal.mean - y[gap, 0]).square().mean().sqrt():.1f}%")
-    draw_band(axes, years[gap], normal, 10.0, label=f"{label}, ± 2 standard deviations")
-axes.plot(years, 10 * y[:, 1:], color="0.75", linewidth=0.6, label=["SMI, CAC and FTSE", None, None])
-axes.plot(years, 10 * y[:, 0], "k", linewidth=0.8, label="DAX, hidden in the gap")
-axes.set(xlabel="year", ylabel="100 × log price, less its mean")
+    print(f"Error in the gap, {label}: {(normal.mean - y[gap, 0]).square().mean().sqrt():.1f}%")
+    draw_band(axes, years[gap], normal, label=f"{label}, ± 2 standard deviations")
+axes.plot(years, y[:, 1:], color="0.75", linewidth=0.6, label=["SMI, CAC and FTSE", None, None])
+axes.plot(years, y[:, 0], "k", linewidth=0.8, label="DAX, hidden in the gap")
+axes.set(xlabel="year", ylabel="100 × log of the price over its first")
 axes.legend()
 save(figure, options.output, "stock_indices.png")

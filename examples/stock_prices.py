@@ -2,7 +2,7 @@
 
 import gpytorch
 import torch
-from common import Model, new_figure, save, scaled, start, stock_series
+from common import Model, new_figure, save, start, stock_series
 
 from kp_gpytorch import KPMaternKernel, leave_one_out
 
@@ -11,7 +11,9 @@ days, prices = stock_series()
 centre = prices.log().mean()
 y = 10 * (prices.log() - centre)
 
-model = Model(days, y, scaled(KPMaternKernel(nu=1.5), lengthscale=30.0, outputscale=5.0))
+# Unlike `fit`, a loop of your own needs targets of about unit scale, and starts that suit the data.
+model = Model(days, y, gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=1.5)))
+model.covar_module.base_kernel.lengthscale, model.covar_module.outputscale = 30.0, 5.0
 mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
 optimiser = torch.optim.Adam(model.parameters(), lr=0.3)
 for step in range(20 if options.small else 400):

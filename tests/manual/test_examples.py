@@ -2,16 +2,25 @@ import io
 import re
 import runpy
 from contextlib import redirect_stdout, suppress
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from kp_gpytorch import KPMaternKernel
+import kp_gpytorch
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.py") if path.stem != "common")
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*ran out of evaluations:kp_gpytorch.FitWarning")
+
+
+@pytest.fixture(autouse=True)
+def _short_fits(monkeypatch):
+    """tests/fitting checks that fits converge. Here each start takes one step."""
+    monkeypatch.setattr(kp_gpytorch, "fit", partial(kp_gpytorch.fit, max_evaluations=1))
 
 
 @pytest.fixture
@@ -58,11 +67,10 @@ def test_the_naive_forecast_with_drift_continues_a_line_and_a_season(demo):
 
 
 def test_the_demo_forecasts_from_the_past_alone(demo):
-    years, ppm = (column[:400] for column in demo.co2_series())
-    origins = years[-40:-39]
+    years, ppm = (column[:400:4] for column in demo.co2_series())
+    origins = years[-10:-9]
     scores, shifted = (
-        demo.backtest(demo.build(KPMaternKernel), years, ppm + shift * (years > origins[0]), origins, 1, 1)
-        for shift in (0, 50)
+        demo.backtest(demo.build(), years, ppm + shift * (years > origins[0]), origins, 1) for shift in (0, 50)
     )
     torch.testing.assert_close(shifted.errors, scores.errors + 50)
     assert scores.covered.any() and not shifted.covered.any()

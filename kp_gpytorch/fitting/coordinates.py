@@ -62,7 +62,7 @@ class FreeParameter:
             # These do not keep their batch_shape.
             declared = self.raw.shape[: -2 if self.name.endswith(("weights", "covar_factor")) else -1]
         else:
-            declared = getattr(self.owner, "batch_shape", ())
+            declared = getattr(self.owner, "batch_shape", torch.Size())
         return tuple(declared) == batch == self.raw.shape[: len(batch)]
 
 

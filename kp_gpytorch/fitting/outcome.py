@@ -11,6 +11,9 @@ from kp_gpytorch.fitting.optimiser import Run
 
 #: A bound that holds back less than this many nats for each unit has decided nothing: the likelihood is flat there.
 _FLAT_SLOPE = 1e-3
+#: The slope in the logarithm of a noise is about all that removing its floor could gain. Half a nat is one standard
+#: error, and less is usual where a rough term of the kernel does the noise's work.
+_FLAT_NOISE_SLOPE = 0.5
 
 
 class FitWarning(KPWarning):
@@ -21,12 +24,16 @@ class BoundWarning(KPWarning):
     """A fitted parameter ended at a bound, beyond which the likelihood goes on rising."""
 
 
+def _is_noise(parameter: FreeParameter) -> bool:
+    return parameter.name.endswith(("noise", "noises"))
+
+
 def _advice(parameter: FreeParameter, is_constraint: bool, is_lower: bool, spread: float) -> str:
-    name = parameter.name.rpartition(".")[2]
-    if is_constraint and is_lower and "noise" in name:
+    if is_constraint and is_lower and _is_noise(parameter):
+        floor = min(1e-8 * spread, 1e-6)
         return (
-            f"That is a variance, and the targets' is {spread:.3g}. Give the likelihood a lower one, as in "
-            f"noise_constraint=gpytorch.constraints.GreaterThan({min(1e-8 * spread, 1e-6):.0e}), or scale the targets up."
+            f"That is a variance, and the targets' is {spread:.3g}. Give the likelihood a lower bound, as in "
+            f"noise_constraint=gpytorch.constraints.GreaterThan({floor:.0e}), or scale the targets up."
         )
     if is_constraint:
         return "Widen its constraint, or freeze the parameter if the bound is meant."
@@ -40,7 +47,8 @@ def warn_of_bounds(coordinates: Coordinates, runs: list[Run], spread: float) -> 
     """Give one warning that names each parameter that a bound holds back. ``spread`` is the targets' variance."""
     points, slopes = np.stack([run.best.point for run in runs]), np.stack([run.best.gradient for run in runs])
     is_held = np.stack([run.region.blocks(run.best.point, run.best.gradient) for run in runs])
-    is_held &= np.abs(slopes) > _FLAT_SLOPE
+    is_floor = (coordinates.gather(_is_noise) > 0) & (slopes < 0)
+    is_held &= np.abs(slopes) > np.where(is_floor, _FLAT_NOISE_SLOPE, _FLAT_SLOPE)
     is_constraint = (points <= coordinates.lower) | (points >= coordinates.upper)
     flags = [coordinates.scatter(torch.from_numpy(each)) for each in (is_held, is_constraint, slopes < 0)]
     sentences = []

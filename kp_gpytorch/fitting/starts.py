@@ -59,7 +59,7 @@ class Starts:
         # Kernels that `forward` combines itself are taken to add, except that one for tasks multiplies.
         terms = {kernel: x for kernel, x in roots.items() if not isinstance(kernel, kernels.IndexKernel)}
         reached = [self.visit(kernel, x, variance / len(terms)) for kernel, x in terms.items()]
-        remaining = variance / sum(conform(each, variance.shape) for each in reached or [1.0])
+        remaining = variance / sum(conform(each, variance.shape) for each in reached) if reached else variance
         for module, x in self._inputs.items():
             if isinstance(module, kernels.IndexKernel):
                 self.visit(module, x, remaining)
@@ -81,8 +81,8 @@ class Starts:
         """Give a parameter its start, and the fields of its `Hint`, unless it is frozen."""
         if self.is_free(raw):
             self._values[raw] = conform(value, raw.shape)
-            fields = {name: conform(each, raw.shape) if torch.is_tensor(each) else each for name, each in hint.items()}
-            self.hints.setdefault(raw, Hint(**fields))
+            hint |= {name: conform(each, raw.shape) for name, each in hint.items() if torch.is_tensor(each)}
+            self.hints.setdefault(raw, Hint(**hint))
 
     def current(self, module: Module, name: str) -> Tensor:
         """Return a parameter's value in this start, frozen or not."""

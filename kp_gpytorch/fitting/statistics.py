@@ -23,7 +23,7 @@ def conform(value: Tensor | float, shape: Sequence[int]) -> Tensor:
 
 
 class Targets(NamedTuple):
-    """The targets (*batch, tasks, n), NaN where missing, with the latent function's level and variance for each task."""
+    """The targets (*batch, tasks, n), NaN where missing, with each task's latent level and variance."""
 
     values: Tensor
     mean: Tensor

@@ -18,7 +18,7 @@ from kp_gpytorch.fitting.objective import Objective, Terms, fixed_randomness, gr
 from kp_gpytorch.fitting.statistics import Targets
 from kp_gpytorch.variational import KPVariationalStrategy
 
-#: The steps have converged when one changes the bound by less than this many nats, well below the optimiser's tolerance.
+#: The steps have converged when one changes the bound by less than this many nats, a tenth of the search's tolerance.
 _TOLERANCE = 1e-5
 #: They converge linearly, mostly in under ten steps. A point that needs more than this is far from the best.
 _MAX_STEPS = 40

@@ -9,14 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 from linear_operator.utils.warnings import NumericalWarning
-from torch.nn import Module
 
 from kp_gpytorch.diagnostics import ConvergenceWarning, PacketAccuracyWarning, PrecisionLossWarning
 from kp_gpytorch.fitting.coordinates import Coordinates
 from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Evaluation, Steps
 from kp_gpytorch.progress import with_progress
-from kp_gpytorch.reading.tree import our_kernels
 
 #: What a model raises at parameters that it cannot take: a singular matrix, a prior's support, or too many states.
 FAILURES = ArithmeticError, MemoryError, RuntimeError, ValueError
@@ -26,17 +24,12 @@ _Result = TypeVar("_Result")
 
 
 @contextmanager
-def trial_points(model: Module) -> Iterator[None]:
-    """Silence warnings about accuracy, which matter only at the final parameters, without using up their one turn."""
-    reporters = [(kernel._memory, set(kernel._memory._given)) for kernel in our_kernels(model)]
-    try:
-        with warnings.catch_warnings():
-            for category in _ACCURACY_WARNINGS:
-                warnings.simplefilter("ignore", category)
-            yield
-    finally:
-        for reporter, given in reporters:
-            reporter._given -= set(_ACCURACY_WARNINGS) - given
+def trial_points() -> Iterator[None]:
+    """Silence warnings about accuracy, which matter only at the final parameters."""
+    with warnings.catch_warnings():
+        for category in _ACCURACY_WARNINGS:
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 class Evaluator:

@@ -23,7 +23,7 @@ from kp_gpytorch.fitting.standard_errors import standard_errors_at
 from kp_gpytorch.fitting.starts import Starts
 from kp_gpytorch.fitting.variational import VariationalObjective
 from kp_gpytorch.interrupts import interrupts_deferred
-from kp_gpytorch.variational.strategy import has_our_strategy
+from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
 _CONSTANT_TARGETS = (
     "The targets are all equal, or there is only one, so they determine a mean and nothing else. Give more data, or "
@@ -64,7 +64,7 @@ def fit(
             parameters = list(free_parameters(objective.root, objective.inner_parameters))
             runs, errors = [], {} if standard_errors else None
             if parameters:
-                with trial_points(model):
+                with trial_points():
                     coordinates, runs, errors = _optimise(
                         objective, parameters, search, standard_errors, max_evaluations
                     )

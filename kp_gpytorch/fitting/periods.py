@@ -20,7 +20,7 @@ _OVERSAMPLING = 4
 _BINS_PER_GAP = 2
 #: Clustered times would otherwise ask for a transform of any length.
 _MAX_BINS = 2**21
-#: Peaks within two resolved frequencies, the taper's main lobe, or within this share of each other, count as one.
+#: Peaks within one and a half cycles, the taper's main lobe, or within this share of each other, count as one.
 _SEPARATION = 0.1
 
 
@@ -44,10 +44,11 @@ def _background(power: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.exp(np.interp(np.log(places), np.log(centres), np.log(medians)))
 
 
-def _cycle_counts(times: np.ndarray, series: np.ndarray, gap: float, count: int) -> list[float]:
-    """Return the ``count`` likeliest numbers of cycles in the span, the likeliest first."""
+def _cycle_counts(times: np.ndarray, series: np.ndarray, gap: float, count: int, allowed: np.ndarray) -> list[float]:
+    """Return the ``count`` likeliest numbers of cycles in the span, within the ``allowed`` least and most."""
     power = _periodogram(times, series, gap)
     peaks = signal.find_peaks(power)[0]
+    peaks = peaks[(peaks >= _OVERSAMPLING * allowed[0]) & (peaks <= _OVERSAMPLING * allowed[1])]
     found: list[float] = []
     if len(peaks):
         prominence = power[peaks] / _background(power, peaks)
@@ -56,27 +57,29 @@ def _cycle_counts(times: np.ndarray, series: np.ndarray, gap: float, count: int)
         by_power, by_prominence = np.argsort(-power[peaks]), np.argsort(-prominence)
         in_turn = np.stack([by_prominence, by_power], 1).ravel()
         significant = by_power[is_significant[by_power]]
-        for ranked, total in ((significant, count - 1), (by_power, 0), (in_turn, count)):
-            total = total or len(found) + 1
+        # The strongest significant peaks come first, and then the strongest of any, which may be a broad one.
+        for ranked, most in ((significant, count - 1), (by_power, 1), (in_turn, count)):
+            total = min(count, len(found) + most)
             for peak in peaks[ranked[: 100 * count]]:
                 before, top, after = np.log(power[peak - 1 : peak + 2])
                 cycles = (peak + (before - after) / (2 * (before + after - 2 * top) - 1e-300)) / _OVERSAMPLING
                 if len(found) < total and all(abs(cycles - each) > max(1.5, _SEPARATION * each) for each in found):
                     found.append(cycles)
-    spread = np.geomspace(min(2.0, 0.4 / gap), 0.4 / gap, count + 2)[1:-1]
+    spread = np.geomspace(*np.clip([min(2.0, 0.4 / gap), 0.4 / gap], *allowed), count + 2)[1:-1]
     return [*found, *spread][:count]
 
 
-def candidate_periods(columns: Columns, targets: Targets, count: int) -> Tensor:
-    """Return (count, *batch, 1, d) periods: for each member and each column, the likeliest first."""
+def candidate_periods(columns: Columns, targets: Targets, count: int, bounds: Tensor) -> Tensor:
+    """Return (count, *batch, 1, d) periods within the two ``bounds``, for each member and column, the likeliest first."""
     series, x = targets.standardised(), columns.x
     batch = torch.broadcast_shapes(x.shape[:-2], series.shape[:-2])
     times = ((x - x.amin(-2, keepdim=True)) / columns.span).expand(*batch, -1, -1).numpy()
     gaps = (columns.gap / columns.span).expand(*batch, -1, -1).numpy()
     values = series.expand(*batch, -1, -1).numpy()
+    allowed = (columns.span.unsqueeze(-1) / bounds.flip(0)).expand(*batch, -1, -1, -1).numpy()
     cycles = np.empty((count, *batch, 1, x.shape[-1]))
     for member in np.ndindex(*batch):
         for column in range(x.shape[-1]):
-            found = _cycle_counts(times[member][:, column], values[member], gaps[member][0, column], count)
-            cycles[(slice(None), *member, 0, column)] = found
+            at = (*member, 0, column)
+            cycles[:, *at] = _cycle_counts(times[member][:, column], values[member], gaps[at], count, allowed[at])
     return (columns.span / torch.from_numpy(cycles)).maximum(2.01 * columns.gap)

@@ -40,6 +40,7 @@ class Starts:
         self, parameters: list[FreeParameter], inputs: dict[Module, Tensor], likelihood: Module, targets: Targets
     ) -> None:
         self.own = {each.raw: each.value() for each in parameters}
+        self._parameters = {each.raw: each for each in parameters}
         self.hints: dict[Tensor, Hint] = {}
         self.options: list[int] = []
         self.targets, self._likelihood = targets, likelihood
@@ -77,6 +78,11 @@ class Starts:
     def is_free(self, raw: Tensor) -> bool:
         return raw in self.own
 
+    def bounds(self, raw: Tensor) -> Tensor:
+        """Return the least and the most that any entry of a free, positive parameter may be."""
+        lower, upper = self._parameters[raw].bounds()
+        return torch.stack([lower.min().clamp(min=0), upper.max()])
+
     def put(self, raw: Tensor, value: Tensor | float, **hint: Any) -> None:
         """Give a parameter its start, and the fields of its `Hint`, unless it is frozen."""
         if self.is_free(raw):
@@ -113,14 +119,16 @@ class Starts:
         stagger = 0.8 ** (self._decisions % 5)
         return [stagger * each for each in ((short * long).sqrt(), long, short)]
 
-    def periods(self, columns: Columns, count: int) -> list[Tensor]:
+    def periods(self, columns: Columns, count: int, bounds: Tensor) -> list[Tensor]:
         """Return candidate periods. Each kernel that asks gets a different one first."""
         if columns.original.shape[-2] != self.targets.values.shape[-1]:
             return self.lengthscales(columns) * count
         targets = self.targets
         if self._tasks_are_batch:
             targets = targets._replace(values=targets.values.unsqueeze(-2))
-        found = self.once((columns, count), lambda: candidate_periods(columns, targets, count))
+        found = self.once(
+            (columns, count, *bounds.tolist()), lambda: candidate_periods(columns, targets, count, bounds)
+        )
         self._cycles += 1
         return list(found.roll(1 - self._cycles, 0))
 
@@ -238,7 +246,7 @@ def _stationary(kernel: Any, starts: Starts, columns: Columns, variance: Tensor)
 def _start_period(kernel: Any, starts: Starts, columns: Columns, share: float, is_sharp: bool) -> None:
     """Start a ``period_length`` that is this share of the period. A sharp one keeps its phase over many cycles."""
     if starts.is_free(kernel.raw_period_length):
-        options = starts.periods(columns, _PERIODS)
+        options = starts.periods(columns, _PERIODS, starts.bounds(kernel.raw_period_length) / share)
         if isinstance(kernel, kernels.PeriodicKernel):
             # A season's strongest harmonic need not be its first.
             options.append(2 * options[0])
@@ -277,7 +285,7 @@ def _spectral_mixture(kernel: Any, starts: Starts, columns: Columns, variance: T
     count, width = kernel.num_mixtures, kernel.ard_num_dims
     span, highest = columns.span.unsqueeze(-3), 0.5 / columns.gap.unsqueeze(-3)
     if starts.is_free(kernel.raw_mixture_means):
-        periods = starts.periods(columns, count + 1)[: count + 1]
+        periods = starts.periods(columns, count + 1, 1 / starts.bounds(kernel.raw_mixture_means).flip(0))
         trend = (10 * columns.span).expand_as(periods[0])
         options = [trend, *periods[: count - 1]], periods[:count], [*periods[: count - 1], periods[count]]
         frequencies = 1 / torch.stack(starts.decide(kernel.raw_mixture_means, options), -3)

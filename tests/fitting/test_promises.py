@@ -301,3 +301,11 @@ def test_running_out_of_evaluations_is_reported():
 def test_bad_input_gets_an_error_with_the_cure(call, error, message):
     with pytest.raises(error, match=message):
         call(*raw_series())
+
+
+def test_a_constrained_period_is_searched_for_within_its_interval():
+    x = torch.arange(400.0)
+    y = sum(5 * torch.sin(2 * torch.pi * x / period) for period in (23, 31, 47, 70, 110)) + 2 * torch.sin(x)
+    wave = gpytorch.kernels.CosineKernel(period_length_constraint=Interval(2.0, 5.0))
+    fit(Model(x, y + 0.1 * torch.randn(400), ScaleKernel(wave)))
+    assert wave.period_length.item() == pytest.approx(math.pi, rel=1e-3)

@@ -56,6 +56,6 @@ def test_a_wave_on_a_wandering_trend_is_a_candidate_to_a_tenth_of_a_cycle(seed, 
     walk, noise = torch.randn(2, 400, generator=generator)
     y = 30 * x**2 + 0.1 * walk.cumsum(0) + torch.sin(2 * torch.pi * 10**digits * x) + 0.3 * noise
     columns = Columns(1.7e9 + 1e6 * x[:, None])
-    periods = candidate_periods(columns, Targets.of(y, has_tasks=False), 4)
+    periods = candidate_periods(columns, Targets.of(y, has_tasks=False), 4, torch.tensor([0, math.inf]))
     assert (1e6 / periods - 10**digits).abs().min() < 0.1 + 1 / 10**digits
     assert (periods > 2 * columns.gap).all()

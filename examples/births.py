@@ -7,17 +7,17 @@ import torch
 from common import Model, new_figure, r_dataset, save, season, start
 from gpytorch.kernels import AdditiveKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel, fit, term_posteriors
+from kp_gpytorch import KPMaternKernel, KPWienerKernel, fit, term_posteriors
 
 options = start(__doc__)
 births = torch.tensor(r_dataset("mosaicData", "Births")["births"].to_numpy()[: 200 if options.small else None]).double()
 years = 1969 + torch.arange(len(births)) / 365.25
 
 parts = {
-    "Trend": ScaleKernel(KPMaternKernel(nu=2.5)),
+    "Trend": ScaleKernel(KPWienerKernel(origin=1968.0)),
     "Weekly cycle": ScaleKernel(KPMaternKernel(nu=1.5) * season(7 / 365.25)),
     "Yearly cycle": ScaleKernel(season(1.0)),
-    "Holidays and the rest": ScaleKernel(KPMaternKernel(nu=0.5)),
+    "Holidays and the rest": ScaleKernel(KPMaternKernel(nu=2.5)),
 }
 model = Model(years, births, AdditiveKernel(*parts.values()))
 print(fit(model))

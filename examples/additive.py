@@ -13,7 +13,7 @@ components = [
     lambda t: torch.exp(-200 * (t - 0.7) ** 2),
     torch.zeros_like,
 ]
-x = torch.rand(100 if options.small else 10_000, len(components))
+x = torch.rand(100 if options.small else 1000, len(components))
 y = sum(component(column) for component, column in zip(components, x.T)) + 0.5 * torch.randn(len(x))
 
 model = Model(x, y, AdditiveKernel(*(ScaleKernel(KPMaternKernel(1.5, active_dims=[j])) for j in range(x.shape[1]))))

@@ -9,7 +9,7 @@ from kp_gpytorch import KPMaternKernel, fit, full_grid
 
 options = start(__doc__)
 elevation = torch.tensor(matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]).double()
-elevation = elevation[:12, :16] if options.small else elevation[100:250]
+elevation = elevation[:12, :16] if options.small else elevation[100:150]
 x, metres = full_grid(*map(torch.arange, elevation.shape)), elevation.flatten()
 centres = x[torch.randperm(len(x))[: 1 + len(x) // 2500]]
 missing = (torch.rand(len(x)) < 0.1) | (torch.cdist(x, centres).amin(1) < 4)

@@ -65,12 +65,13 @@ def _cycle_counts(times: np.ndarray, series: np.ndarray, gap: float, count: int,
                 cycles = (peak + (before - after) / (2 * (before + after - 2 * top) - 1e-300)) / _OVERSAMPLING
                 if len(found) < total and all(abs(cycles - each) > max(1.5, _SEPARATION * each) for each in found):
                     found.append(cycles)
-    spread = np.geomspace(*np.clip([min(2.0, 0.4 / gap), 0.4 / gap], *allowed), count + 2)[1:-1]
+    fewest, most = np.clip([min(2.0, 0.4 / gap), 0.4 / gap], allowed[0], allowed[1])
+    spread = np.geomspace(fewest, most, count + 2)[1:-1]
     return [*found, *spread][:count]
 
 
 def candidate_periods(columns: Columns, targets: Targets, count: int, bounds: Tensor) -> Tensor:
-    """Return (count, *batch, 1, d) periods within the two ``bounds``, for each member and column, the likeliest first."""
+    """Return (count, *batch, 1, d) periods within the two ``bounds``, for each member and column, likeliest first."""
     series, x = targets.standardised(), columns.x
     batch = torch.broadcast_shapes(x.shape[:-2], series.shape[:-2])
     times = ((x - x.amin(-2, keepdim=True)) / columns.span).expand(*batch, -1, -1).numpy()

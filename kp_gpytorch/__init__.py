@@ -13,6 +13,7 @@ from kp_gpytorch.diagnostics import (
     PacketAccuracyWarning,
     PrecisionLossWarning,
 )
+from kp_gpytorch.fitting import BoundWarning, FitWarning, fit
 from kp_gpytorch.kernels import (
     KPAdditiveKernel,
     KPFeatureKernel,
@@ -36,8 +37,10 @@ from kp_gpytorch.variational import KPVariationalStrategy
 __all__ = [
     "ApproximateFallbackWarning",
     "BackendFallbackWarning",
+    "BoundWarning",
     "ConvergenceWarning",
     "DenseFallbackWarning",
+    "FitWarning",
     "KPAdditiveKernel",
     "KPFeatureKernel",
     "KPLeaveOneOutPseudoLikelihood",
@@ -56,6 +59,7 @@ __all__ = [
     "accelerate",
     "approximation_error",
     "derivative_posterior",
+    "fit",
     "full_grid",
     "leave_one_out",
     "settings",

@@ -6,7 +6,7 @@ import kp_gpytorch
 PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
 LAYERS = """
-sklearn botorch kernels marking likelihoods designs hooks variational prediction reading operators
+sklearn botorch fitting kernels marking likelihoods designs hooks variational prediction reading operators
 solvers.selection solvers.summary solvers.neighbours
 solvers.iterative solvers.grids solvers.recurrence solvers.blocks solvers.packets solvers.line
 solvers.multitask solvers.woodbury solvers.on_host

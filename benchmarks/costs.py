@@ -42,6 +42,8 @@ def _with_holes(x):
 CASES = {
     "a Matérn-5/2": lambda: (_matern(), torch.rand(200_000, 1), NOISE, {"state_space", "term_by_term"}),
     "a season": lambda: (_matern(0.5) * PeriodicKernel(), 9 * torch.rand(20_000, 1), NOISE, {"recurrence", "blocks"}),
+    "a sparse RBF": lambda: (_rbf(0.002), torch.rand(3000, 1), NOISE, {"recurrence", "blocks"}),
+    "a dense RBF": lambda: (_rbf(0.01), torch.rand(200_000, 1), NOISE, {"summary"}),
     "200 features": lambda: (LinearKernel(), torch.rand(10_000, 200), NOISE, {"woodbury", "recurrence"}),
     "a small RBF in 3-D": lambda: (_rbf(0.5), torch.rand(300, 3), NOISE, {"dense"}),
     "an RBF in 3-D": lambda: (_rbf(0.5), torch.rand(2000, 3), NOISE, {"dense"}),

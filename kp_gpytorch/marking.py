@@ -12,9 +12,13 @@ from kp_gpytorch.reading.tree import is_approximation, our_kernels
 from kp_gpytorch.structure.memory import Memory, checked_neighbours
 
 _Module = TypeVar("_Module", bound=Module)
+#: These models solve a Kronecker product of small matrices exactly by themselves. Marking would only add overhead.
+_STRUCTURED_MODELS = ("botorch.models.higher_order_gp.HigherOrderGP",)
 
 
 def _exact_kernels(module: Module) -> Iterator[Kernel]:
+    if any(f"{kind.__module__}.{kind.__name__}" in _STRUCTURED_MODELS for kind in type(module).__mro__):
+        return
     if isinstance(module, Kernel):
         if is_approximation(module):
             return

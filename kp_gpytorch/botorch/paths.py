@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import torch
@@ -23,17 +24,17 @@ from kp_gpytorch.covariance.terms import is_noise
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.fit import Fit
 from kp_gpytorch.prediction.observations import Observations
-from kp_gpytorch.prediction.posterior import ModelPosterior, conditioning
+from kp_gpytorch.prediction.posterior import ModelPosterior, conditioning, unchanged
 from kp_gpytorch.prediction.priors import readable, require_readable, shaped_like
 from kp_gpytorch.reading import exactly
 
 
 class _Path(SamplePath):
-    """One of a path's two parts. Several outputs come before the points, as in BoTorch's own paths."""
+    """A prior draw, its update, or their sum. Several outputs come before the points, as in BoTorch's own paths."""
 
-    def __init__(self, model: Module, posterior: ModelPosterior, function: PriorDraws | Fit) -> None:
+    def __init__(self, model: Module, posterior: ModelPosterior, draws: PriorDraws | None, update: Fit | None) -> None:
         super().__init__()
-        self.input_transform, self._function = get_input_transform(model), function
+        self.input_transform, self._draws, self._update = get_input_transform(model), draws, update
         self._prior, self._outputs = posterior.prior, posterior.outputs
         self.is_ensemble, self.ensemble_as_batch = is_ensemble(model), False
 
@@ -44,12 +45,29 @@ class _Path(SamplePath):
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
         prior = self._prior([x.unsqueeze(-3) if self.is_ensemble and not self.ensemble_as_batch else x])
         test = readable(prior, "draw_matheron_paths")
-        if isinstance(self._function, Fit):
-            values = self._function.predict(test)[0].to(test.dtype)
-        else:
-            values = (self._function(test.checked_points(test.x)) + prior.loc).to(test.dtype)
+        parts = [] if self._draws is None else [self._draws(test.checked_points(test.x)), prior.loc]
+        parts += [] if self._update is None else [self._update.mean(test)]
+        values = reduce(torch.add, parts).to(test.dtype)
+        if len(prior.event_shape) == 1 and self._outputs is unchanged:
+            return values
         outputs = self._outputs(shaped_like(prior, values, DiagLinearOperator(torch.zeros_like(values))))
         return outputs.mean.mT if isinstance(outputs, MultitaskMultivariateNormal) else outputs.mean
+
+
+class _MatheronPath(MatheronPath):
+    """It has BoTorch's two parts, but evaluates their sum with one call of the model."""
+
+    def __init__(self, model: Module, posterior: ModelPosterior, draws: PriorDraws, update: Fit) -> None:
+        parts = _Path(model, posterior, draws, None), _Path(model, posterior, None, update)
+        super().__init__(*parts, output_transform=get_output_transform(model))
+        self._whole = _Path(model, posterior, draws, update)
+
+    def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
+        super().set_ensemble_as_batch(ensemble_as_batch)
+        self._whole.set_ensemble_as_batch(ensemble_as_batch)
+
+    def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
+        return self._whole(x, **kwargs)
 
 
 def _frozen_copy(model: Module) -> Module:
@@ -79,8 +97,7 @@ def draw_paths(model: Module, sample_shape: torch.Size) -> MatheronPath:
     with torch.no_grad():
         fit = Fit.of(Observations(train, errors))
     fit = replace(fit, observations=fit.observations._replace(residual=errors), live=None)
-    parts = (_Path(frozen, posterior, function) for function in (draws, fit))
-    return MatheronPath(*parts, output_transform=get_output_transform(frozen))
+    return _MatheronPath(frozen, posterior, draws, fit)
 
 
 def _prior_draws(train: PriorOperator, shape: tuple[int, ...]) -> tuple[PriorDraws, Tensor]:

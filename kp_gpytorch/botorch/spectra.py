@@ -5,7 +5,6 @@ reach. So part of the frequencies are spread evenly over the tail's octaves, and
 """
 
 import torch
-from gpytorch.kernels import MaternKernel
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
@@ -13,10 +12,10 @@ from kp_gpytorch.broadcasting import outer_rows, take_columns
 from kp_gpytorch.covariance.components import Component, SplitTerm
 from kp_gpytorch.covariance.expansions import Gaussian
 from kp_gpytorch.covariance.factors import Factor, FiniteRank, Process, SameRow
+from kp_gpytorch.covariance.radial import RadialMatern
 from kp_gpytorch.covariance.slopes import as_observed
 from kp_gpytorch.covariance.terms import Covariance, is_noise
 from kp_gpytorch.progress import with_progress
-from kp_gpytorch.reading.stock import StockKernel
 
 #: For each factor of a term, up to four. All the paths of one call share them.
 FREQUENCIES = 1024
@@ -54,19 +53,18 @@ def _frequencies(
         normal = torch.where(uniform[0] < tail_share, variance**0.5 * normal, normal)
         density_ratio = (normal.square().sum(0) * (1 - 1 / variance) / 2).exp() / variance ** (columns / 2)
         return normal / factor.lengthscales(parameters).mT, 1 / (1 - tail_share + tail_share * density_ratio)
-    if not (isinstance(factor, StockKernel) and factor.computes(MaternKernel)):
+    if not isinstance(factor, RadialMatern):
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "
             "draw at fixed points with model.posterior(X).rsample()."
         )
-    kernel = factor.with_parameters(parameters)
     # The radial Matérn's spectrum is a normal one over the root of a gamma variable.
-    nodes = torch.linspace(4, -12 / kernel.nu, 2001, dtype=normal.dtype, device=normal.device).exp()
+    nodes = torch.linspace(4, -12 / factor.nu, 2001, dtype=normal.dtype, device=normal.device).exp()
     centres = (nodes[1:] + nodes[:-1]) / 2
     gammas, weights = _weighted_draws(
-        nodes, centres ** (kernel.nu - 1) * (-kernel.nu * centres).exp(), uniform[0], tail_share
+        nodes, centres ** (factor.nu - 1) * (-factor.nu * centres).exp(), uniform[0], tail_share
     )
-    return normal / kernel.lengthscale.mT / gammas.sqrt(), weights
+    return normal / factor.lengthscales(parameters).mT / gammas.sqrt(), weights
 
 
 def _finite_part(covariance: Covariance, term: int, origin: Tensor) -> Component:

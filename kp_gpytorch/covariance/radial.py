@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from kp_gpytorch.backends.gradients import rerouted
+from kp_gpytorch.covariance.factors import Factor
 from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
 
 #: GPyTorch's least squared distance. It keeps the root's slope finite at a tie.
@@ -16,6 +18,39 @@ _TIE = 1e-30
 MANY_COLUMNS = 3
 #: The product is used up to this squared length of the scaled points, where it rounds a kernel's value by 1e-13.
 _LONGEST_SQUARED = 1e3
+
+
+@dataclass(frozen=True)
+class RadialMatern(Factor):
+    """GPyTorch's Matérn kernel on several columns. The parameters are a lengthscale for each, or one for all."""
+
+    nu: float
+
+    is_correlation = True
+
+    @property
+    def name(self) -> str:
+        return "MaternKernel"
+
+    @property
+    def has_slope(self) -> bool:
+        return False
+
+    def lengthscales(self, parameters: Tensor) -> Tensor:
+        """An optimiser's trial step can round one to zero or to infinity, and then it gives its limit."""
+        return parameters.clamp(1e-50, 1e50)
+
+    def check_parameters(self, least: Sequence[float], most: Sequence[float]) -> None:
+        if not all(each >= 0 for each in least):
+            self.require_positive("lengthscale", min(least), max(most))
+
+    def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        squares = ((left - right) / self.lengthscales(parameters)).square().sum(-1)
+        distance = (2 * self.nu * squares).clamp(min=_TIE).sqrt()
+        return _from_decay((-distance).exp(), distance, self.nu)
+
+    def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
+        return radial(left, right, self.lengthscales(parameters), self.nu)
 
 
 def radial(left: Tensor, right: Tensor, lengthscale: Tensor, nu: float) -> Tensor:

@@ -22,7 +22,7 @@ from kp_gpytorch.covariance.oscillator import COSINE, SINC
 
 #: The most that any of these sums differs from its kernel, as a share of the variance.
 EXPANSION_ERROR = 5e-13
-_GAUSSIAN_WAVES, _FEWEST_WAVES = 19, 7
+_GAUSSIAN_WAVES, FEWEST_WAVES = 19, 7
 #: The RBF's series repeats after this distance, and by then it has been damped to 3e-13.
 _PERIOD, _DAMPING = 14.5, 2.0
 #: Poles for any kernel lie on a ray at this angle, and this far apart in the logarithm of their sizes.
@@ -104,7 +104,7 @@ def fewest_gaussian_waves() -> tuple[NDArray[Any], NDArray[Any]]:
     # A sum of exponentials has a Hankel matrix of low rank, and a shift multiplies each by its own constant.
     distances, half = np.linspace(0, 18, 600), np.arange(300)
     values, vectors = np.linalg.eigh(np.exp(-(distances**2) / 2)[half[:, None] + half])
-    leading = vectors[:, np.argsort(-np.abs(values))[: 2 * _FEWEST_WAVES]]
+    leading = vectors[:, np.argsort(-np.abs(values))[: 2 * FEWEST_WAVES]]
     shift = np.linalg.lstsq(leading[:-1], leading[1:], rcond=None)[0]
     poles = -np.log(np.linalg.eigvals(shift)) / distances[1]
     poles, distances = poles[poles.imag > 0], np.linspace(0, 18, 2000)

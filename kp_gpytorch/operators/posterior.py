@@ -18,12 +18,12 @@ from kp_gpytorch.operators.described import DescribedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
-from kp_gpytorch.solvers.dense import DenseSolver, add_noise
+from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
 from kp_gpytorch.solvers.grids.schur import ConditionedPosterior
 from kp_gpytorch.solvers.problem import Live, Problem
 from kp_gpytorch.solvers.routes import SOLVE, Job, Route, Work
 from kp_gpytorch.solvers.selection import cheapest, choose_joint, choose_posterior, solver_by
-from kp_gpytorch.transforms import uncompiled
+from kp_gpytorch.transforms import uncompiled, under_transform
 
 #: Up to this many points, slices come from the dense matrix, as stock GPyTorch's do.
 _FEW_POINTS = 64
@@ -156,6 +156,28 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
             mean = conditioned.update(mean, residuals[1][..., 0])
         return [mean(points)]
 
+    def moments_at_once(self, residual: Tensor) -> Sequence[Tensor] | None:
+        """Return the mean and the dense covariance where computing them together saves work, and otherwise None.
+
+        That is at a few points under dense Cholesky, as in an acquisition function. GPyTorch is eager there too.
+        """
+        if self.shape[-1] > _FEW_POINTS or self.extra_x is not None or not self.holds_kernel or under_transform():
+            return None
+        train, job = self._train(), self._job(Work.VARIANCE)
+        if not self.factorisation.serves(train) or not train.fits_cholesky():
+            return None
+        if not isinstance(posterior := self.factorisation.posterior(train, job), DensePosterior):
+            return None
+
+        def moments(operator: PosteriorOperator, observed: Tensor) -> Sequence[Tensor]:
+            if operator.live_parameters is not None or operator.preference != self.preference:
+                return [*operator._mean(observed), *operator._formed()]
+            fitted = self.factorisation.mean(posterior, observed)
+            mean, matrix = posterior.moments(fitted, operator.checked_points(operator.x))
+            return mean, matrix if operator.noise is None else add_noise(matrix, operator.noise_column())
+
+        return self.compute(moments, residual)
+
     def prior_variance(self) -> Tensor:
         covariance = self.narrowed()[0]
         return (covariance.only(self.subset) if self.subset else covariance).variance_at(self.checked_points(self.x))
@@ -238,6 +260,25 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         if self.shape[-1] <= _FEW_POINTS and not all(map(is_everything, indices)):
             return DenseLinearOperator(self.to_dense()[indices])
         return super()._getitem(row_index, col_index, *batch_indices)
+
+    def _off_diagonal_block(self, rows: Index, columns: Index) -> LinearOperator:
+        """A few rows or columns are computed directly, as noisy expected improvement needs against its baseline."""
+        numbers = torch.arange(self.shape[-1], device=self.device)
+        row_numbers, column_numbers = numbers[rows], numbers[columns]
+        if not 0 < min(len(row_numbers), len(column_numbers)) <= _FEW_POINTS:
+            return super()._off_diagonal_block(rows, columns)
+
+        def block(operator: PosteriorOperator) -> list[Tensor]:
+            points, posterior = operator.checked_points(operator.x), operator._posterior(operator._job(Work.VARIANCE))
+            left, right = points[..., rows, :], points[..., columns, :]
+            is_wide = len(row_numbers) < len(column_numbers)
+            matrix = posterior.covariance(right, left).mT if is_wide else posterior.covariance(left, right)
+            noise = operator.noise_column()
+            noise = noise.expand(*noise.shape[:-2], len(numbers), 1)[..., rows, :]
+            return [matrix + noise * (row_numbers.unsqueeze(-1) == column_numbers)]
+
+        matrix = self.compute(block)[0].to(self.dtype)
+        return DenseLinearOperator(matrix.expand(*self.batch_shape, -1, -1))
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
         """From the dense block of the points that are asked for, or pair by pair if few of its entries are."""

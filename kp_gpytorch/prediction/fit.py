@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from gpytorch import settings as gpytorch_settings
-from linear_operator.operators import LinearOperator, ZeroLinearOperator
+from linear_operator.operators import DenseLinearOperator, LinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
@@ -65,6 +65,20 @@ class Fit:
 
     def predict(self, test: PriorOperator, subset: TermSubset = None) -> tuple[Tensor, LinearOperator]:
         """At the ``test`` rows: the mean (*batch, m) in float64, and the lazy covariance, their own noise included."""
+        covariance, residuals = self._posterior(test, subset)
+        if gpytorch_settings.skip_posterior_variances.on():
+            nothing = ZeroLinearOperator(*covariance.shape, dtype=test.dtype, device=test.device)
+            return covariance.mean(*residuals), nothing
+        if (moments := covariance.moments_at_once(residuals[0])) is None:
+            return covariance.mean(*residuals), covariance
+        return moments[0], DenseLinearOperator(moments[1].to(covariance.dtype).expand(covariance.shape))
+
+    def mean(self, test: PriorOperator) -> Tensor:
+        covariance, residuals = self._posterior(test, None)
+        return covariance.mean(*residuals)
+
+    def _posterior(self, test: PriorOperator, subset: TermSubset) -> tuple[PosteriorOperator, list[Tensor]]:
+        """Return the lazy covariance, and the residuals that its mean takes."""
         live, extra = self.live, self.extra
         train, x, residuals = self.observations.covariance, test.x, [self.observations.residual]
         if len(test.terms) < len(train.terms):
@@ -90,10 +104,7 @@ class Fit:
             **arguments,
             **train.description(),
         )
-        mean = covariance.mean(*residuals)
-        if gpytorch_settings.skip_posterior_variances.on():
-            return mean, ZeroLinearOperator(*covariance.shape, dtype=test.dtype, device=x.device)
-        return mean, covariance
+        return covariance, residuals
 
 
 class FitCache:

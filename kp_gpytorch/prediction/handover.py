@@ -9,7 +9,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import same_values
-from kp_gpytorch.broadcasting import concatenate_rows
+from kp_gpytorch.broadcasting import batch_of, concatenate_rows
 from kp_gpytorch.operators.base import as_ours
 from kp_gpytorch.operators.kernel import KernelMatrix, PriorOperator
 from kp_gpytorch.prediction.fit import is_differentiating
@@ -41,7 +41,7 @@ def test_prior(
         strategy.follow_parameters(model, **kwargs)
         return None
     observations = strategy.observe(model, **kwargs)
-    batch = torch.broadcast_shapes(*(each.shape[:-2] for each in (*train_inputs, *test_inputs)))
+    batch = batch_of(*train_inputs, *test_inputs)
     pairs = zip(train_inputs, test_inputs, strict=True)
     joint = prior_at(model, [concatenate_rows(train.expand(*batch, -1, -1), test) for train, test in pairs], **kwargs)
     covariance, count = joint.lazy_covariance_matrix, strategy.num_train

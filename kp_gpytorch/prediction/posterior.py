@@ -14,7 +14,7 @@ from kp_gpytorch.prediction.priors import prior_at, readable, require_readable
 from kp_gpytorch.prediction.strategy import strategy_of
 
 
-def _unchanged(latent: MultivariateNormal) -> MultivariateNormal:
+def unchanged(latent: MultivariateNormal) -> MultivariateNormal:
     return latent
 
 
@@ -24,7 +24,7 @@ class ModelPosterior(NamedTuple):
     #: The latent prior at some inputs, `by_point`.
     prior: Callable[[Sequence[Tensor]], MultivariateNormal]
     #: The model's outputs from the latent functions. Only the multitask variational wrappers change them.
-    outputs: Callable[[MultivariateNormal], MultivariateNormal] = _unchanged
+    outputs: Callable[[MultivariateNormal], MultivariateNormal] = unchanged
 
 
 @singledispatch

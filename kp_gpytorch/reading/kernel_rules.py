@@ -11,6 +11,7 @@ from kp_gpytorch.covariance.expansions import Gaussian, RationalQuadratic, Spect
 from kp_gpytorch.covariance.features import Cosine, Linear, Periodic, Polynomial, Tasks
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.multitask import InterleavedTasks
+from kp_gpytorch.covariance.radial import RadialMatern
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.reading.stock import StockKernel
 from kp_gpytorch.reading.tree import (
@@ -97,11 +98,11 @@ def _periodic(kernel: kernels.PeriodicKernel, inputs: Inputs) -> Reading:
 
 @rule(kernels.MaternKernel)
 def _matern(kernel: kernels.MaternKernel, inputs: Inputs) -> Reading:
-    if len(inputs.columns) > 1:
-        return any_stock_kernel(kernel, inputs)
     require_ard(kernel, inputs)
-    factor = Matern(inputs.columns, range(1), order_of(kernel.nu), is_stock=True)
-    return Reading.of([factor], kernel.lengthscale, inputs)
+    lengthscale = kernel.lengthscale
+    if len(inputs.columns) > 1:
+        return Reading.of([RadialMatern(inputs.columns, range(lengthscale.shape[-1]), kernel.nu)], lengthscale, inputs)
+    return Reading.of([Matern(inputs.columns, range(1), order_of(kernel.nu), is_stock=True)], lengthscale, inputs)
 
 
 @rule(kernels.RBFKernel)

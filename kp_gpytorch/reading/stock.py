@@ -17,7 +17,6 @@ from torch.nn import Module
 
 from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.covariance.factors import Factor
-from kp_gpytorch.covariance.radial import radial
 from kp_gpytorch.reading.tree import Inputs, UnreadableError
 from kp_gpytorch.transforms import inspect_values
 
@@ -195,8 +194,6 @@ class StockKernel(Factor):
         return to_dense(kernel.forward(left, right))[..., 0, 0]
 
     def between(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
-        if self.computes(MaternKernel):
-            return radial(left, right, self.with_parameters(parameters).lengthscale, self.template.nu)
         return self._forward(left, right, parameters, False)
 
     def paired(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:

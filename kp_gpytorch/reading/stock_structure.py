@@ -9,7 +9,7 @@ from torch.nn import Module
 
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.reading.stock import shallow_copy
-from kp_gpytorch.reading.wrapper_rules import as_covariance
+from kp_gpytorch.reading.wrapper_rules import as_covariance, memory_in
 from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.solvers.selection import cheapest
 from kp_gpytorch.structure.memory import Memory
@@ -26,7 +26,8 @@ def is_left_to_gpytorch(covariance: LinearOperator) -> bool:
         evaluated = covariance
     if not _has_exact_solver(evaluated):
         return False
-    found = as_covariance(covariance)
+    parts = getattr(evaluated._linear_op, "linear_ops", None)
+    found = as_covariance(covariance) if parts is None or any(map(memory_in, parts)) else None
     if not isinstance(found, PriorOperator):
         return True
     # With these off, as BoTorch leaves them, GPyTorch ignores the structure.

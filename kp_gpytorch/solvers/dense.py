@@ -1,13 +1,14 @@
 """Dense Cholesky, and the textbook formulas for a posterior."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import pieces
+from kp_gpytorch.backends.storage import PIECE_ELEMENTS, pieces
 from kp_gpytorch.covariance.features import floored_cholesky
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import Reporter
@@ -162,8 +163,10 @@ class SolvePosterior(Posterior):
         return with_progress(pieces(x, self._x.shape[-2] * x.shape[:-2].numel(), -2), "Predicting")
 
     def fit(self, residual: Tensor) -> Function:
-        weights = self._solver.solve(residual.unsqueeze(-1))
-        return lambda x: torch.cat([(self._cross(piece) * weights).sum(-2) for piece in self._pieces(x)], -1)
+        return _KernelExpansion(self, self._solver.solve(residual.unsqueeze(-1)))
+
+    def mean_at(self, weights: Tensor, x: Tensor) -> Tensor:
+        return torch.cat([(self._cross(piece) * weights).sum(-2) for piece in self._pieces(x)], -1)
 
     def _explained(self, x: Tensor) -> Tensor:
         return self._solver.inv_quad(self._cross(x))
@@ -173,15 +176,48 @@ class SolvePosterior(Posterior):
         return (self._covariance.variance_at(x) - explained).clamp(min=0)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        parts = pieces(right, self._x.shape[-2] * right.shape[:-2].numel(), -2)
-        if left is right and len(parts) == 1 and isinstance(self._solver, DenseSolver):
-            (whitened,) = (self._solver.whiten(self._cross(part)) for part in self._pieces(right))
-            return self._covariance.between(left, left) - whitened.mT @ whitened
         columns = []
         for part in self._pieces(right):
             solved = self._solver.solve(self._cross(part))
             columns.append(torch.cat([self._cross(piece).mT @ solved for piece in self._pieces(left)], -2))
         return self._covariance.between(left, right) - torch.cat(columns, -1)
+
+
+class DensePosterior(SolvePosterior):
+    """With a Cholesky factor, a covariance takes one triangular solve. It can also share that work with the mean."""
+
+    _solver: DenseSolver
+
+    def _is_one_piece(self, x: Tensor) -> bool:
+        return self._reporter is None and self._x.shape[-2] * x.shape[:-1].numel() <= PIECE_ELEMENTS
+
+    def _covariance_given(self, cross: Tensor, x: Tensor) -> Tensor:
+        whitened = self._solver.whiten(cross)
+        if x.shape[-2] == 1:
+            return (self._covariance.variance_at(x) - whitened.square().sum(-2)).clamp(min=0).unsqueeze(-1)
+        return self._covariance.between(x, x) - whitened.mT @ whitened
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        if left is right and self._is_one_piece(left):
+            return self._covariance_given(self._cross(left), left)
+        return super().covariance(left, right)
+
+    def moments(self, mean: Function, x: Tensor) -> tuple[Tensor, Tensor]:
+        if not (isinstance(mean, _KernelExpansion) and self._is_one_piece(x)):
+            return super().moments(mean, x)
+        cross = self._cross(x)
+        return (cross * mean.weights).sum(-2), self._covariance_given(cross, x)
+
+
+@dataclass(frozen=True, eq=False)
+class _KernelExpansion:
+    """A posterior mean: the kernel at the training points, times these weights."""
+
+    posterior: SolvePosterior
+    weights: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.posterior.mean_at(self.weights, x)
 
 
 class ExpansionPosterior(SolvePosterior):

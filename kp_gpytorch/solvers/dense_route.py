@@ -8,7 +8,7 @@ from torch import Tensor
 from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.diagnostics import CHOLESKY_SIZE, LARGE_DENSE_SIZE, SINGULAR_REPEATS, DenseFallbackWarning
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
-from kp_gpytorch.solvers.dense import DenseSolver, SolvePosterior, add_noise
+from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import Cost, Job, Refusal, Route, Work
 from kp_gpytorch.structure.detection import Design
@@ -88,7 +88,7 @@ class _KernelSolver(DenseSolver):
     def posterior(self, subset: TermSubset = None) -> Posterior:
         problem = self._problem
         points = problem.live or problem
-        return SolvePosterior(self, points.x.double(), points.covariance, subset, problem.live and problem.memory)
+        return DensePosterior(self, points.x.double(), points.covariance, subset, problem.live and problem.memory)
 
 
 def _formed(problem: Problem, why_dense: Callable[[], Refusal | None]) -> Tensor:

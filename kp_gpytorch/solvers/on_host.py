@@ -43,6 +43,9 @@ class OnHost(Route):
             else NOT_APPLICABLE
         )
 
+    def least_seconds(self, problem: Problem) -> float:
+        return self._route.least_seconds(problem)
+
     def keeps_digits(self, problem: Problem) -> bool:
         return self._route.keeps_digits(problem)
 

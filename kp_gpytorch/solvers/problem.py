@@ -15,11 +15,12 @@ from torch import Tensor
 from kp_gpytorch.broadcasting import batch_of, member, take_columns
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.expansions import Expandable
-from kp_gpytorch.covariance.factors import SameRow, Semiseparable
+from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.sites import derivative_order
-from kp_gpytorch.covariance.terms import Covariance, columns_of, is_noise, ranges
-from kp_gpytorch.diagnostics import ParameterError
+from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, is_noise, ranges
+from kp_gpytorch.covariance.waves import FEWEST_WAVES
+from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, ParameterError
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.layout import Layout, reusable_tensors
 from kp_gpytorch.structure.memory import Memory
@@ -153,6 +154,20 @@ class Problem:
     @cached_property
     def states(self) -> int:
         return self.states_along(self.time)
+
+    @cached_property
+    def least_terms_and_states(self) -> tuple[int, int]:
+        """Lower bounds for any series that holds the matrix. The true numbers can take as long as a small solve."""
+        terms, factors = self.covariance.terms, self.covariance.factors
+        is_expanded = not self.times and any(isinstance(factor, Expandable) for factor in factors)
+        # Only small problems gain from the bound, and counting sorts each column.
+        sites = max(map(self._least_sites, terms)) if 0 < self.size <= 2 * LARGE_DENSE_SIZE else 1
+        return len(terms) + is_expanded * (FEWEST_WAVES - 1), sites
+
+    def _least_sites(self, term: Term) -> int:
+        """One column of a term can be the time. The others need a state for each value, unless they have features."""
+        columns = columns_of([factor for factor in term if not isinstance(factor, FiniteRank | SameRow)])
+        return sorted(map(self.layout.first.distinct, columns))[-2] if len(columns) > 1 else 1
 
     def split_along(self, time: int) -> list[SplitTerm]:
         return [SplitTerm.of(term, time) for term in self.covariance.terms]

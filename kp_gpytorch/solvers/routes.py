@@ -98,8 +98,12 @@ class Route(ABC):
     is_linear = True
     #: If not, it is asked only about problems with no batch, and the members of a batch take it in turn.
     takes_batches = False
-    #: The seconds that it takes at any size. Where another route is done by then, this one is not asked.
+    #: The seconds that it takes at any size.
     overhead: float
+
+    def least_seconds(self, problem: Problem) -> float:
+        """Return a quick lower bound on any job's cost. If another route beats it, this one is not asked."""
+        return self.overhead
 
     @abstractmethod
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:

@@ -100,7 +100,7 @@ def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
     best: tuple[Route, Rank] = _DENSE, Rank(True, False, False, 0.0)
     for route in ROUTES:
         is_requested = route.is_requested(problem)
-        if Rank(False, not is_requested, False, route.overhead) >= best[1]:
+        if Rank(False, not is_requested, False, route.least_seconds(problem)) >= best[1]:
             continue
         is_allowed = route.accuracy is Accuracy.EXACT or (is_large and problem.observed_noise is None)
         if is_allowed and route.accuracy is Accuracy.APPROXIMATION:

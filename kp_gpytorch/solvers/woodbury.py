@@ -20,6 +20,7 @@ from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, la
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
+from kp_gpytorch.transforms import is_tracked
 
 #: Seconds for one feature of one point, and for one multiplication in a matrix product. See the `costs` benchmark.
 _FEATURE, _PRODUCT = 1.5e-8, 6e-11
@@ -60,9 +61,13 @@ class WoodburySolver(Solver):
         self._x, self._noise = problem.x.double(), problem.noise
         splits, origin = enumerate(_splits(problem)), self._x[:1]
         self._components = [split.component(problem.covariance, term, origin) for term, split in splits]
-        self.precision = DenseSolver(
-            lambda: add_noise(self._features.mT @ (self._features / self._noise), self._x.new_ones(1, 1))
-        )
+        self._needs_all_derivatives = problem.is_torch_only
+        self.precision = DenseSolver(self._weights_precision)
+
+    def _weights_precision(self) -> Tensor:
+        features, noise = self._features, self._noise
+        gram = features.mT @ features / noise if len(noise) == 1 else features.mT @ (features / noise)
+        return add_noise(gram, gram.new_ones(1, 1))
 
     def features(self, x: Tensor, subset: TermSubset = None) -> Tensor:
         """Return Φ at (*batch, m, d) points. The features of terms outside the ``subset`` are zero."""
@@ -70,7 +75,8 @@ class WoodburySolver(Solver):
         for term, component in enumerate(self._components):
             root = component.scale.clamp(min=1e-300).sqrt() * (subset is None or term in subset)
             own = component.features(x)
-            parts.append(root.expand(*x.shape[:-1], 1) if own is None else root * own)
+            is_unscaled = not is_tracked(root) and bool(root == 1)
+            parts.append(root.expand(*x.shape[:-1], 1) if own is None else own if is_unscaled else root * own)
         return concatenate_columns(*parts)
 
     @lazy
@@ -92,8 +98,10 @@ class WoodburySolver(Solver):
         return (rhs - self._features @ self.weights(rhs)) / self._noise
 
     def inv_quad(self, rhs: Tensor) -> Tensor:
-        # These are the two sums of squares that the weights minimise, so nothing cancels.
-        weights = self.weights(rhs)
+        # These are the two sums of squares that the weights minimise, so nothing cancels, and a first derivative
+        # may hold the weights fixed.
+        with torch.set_grad_enabled(self._needs_all_derivatives and torch.is_grad_enabled()):
+            weights = self.weights(rhs)
         return ((rhs - self._features @ weights).square() / self._noise).sum(-2) + weights.square().sum(-2)
 
     def logdet(self) -> Tensor:

@@ -61,6 +61,10 @@ class Layout:
         rows = self.x.flatten(0, -2) if self.x.numel() else self.x.new_zeros(1, self.x.shape[-1])
         return self.once("extent", lambda: torch.maximum(rows.amax(0, True), -rows.amin(0, True)).double())
 
+    def distinct(self, column: int) -> int:
+        """Count the distinct values in a column."""
+        return self.once(("distinct", column), lambda: inspect_values(lambda x: len(x[..., column].unique()), self.x))
+
     def ordering(self, column: int) -> Ordering:
         return self.once(("ordering", column), lambda: Ordering(self._columns((column,))))
 

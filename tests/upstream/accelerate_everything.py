@@ -16,20 +16,26 @@ from tests.upstream.expected_failures import reason_to_fail
 _accelerated = [gpytorch.models.GP]
 
 
-def _accelerate_after_init(cls):
-    if (init := vars(cls).get("__init__")) is None:
+def _accelerate_after(cls, name):
+    if (method := vars(cls).get(name)) is None:
         return
 
-    @functools.wraps(init)
-    def init_and_accelerate(self, *args, **kwargs):
-        init(self, *args, **kwargs)
-        # A parent's __init__ returns before the subclass has assigned its kernels.
-        is_built = type(self).__init__ is init_and_accelerate
+    @functools.wraps(method)
+    def call_and_accelerate(self, *args, **kwargs):
+        method(self, *args, **kwargs)
+        # A parent's method returns before the subclass has assigned its kernels.
+        is_built = getattr(type(self), name) is call_and_accelerate
         has_kernel = is_built and any(isinstance(each, gpytorch.kernels.Kernel) for each in self.modules())
         if has_kernel and isinstance(self, tuple(_accelerated)):
             accelerate(self)
 
-    cls.__init__ = init_and_accelerate
+    setattr(cls, name, call_and_accelerate)
+
+
+def _accelerate_when_built(cls, **_):
+    _accelerate_after(cls, "__init__")
+    # BoTorch's fully Bayesian models get their kernels only with their samples.
+    _accelerate_after(cls, "load_mcmc_samples")
 
 
 def _descendants(cls):
@@ -41,8 +47,8 @@ def pytest_configure():
         torch.set_num_threads(1)
     for base in (gpytorch.models.GP, gpytorch.kernels.Kernel):
         for cls in _descendants(base):
-            _accelerate_after_init(cls)
-        base.__init_subclass__ = classmethod(lambda cls, **_: _accelerate_after_init(cls))
+            _accelerate_when_built(cls)
+        base.__init_subclass__ = classmethod(_accelerate_when_built)
 
 
 def pytest_collection_modifyitems(items):

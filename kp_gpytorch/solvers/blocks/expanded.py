@@ -91,12 +91,9 @@ def _with_waves(problem: Problem) -> _Expanded | None:
     if not expandable:
         return None
 
-    def distinct(column: int) -> int:
-        return layout.once(("distinct", column), lambda: len(layout.x[:, column].unique()))
-
     # Every other column needs a state for each of its values.
     columns = list(dict.fromkeys((*problem.times, *expandable)))
-    time = max(columns, key=distinct) if len(columns) > 1 else columns[0]
+    time = max(columns, key=layout.distinct) if len(columns) > 1 else columns[0]
     if time not in expandable:
         return None
     (first,), (last,) = layout.once(("ends", time), lambda: ranges(take_columns(layout.x, [time])))

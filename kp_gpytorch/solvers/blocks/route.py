@@ -23,9 +23,16 @@ _SHARES = {
     Work.JOINT: (2.0, 2.0),
 }
 _OTHER_SHARES = (0.5, 0.3)
+#: Seconds to set up each term.
+SERIES_TERM = 3e-3
 _TOO_WIDE_FOR_TORCH = Refusal(
     "Second derivatives and torch.func are linear in time only on lines and on narrow grids. Use fewer points."
 )
+
+
+def _a_point(states: int, terms: int) -> float:
+    """Return the seconds for each point in a training step: for each term's transition, each state, and each pair."""
+    return 1.5e-6 * (1 + terms) + 1.3e-7 * states + 8e-10 * states**2
 
 
 def series_refusal(problem: Problem, new_points: int = 0) -> Refusal | None:
@@ -127,15 +134,19 @@ class BlockRoute(Route):
         # Live gradients have no other linear route, and can spare a few digits.
         return problem.noise_ratio >= MIN_NOISE_RATIO if problem.live else super().keeps_digits(problem)
 
+    def least_seconds(self, problem: Problem) -> float:
+        terms, states = problem.least_terms_and_states
+        return self.overhead + SERIES_TERM * terms + _OTHER_SHARES[0] * _a_point(states, terms) * problem.size
+
     def cost(self, problem: Problem, job: Job) -> Cost:
         problem = expanded(problem)
         states, terms = _as_series(problem, job).states * _copies(problem), len(problem.covariance.terms)
-        a_point = 1.5e-6 * (1 + terms) + 1.3e-7 * states + 8e-10 * states**2
+        a_point = _a_point(states, terms)
         of_row, of_new = _SHARES.get(job.work, _OTHER_SHARES)
         # Each set of a batch of points is joined to the series in turn.
         turns = 1 if job.points is None else max(1, job.new_points // max(1, job.points.shape[-2]))
         seconds = (
-            turns * (3e-3 * terms + a_point * of_row * problem.size * job.repeats(0.01))
+            turns * (SERIES_TERM * terms + a_point * of_row * problem.size * job.repeats(0.01))
             + a_point * of_new * job.new_points
         )
         return Cost(seconds, 64 * states * problem.size)

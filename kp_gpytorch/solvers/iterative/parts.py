@@ -11,7 +11,7 @@ from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.blocks.assembly import SeriesSolver
 from kp_gpytorch.solvers.blocks.expanded import expanded, solver_with_expansions, warn_of_low_noise
-from kp_gpytorch.solvers.blocks.route import states_refusal
+from kp_gpytorch.solvers.blocks.route import SERIES_TERM, states_refusal
 from kp_gpytorch.solvers.grids.routes import on_grid
 from kp_gpytorch.solvers.grids.schur import WithExtraPoints
 from kp_gpytorch.solvers.iterative.nystrom import Features, LocalFeatures
@@ -34,6 +34,8 @@ class Part(ABC):
 
     #: The seconds for each row in a training step, at a typical count of iterations.
     a_point: float
+    #: The seconds for a product at any size.
+    overhead = 5e-4
 
     def __init__(self, problem: Problem, term: int) -> None:
         self.problem, self.term = problem, term
@@ -113,6 +115,7 @@ class _Series(Part):
     def __init__(self, problem: Problem, term: int, time: int) -> None:
         super().__init__(problem, term)
         self._alone, self._time = problem.only(term), time
+        self.overhead = SERIES_TERM * (1 + len(expanded(self._alone).covariance.terms))
         self.a_point = 5e-5 + 1e-6 * expanded(self._alone).states_along(time)
 
     def multiplier(self) -> Solver:

@@ -7,6 +7,7 @@ from kp_gpytorch import settings
 from kp_gpytorch.covariance.expansions import Expandable
 from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.blocks.route import SERIES_TERM
 from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS
 from kp_gpytorch.solvers.grids.routes import constant_noise, full_grid_of, noisy_grid, placed, why_no_grid
 from kp_gpytorch.solvers.iterative.missing_cells import ObservedBlock
@@ -123,7 +124,14 @@ class TermByTermRoute(Route):
 
     name, serves, overhead = "term_by_term", Work.PRODUCTS, 1e-3
 
+    def least_seconds(self, problem: Problem) -> float:
+        terms, own = problem.least_terms_and_states[0], len(problem.covariance.terms)
+        return self.overhead + Part.overhead * own + SERIES_TERM * (terms - own)
+
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
+        if len(problem.covariance.terms) == 1 and not problem.is_matern:
+            # Its product would be that of blocks.
+            return NOT_APPLICABLE
         refusal = _why_no_parts(problem)
         if refusal is None and job.work is Work.CROSS and any(isinstance(part, OnGrid) for part in _parts(problem)):
             return Refusal("A product with new points is linear only for terms along one column. Take fewer points.")
@@ -131,7 +139,10 @@ class TermByTermRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         a_point = _PRODUCT_SHARE * sum(part.a_point for part in _parts(problem))
-        return Cost(5e-4 * len(problem.covariance.terms) + a_point * (problem.size + job.new_points) * job.repeats(0.3))
+        return Cost(
+            sum(part.overhead for part in _parts(problem))
+            + a_point * (problem.size + job.new_points) * job.repeats(0.3)
+        )
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _sum_of_terms(problem, _parts(problem))

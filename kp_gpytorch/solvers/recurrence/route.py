@@ -20,6 +20,13 @@ _SHARES = {Work.MULTIPLY: (0.2, 0.0), Work.MARGINALS: (2.0, 0.0), Work.MEAN: (0.
 _WIDE_STATES = 200
 #: Its one compilation serves every model, so a call's share of it is small.
 _COMPILING = 1e-3
+#: Seconds to set up each term.
+_TERM = 2e-3
+
+
+def _a_point(states: int, terms: int) -> float:
+    """Return the seconds for each point in a training step: for each term's transition, each state, and each pair."""
+    return 1.5e-7 * (1 + terms) + 1e-8 * states + 6e-10 * states**2
 
 
 class RecurrenceRoute(Route):
@@ -34,13 +41,17 @@ class RecurrenceRoute(Route):
             return NOT_APPLICABLE
         return None if BlockRoute().refusal(problem, job) is None else NOT_APPLICABLE
 
+    def least_seconds(self, problem: Problem) -> float:
+        terms, states = problem.least_terms_and_states
+        return self.overhead + _TERM * terms + _SHARES[Work.MULTIPLY][0] * _a_point(states, terms) * problem.size
+
     def cost(self, problem: Problem, job: Job) -> Cost:
         problem = expanded(problem)
         states, terms, span = problem.states, len(problem.covariance.terms), block_size(problem.states)
-        a_point = 1.5e-7 * (1 + terms) + 1e-8 * states + 6e-10 * states**2
+        a_point = _a_point(states, terms)
         of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
         a_point *= 1.5 if states > _WIDE_STATES and job.work in Work.MEAN | Work.VARIANCE else 1
-        seconds = 2e-3 * terms + a_point * (of_row * problem.size * job.repeats(0.1) + of_new * job.new_points)
+        seconds = _TERM * terms + a_point * (of_row * problem.size * job.repeats(0.1) + of_new * job.new_points)
         # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
         words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
         return Cost(seconds + _COMPILING, 8 * words)

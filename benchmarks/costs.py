@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from gpytorch.kernels import LinearKernel, MaternKernel, MultitaskKernel, PeriodicKernel, RBFKernel, ScaleKernel
 
-from benchmarks.harness import NOISE, median_times, timed
+from benchmarks.harness import NOISE, timed
 from kp_gpytorch import KPMaternKernel, accelerate, full_grid, sparse_grid
 from kp_gpytorch.solvers.routes import Job, Work
 from kp_gpytorch.solvers.selection import ROUTES, solver_by, total_cost
@@ -19,7 +19,7 @@ JOBS = {
     "product": Job(Work.MULTIPLY, columns=COLUMNS),
 }
 #: A job that is estimated at more seconds than this is left out.
-LONGEST = 8.0
+LONGEST = 4.0
 
 
 def _matern(nu=2.5, lengthscale=0.2, kind=KPMaternKernel, **kwargs):
@@ -59,7 +59,8 @@ CASES = {
         NOISE,
         {"cg", "term_by_term"},
     ),
-    "a field in 2-D": lambda: (_matern(1.5, 0.1, MaternKernel), torch.rand(20_000, 2), NOISE, {"neighbours"}),
+    "a small field": lambda: (_matern(1.5, 0.1, MaternKernel), torch.rand(3000, 2), NOISE, {"neighbours"}),
+    "a large field": lambda: (_matern(1.5, 0.1, MaternKernel), torch.rand(20_000, 2), NOISE, {"neighbours"}),
 }
 
 
@@ -89,7 +90,9 @@ def _cell(route, job, build, rhs, new):
         if (estimate := total_cost(route, problem, job).seconds) > LONGEST:
             return ""
     run = partial(_run, route, job, build, rhs, new)
-    seconds = timed(run)[0] if timed(run)[0] > 0.5 else median_times(run, rounds=1)[0]
+    # The first run compiles loops and searches the inputs, which later ones are spared.
+    run()
+    seconds = min(timed(run)[0] for _ in range(3 if estimate < 0.1 else 1))
     return f"{1e3 * estimate:,.1f} / {1e3 * seconds:,.1f}" + " (off)" * (not 1 / 3 <= estimate / seconds <= 3)
 
 
@@ -102,6 +105,8 @@ def costs(device):
         rows = build().x.detach()
         rhs, new = torch.randn(len(rows), COLUMNS, device=device), rows[torch.randint(len(rows), (NEW_POINTS,))]
         new[:, : x.shape[1]] += 1e-3
-        for route in (each for each in ROUTES if each.name in routes):
-            if any(cells := [_cell(route, job, build, rhs, new) for job in JOBS.values()]):
+        for route in ROUTES:
+            if route.name in routes and any(cells := [_cell(route, job, build, rhs, new) for job in JOBS.values()]):
                 yield name, f"{len(rows):,}", f"`{route.name}`", *cells
+                # Of the two routes named "cg", only the first that applies is ever chosen.
+                routes = routes - {"cg"} if route.name == "cg" else routes

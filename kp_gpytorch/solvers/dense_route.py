@@ -14,8 +14,9 @@ from kp_gpytorch.solvers.routes import Cost, Job, Refusal, Route, Work
 from kp_gpytorch.structure.detection import Design
 from kp_gpytorch.structure.layout import reusable_tensors
 
-#: Seconds for one entry of one factor, and for each multiplication in a factorisation or a solve.
-_ENTRY, _PRODUCT = 1e-8, 1e-11
+#: Seconds for one entry of one factor, for each multiplication in a factorisation or a solve, and to call each
+#: factor. See the `costs` benchmark.
+_ENTRY, _PRODUCT, _FACTOR = 1e-8, 1e-11, 4e-4
 
 #: Gives what keeps the linear routes from a job, or None if a cubic one runs only because it is the quickest.
 WhyDense = Callable[[Problem, Job], Refusal | None]
@@ -53,17 +54,18 @@ class DenseRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         size, factors = problem.size, len(problem.covariance.factors)
-        calls = 4e-4 * (factors - 1)
+        calls, cross = _FACTOR * (factors - 1), cross_cost(problem, job.new_points, bool(problem.live))
         if job.work is Work.CROSS:
-            return Cost(calls + cross_cost(problem, job.new_points).seconds, 24 * size * job.new_points)
-        own, cross = (
-            cholesky_cost(size, problem.members, factors),
-            cross_cost(problem, job.new_points, bool(problem.live)),
-        )
-        passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
-        solves = _PRODUCT * size**2 * job.new_points if job.work is Work.VARIANCE else 0.0
+            return Cost(
+                calls + cross.seconds + _PRODUCT * size * job.new_points * job.columns, 24 * size * job.new_points
+            )
+        own = cholesky_cost(size, problem.members, factors)
+        columns = problem.members * job.columns + job.new_points * (job.work is Work.VARIANCE)
+        seconds = problem.members * size**2 * _ENTRY * factors if job.work is Work.MULTIPLY else own.seconds
+        # An inverse takes about as long again as the factor.
+        seconds *= 2 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
         draw = 0.0 if job.points is None else cholesky_cost(job.points.shape[-2], 1, factors).seconds
-        return Cost(calls + passes * own.seconds + cross.seconds + solves + draw, own.bytes + cross.bytes)
+        return Cost(calls + seconds + cross.seconds + _PRODUCT * size**2 * columns + draw, own.bytes + cross.bytes)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _KernelSolver(problem, partial(self._why_dense, problem, job))

@@ -35,7 +35,7 @@ from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route
 
 #: Seconds for one entry of the inputs' matrix, for the cube of its size in `eigh`, and for one multiplication in a
 #: matrix product. See the `costs` benchmark.
-_ENTRY, _EIGH, _PRODUCT = 6e-8, 1.2e-10, 6e-11
+_ENTRY, _EIGH, _PRODUCT = 3e-8, 1.4e-10, 4e-11
 
 
 def _shared_tasks(covariance: Covariance) -> Tasks | None:

@@ -45,6 +45,8 @@ ALWAYS_EXACT = 2000
 _ESTIMATE_GAIN = 5
 #: A fantasy model is weighed as if it will predict at this many points, at most.
 _FANTASY_PREDICTIONS = 10_000
+#: The seconds for the posterior covariance of one of those with one added row.
+_FANTASY_PAIR = 5e-7
 
 
 def _why_dense(problem: Problem, job: Job) -> Refusal | None:
@@ -190,7 +192,7 @@ def update_is_cheaper(original: Problem, everything: Problem) -> bool:
     update = update.plus(cholesky_cost(added, members, len(original.covariance.factors)), original)
     # Each prediction then needs its posterior covariance with each added row.
     pairs = added * min(original.size, _FANTASY_PREDICTIONS)
-    update = update.plus(Cost(_DENSE.overhead + 5e-7 * pairs - factorised.seconds), original)
+    update = update.plus(Cost(_DENSE.overhead + _FANTASY_PAIR * pairs - factorised.seconds), original)
     return update < cheapest(everything, Job(Work.VARIANCE))[1]
 
 

@@ -23,7 +23,7 @@ from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route
 from kp_gpytorch.transforms import is_tracked
 
 #: Seconds for one feature of one point, and for one multiplication in a matrix product. See the `costs` benchmark.
-_FEATURE, _PRODUCT = 1.5e-8, 6e-11
+_FEATURE, _PRODUCT = 2e-8, 8e-11
 
 
 def _splits(problem: Problem) -> list[SplitTerm]:

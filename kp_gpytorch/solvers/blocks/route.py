@@ -25,6 +25,8 @@ _SHARES = {
 _OTHER_SHARES = (0.5, 0.3)
 #: Seconds to set up each term.
 SERIES_TERM = 3e-3
+#: A further right-hand side, as a share of the work for the first.
+_COLUMN_SHARE = 0.005
 _TOO_WIDE_FOR_TORCH = Refusal(
     "Second derivatives and torch.func are linear in time only on lines and on narrow grids. Use fewer points."
 )
@@ -146,7 +148,7 @@ class BlockRoute(Route):
         # Each set of a batch of points is joined to the series in turn.
         turns = 1 if job.points is None else max(1, job.new_points // max(1, job.points.shape[-2]))
         seconds = (
-            turns * (SERIES_TERM * terms + a_point * of_row * problem.size * job.repeats(0.01))
+            turns * (SERIES_TERM * terms + a_point * of_row * problem.size * job.repeats(_COLUMN_SHARE))
             + a_point * of_new * job.new_points
         )
         return Cost(seconds, 64 * states * problem.size)

@@ -20,6 +20,13 @@ from kp_gpytorch.structure.layout import reusable_tensors
 from kp_gpytorch.structure.ordering import Permutation
 from kp_gpytorch.structure.sparse_grid import SparseGrid
 
+#: Seconds for each pair of a new point and a point of a sparse grid. See the `costs` benchmark, for these too.
+_SPARSE_GRID_PAIR = 2e-9
+#: On a noisy grid: seconds for each row, for each multiplication in a rotation, and for each mode of a variance.
+_ROW, _ROTATION, _MODE = 1.5e-7, 1e-10, 1e-7
+#: There, the share that a further right-hand side adds.
+_COLUMN_SHARE = 0.3
+
 
 def on_grid(
     grid: FullGrid | SparseGrid, cells: Tensor | None, covariance: Covariance, method: str, reporter: Reporter
@@ -71,8 +78,9 @@ class _NoiselessGridRoute(Route):
     """Any points off the grid join it through a Schur complement."""
 
     kind: type
-    #: Seconds for each point and axis.
+    #: Seconds for each point and axis, and the share that a further right-hand side adds. See the `costs` benchmark.
     a_point: float
+    column_share: float
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if problem.is_noisy or len(problem.covariance.terms) > 1 or not problem.suits_loops:
@@ -91,7 +99,12 @@ class _NoiselessGridRoute(Route):
         split, axes = placed(problem).split, problem.covariance.width
         extra = len(split[1]) if split else 0
         schur = cross_cost(problem, extra).seconds + cholesky_cost(extra, 1, axes).seconds
-        return Cost(self.a_point * axes * (problem.size + 10 * job.new_points) + schur)
+        seconds = self.a_point * axes * problem.size * job.repeats(self.column_share)
+        return Cost(seconds + self._prediction_seconds(problem, job) + schur)
+
+    def _prediction_seconds(self, problem: Problem, job: Job) -> float:
+        """A new point reads a few packets on each axis, which costs as much as ten rows."""
+        return 10 * self.a_point * problem.covariance.width * job.new_points
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         placement, covariance = placed(problem), problem.covariance
@@ -101,12 +114,15 @@ class _NoiselessGridRoute(Route):
 
 class KroneckerRoute(_NoiselessGridRoute):
     name, serves = "kronecker", Work.REGRESSION | Work.MULTIPLY | Work.ROOT | Work.LEAVE_ONE_OUT
-    kind, overhead, a_point = FullGrid, 2.5e-3, 3e-8
+    kind, overhead, a_point, column_share = FullGrid, 2.5e-3, 2e-8, 0.5
 
 
 class HierarchicalRoute(_NoiselessGridRoute):
     name, serves = "hierarchical", Work.REGRESSION | Work.MULTIPLY
-    kind, overhead, a_point = SparseGrid, 2e-2, 1e-7
+    kind, overhead, a_point, column_share = SparseGrid, 2e-2, 2e-7, 0.02
+
+    def _prediction_seconds(self, problem: Problem, job: Job) -> float:
+        return _SPARSE_GRID_PAIR * problem.size * job.new_points
 
 
 class NoisyGridRoute(Route):
@@ -127,10 +143,10 @@ class NoisyGridRoute(Route):
         grid = full_grid_of(problem)
         assert grid is not None
         short = sorted(grid.shape)[:-1]
-        rotations = sum(1e-10 * size * (size**2 + problem.size) for size in short)
+        rotations = sum(_ROTATION * size * (size**2 + problem.size) for size in short)
         # A variance takes one of a line for each mode, and a mean is a pass over the grid.
-        a_new_point = 1e-7 * math.prod(short) if job.work is Work.VARIANCE else 5e-11 * problem.size
-        return Cost(1.5e-7 * problem.size + rotations + a_new_point * job.new_points)
+        a_new_point = _MODE * math.prod(short) if job.work is Work.VARIANCE else _ROTATION * problem.size / 2
+        return Cost(_ROW * problem.size * job.repeats(_COLUMN_SHARE) + rotations + a_new_point * job.new_points)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         grid, noise = full_grid_of(problem), constant_noise(problem)

@@ -34,8 +34,8 @@ class Part(ABC):
 
     #: The seconds for each row in a training step, at a typical count of iterations.
     a_point: float
-    #: The seconds for a product at any size.
-    overhead = 5e-4
+    #: The seconds in a product: at any size, for each row, and for each row and column.
+    overhead, a_row, an_entry = 5e-4, 0.0, 3e-8
 
     def __init__(self, problem: Problem, term: int) -> None:
         self.problem, self.term = problem, term
@@ -55,7 +55,7 @@ class Part(ABC):
 
 
 class _OnLine(Part):
-    a_point = 3e-6
+    a_point = 5e-6
 
     def multiplier(self) -> Solver:
         problem = self.problem
@@ -75,7 +75,7 @@ class OnGrid(Part):
         super().__init__(problem, term)
         self._placement = placement
         # A plane has the most points to a lengthscale, and its holes are the widest, so it takes more iterations.
-        self.a_point = 1.3e-4 if problem.covariance.width == 2 else 1.5e-5
+        self.a_point = 5e-4 if problem.covariance.width == 2 else 3e-5
 
     def multiplier(self) -> Solver:
         placement, covariance = self._placement, self.problem.covariance.term(self.term)
@@ -117,6 +117,7 @@ class _Series(Part):
         self._alone, self._time = problem.only(term), time
         self.overhead = SERIES_TERM * (1 + len(expanded(self._alone).covariance.terms))
         self.a_point = 5e-5 + 1e-6 * expanded(self._alone).states_along(time)
+        self.a_row = self.a_point / 25
 
     def multiplier(self) -> Solver:
         warn_of_low_noise(self.problem, self._alone)

@@ -21,8 +21,12 @@ from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Accuracy, Cost, Job, Refu
 
 #: Limits on a Nyström preconditioner: its dense elements, and its rank.
 _MAX_FEATURE_ELEMENTS, _MAX_RANK = 2**26, 1536
-#: In training steps: a product, a solve, and each variance.
-_PRODUCT_SHARE, _SOLVE_SHARE, _VARIANCE_SHARE = 0.005, 0.3, 0.02
+#: The constants of the costs are set by the `costs` benchmark. In training steps: a solve, and each further column.
+_SOLVE_SHARE, _COLUMN_SHARE = 0.2, 0.05
+#: The seconds for the gradient through a Nyström preconditioner of full rank.
+_PRECONDITIONER_GRADIENT = 0.17
+#: The seconds for each row of a training step on a whole grid. A plane's wider holes take more iterations.
+_ROW_OF_PLANE, _ROW_OF_GRID = 5e-5, 2e-5
 _NOISELESS_SUM = Refusal("A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood.")
 
 
@@ -49,10 +53,6 @@ def _why_no_parts(problem: Problem) -> Refusal | None:
     return next((why_no_grid(problem, term) for term in terms if part_of(problem, term) is None), None)
 
 
-def _step_seconds(problem: Problem) -> float:
-    return problem.size * sum(part.a_point for part in _parts(problem))
-
-
 def _nystrom(problem: Problem, parts: Sequence[Part]) -> Preconditioner:
     rank = max(1, min(_MAX_RANK, problem.size // 2) // len(parts))
     dense_rank = max(1, min(rank, _MAX_FEATURE_ELEMENTS // (problem.size * len(parts))))
@@ -63,6 +63,8 @@ class NystromRoute(Route):
     """A noisy sum whose terms each have a linear-time product."""
 
     name, serves, accuracy, overhead = "cg", Work.REGRESSION, Accuracy.ESTIMATE, 0.08
+    #: A variance, in training steps.
+    variance_share = 0.02
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         is_sum_of_materns = problem.is_matern and len(problem.covariance.factors) > 1
@@ -76,14 +78,15 @@ class NystromRoute(Route):
     def is_requested(self, problem: Problem) -> bool:
         return settings.force_cg.value()
 
+    def _step_seconds(self, problem: Problem) -> float:
+        return problem.size * sum(part.a_point for part in _parts(problem))
+
     def cost(self, problem: Problem, job: Job) -> Cost:
-        step = _step_seconds(problem)
+        step = self._step_seconds(problem)
         if job.work is Work.LIKELIHOOD:
-            # With the gradient through a preconditioner of full rank.
-            return Cost(0.17 + step)
-        return Cost(
-            step * (_SOLVE_SHARE * job.repeats(0.1) + _VARIANCE_SHARE * job.new_points * (job.work is Work.VARIANCE))
-        )
+            return Cost(_PRECONDITIONER_GRADIENT + step)
+        variances = job.new_points * self.variance_share * (job.work is Work.VARIANCE)
+        return Cost(step * (_SOLVE_SHARE + _COLUMN_SHARE * (job.columns - 1) + variances))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         parts = _parts(problem)
@@ -94,7 +97,10 @@ class NystromRoute(Route):
 class WholeGridRoute(NystromRoute):
     """One term on a full grid with holes, a varying noise or two long axes. The whole grid preconditions it."""
 
-    overhead = 0.07
+    overhead, variance_share = 0.05, 0.07
+
+    def _step_seconds(self, problem: Problem) -> float:
+        return problem.size * (_ROW_OF_PLANE if problem.covariance.width == 2 else _ROW_OF_GRID)
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         return None if problem.is_noisy and full_grid_of(problem) else NOT_APPLICABLE
@@ -138,11 +144,8 @@ class TermByTermRoute(Route):
         return refusal
 
     def cost(self, problem: Problem, job: Job) -> Cost:
-        a_point = _PRODUCT_SHARE * sum(part.a_point for part in _parts(problem))
-        return Cost(
-            sum(part.overhead for part in _parts(problem))
-            + a_point * (problem.size + job.new_points) * job.repeats(0.3)
-        )
+        rows, parts = problem.size + job.new_points, _parts(problem)
+        return Cost(sum(part.overhead + rows * (part.a_row + part.an_entry * job.columns) for part in parts))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _sum_of_terms(problem, _parts(problem))

@@ -9,12 +9,14 @@ from kp_gpytorch.solvers.routes import CALLS_PER_COMPILATION, NOT_APPLICABLE, Co
 
 #: Beyond this, compiling takes more than ten seconds.
 _MAX_STATES = 16
+#: Seconds for each point, for each point and pair of states, and to compile each state. See the `costs` benchmark.
+_POINT, _STATE_PAIR, _COMPILING_STATE = 1.5e-8, 3.5e-9, 0.4
 
 
 def compiling(problem: Problem, states: int) -> float:
     """A call's share of the seconds to compile a filter. A lone Matérn's is as quick as dense Cholesky's formula."""
     is_lone = problem.is_matern and len(problem.covariance.terms) == 1
-    return 0.0 if is_lone else 0.4 * states / CALLS_PER_COMPILATION
+    return 0.0 if is_lone else _COMPILING_STATE * states / CALLS_PER_COMPILATION
 
 
 def _has_fixed_program(split: SplitTerm) -> bool:
@@ -41,7 +43,7 @@ class FusedRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         states = problem.states_along(*problem.times)
-        return Cost(compiling(problem, states) + problem.members * problem.size * (1.5e-8 + 3.5e-9 * states**2))
+        return Cost(compiling(problem, states) + problem.members * problem.size * (_POINT + _STATE_PAIR * states**2))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         (time,) = problem.times

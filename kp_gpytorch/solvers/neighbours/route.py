@@ -10,8 +10,11 @@ from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.transforms import under_transform
 
-#: Seconds for one entry of a group's matrix, for each factor.
-_ENTRY = 1e-8
+#: The `costs` benchmark sets these, for a field that the least effort serves. In training: the seconds for one entry
+#: of a group's matrix for each factor, and the share that a further right-hand side adds.
+_ENTRY, _COLUMN_SHARE = 3e-8, 0.008
+#: In predicting: the seconds for the cube of a probe's size, and for each point's feature for each factor.
+_PROBE, _FEATURE = 4.5e-9, 3e-7
 
 
 def _is_additive(problem: Problem) -> bool:
@@ -40,11 +43,15 @@ class NeighbourRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         efforts, size, factors = Efforts.of(problem), problem.size, max(1, len(problem.covariance.factors))
-        least, most = efforts.training[0], max(each.group + each.shared + each.rank for each in efforts.training)
-        rows = least.shared + least.group
-        own = size * rows**2 / least.group * _ENTRY * factors
-        passes = 3 if job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.LEAVE_ONE_OUT else 1
-        seconds = passes * own
+        most = max(each.group + each.shared + each.rank for each in efforts.training)
+        if job.work in Work.MEAN | Work.VARIANCE | Work.JOINT:
+            least = efforts.predicting[0]
+            probes = _PROBE * min(size, 5 * least.predicting // 2) ** 3
+            seconds = probes + _FEATURE * least.rank * (size + job.new_points) * factors
+        else:
+            least = efforts.training[0]
+            entries = size * (least.shared + least.group) ** 2 / least.group
+            seconds = _ENTRY * entries * factors * job.repeats(_COLUMN_SHARE)
 
         # A root keeps each row's weights and features. The rest keeps little but the lists of neighbours.
         is_streamed = job.work in Work.LIKELIHOOD | Work.MARGINALS | Work.MEAN | Work.VARIANCE | Work.JOINT

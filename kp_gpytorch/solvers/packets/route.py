@@ -9,6 +9,8 @@ from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO, NOT_APPLICABLE, Cost, Jo
 
 #: Its many loops are slow to compile, so it takes more states only where no other route keeps the digits.
 _MAX_STATES, _MAX_LOW_NOISE_STATES = 6, 10
+#: Seconds for each point and pair of states, and the share that a further right-hand side adds. See `costs`.
+_STATE_PAIR, _COLUMN_SHARE = 2e-8, 0.1
 
 
 class SquareRootRoute(Route):
@@ -37,7 +39,7 @@ class SquareRootRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         states, points = sum(problem.covariance.orders), problem.members * problem.size + job.new_points
-        return Cost(compiling(problem, states) + points * (2e-8 + 2e-8 * states**2) * job.repeats(0.1))
+        return Cost(compiling(problem, states) + points * _STATE_PAIR * (1 + states**2) * job.repeats(_COLUMN_SHARE))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         # The filter is the quicker with noise, and on a device, where building packets takes hundreds of launches.

@@ -22,6 +22,8 @@ _WIDE_STATES = 200
 _COMPILING = 1e-3
 #: Seconds to set up each term.
 _TERM = 2e-3
+#: Seconds for each point of a further right-hand side: for each term, and for each state.
+_COLUMN_TERM, _COLUMN_STATE = 3e-8, 1.2e-9
 
 
 def _a_point(states: int, terms: int) -> float:
@@ -51,7 +53,8 @@ class RecurrenceRoute(Route):
         a_point = _a_point(states, terms)
         of_row, of_new = _SHARES.get(job.work, (1.0, 0.0))
         a_point *= 1.5 if states > _WIDE_STATES and job.work in Work.MEAN | Work.VARIANCE else 1
-        seconds = _TERM * terms + a_point * (of_row * problem.size * job.repeats(0.1) + of_new * job.new_points)
+        seconds = _TERM * terms + a_point * (of_row * problem.size + of_new * job.new_points)
+        seconds += (job.columns - 1) * problem.size * (_COLUMN_TERM * terms + _COLUMN_STATE * states)
         # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
         words = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
         return Cost(seconds + _COMPILING, 8 * words)

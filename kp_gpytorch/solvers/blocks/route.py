@@ -15,6 +15,7 @@ from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route
 _MAX_STATES, _FEW_STATES = 2048, 64
 #: In training steps for each point: the work on a row, and on a new point.
 _SHARES = {
+    Work.MULTIPLY: (0.3, 0.0),
     Work.LIKELIHOOD: (1.0, 0.0),
     Work.LIKELIHOOD | Work.MARGINALS: (1.0, 0.0),
     Work.MARGINALS: (1.4, 0.0),
@@ -138,7 +139,7 @@ class BlockRoute(Route):
 
     def least_seconds(self, problem: Problem) -> float:
         terms, states = problem.least_terms_and_states
-        return self.overhead + SERIES_TERM * terms + _OTHER_SHARES[0] * _a_point(states, terms) * problem.size
+        return self.overhead + SERIES_TERM * terms + _SHARES[Work.MULTIPLY][0] * _a_point(states, terms) * problem.size
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         problem = expanded(problem)

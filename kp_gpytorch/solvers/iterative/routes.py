@@ -23,8 +23,6 @@ from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Accuracy, Cost, Job, Refu
 _MAX_FEATURE_ELEMENTS, _MAX_RANK = 2**26, 1536
 #: The constants of the costs are set by the `costs` benchmark. In training steps: a solve, and each further column.
 _SOLVE_SHARE, _COLUMN_SHARE = 0.2, 0.05
-#: The seconds for the gradient through a Nyström preconditioner of full rank.
-_PRECONDITIONER_GRADIENT = 0.17
 #: The seconds for each row of a training step on a whole grid. A plane's wider holes take more iterations.
 _ROW_OF_PLANE, _ROW_OF_GRID = 5e-5, 2e-5
 _NOISELESS_SUM = Refusal("A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood.")
@@ -63,8 +61,8 @@ class NystromRoute(Route):
     """A noisy sum whose terms each have a linear-time product."""
 
     name, serves, accuracy, overhead = "cg", Work.REGRESSION, Accuracy.ESTIMATE, 0.08
-    #: A variance, in training steps.
-    variance_share = 0.02
+    #: A variance in training steps, and the seconds for the gradient through a preconditioner of full rank.
+    variance_share, gradient_seconds = 0.02, 0.17
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         is_sum_of_materns = problem.is_matern and len(problem.covariance.factors) > 1
@@ -84,7 +82,7 @@ class NystromRoute(Route):
     def cost(self, problem: Problem, job: Job) -> Cost:
         step = self._step_seconds(problem)
         if job.work is Work.LIKELIHOOD:
-            return Cost(_PRECONDITIONER_GRADIENT + step)
+            return Cost(self.gradient_seconds + step)
         variances = job.new_points * self.variance_share * (job.work is Work.VARIANCE)
         return Cost(step * (_SOLVE_SHARE + _COLUMN_SHARE * (job.columns - 1) + variances))
 
@@ -97,7 +95,7 @@ class NystromRoute(Route):
 class WholeGridRoute(NystromRoute):
     """One term on a full grid with holes, a varying noise or two long axes. The whole grid preconditions it."""
 
-    overhead, variance_share = 0.05, 0.07
+    overhead, variance_share, gradient_seconds = 0.02, 0.07, 0.03
 
     def _step_seconds(self, problem: Problem) -> float:
         return problem.size * (_ROW_OF_PLANE if problem.covariance.width == 2 else _ROW_OF_GRID)

@@ -4,13 +4,16 @@ Given dense data, the posterior's spread lies in the far tail of the spectrum, w
 reach. So part of the frequencies are spread evenly over the tail's octaves, and all are weighted to match.
 """
 
+import math
+
 import torch
+from scipy.special import gammaincinv
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.broadcasting import outer_rows, take_columns
 from kp_gpytorch.covariance.components import Component, SplitTerm
-from kp_gpytorch.covariance.expansions import Gaussian
+from kp_gpytorch.covariance.expansions import Expandable, Gaussian, SpectralMixture
 from kp_gpytorch.covariance.factors import Factor, FiniteRank, Process, SameRow
 from kp_gpytorch.covariance.radial import RadialMatern
 from kp_gpytorch.covariance.slopes import as_observed
@@ -36,6 +39,22 @@ def _weighted_draws(nodes: Tensor, density: Tensor, uniform: Tensor, tail_share:
     return values.unsqueeze(-2), (masses / chances).gather(-1, cells).unsqueeze(-2)
 
 
+def _from_normal(factor: Factor, parameters: Tensor, normal: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor | float]:
+    """Return the frequencies and weights of a kernel whose spectrum is a mixture of normals. ``uniform`` picks one."""
+    if isinstance(factor, Gaussian):
+        return normal / factor.lengthscales(parameters).mT, 1.0
+    if isinstance(factor, SpectralMixture):
+        weights, scales, means = parameters.chunk(3, -1)
+        chosen = (uniform * weights.shape[-1]).long().clamp(max=weights.shape[-1] - 1)
+        # A kernel on several columns multiplies these, so each must be symmetric about zero.
+        sign = (uniform * weights.shape[-1] - chosen - 0.5).sign()
+        return 2 * math.pi * (sign * means[..., chosen] + scales[..., chosen] * normal), weights[..., chosen]
+    # The rational quadratic is an RBF whose precision has a gamma distribution.
+    lengthscale, alpha = parameters.split(1, -1)
+    quantiles = gammaincinv(alpha.numpy(force=True), uniform.numpy(force=True).clip(max=1 - 1e-12))
+    return normal * (torch.as_tensor(quantiles, device=alpha.device) / alpha).sqrt() / lengthscale, 1.0
+
+
 def _frequencies(
     factor: Factor, parameters: Tensor, uniform: Tensor, tail_share: float
 ) -> tuple[Tensor, Tensor | float]:
@@ -46,13 +65,16 @@ def _frequencies(
         sizes, weights = _weighted_draws(nodes, density, uniform[0], tail_share)
         return sizes * (uniform[1] - 0.5).sign(), weights
     normal = torch.special.ndtri(uniform[1:].clamp(1e-12, 1 - 1e-12))
-    if isinstance(factor, Gaussian):
+    if isinstance(factor, Expandable):
         # The tail's share comes from a wider normal, whose squared radius is larger by `_WIDER_BY` on average.
-        columns = len(factor.columns)
+        columns, is_wide = len(factor.columns), uniform[0] < tail_share
         variance = 1 + _WIDER_BY / columns
-        normal = torch.where(uniform[0] < tail_share, variance**0.5 * normal, normal)
+        normal = torch.where(is_wide, variance**0.5 * normal, normal)
         density_ratio = (normal.square().sum(0) * (1 - 1 / variance) / 2).exp() / variance ** (columns / 2)
-        return normal / factor.lengthscales(parameters).mT, 1 / (1 - tail_share + tail_share * density_ratio)
+        # Within each of the two shares, the same number is uniform again.
+        remainder = torch.where(is_wide, uniform[0] / tail_share, (uniform[0] - tail_share) / (1 - tail_share))
+        frequencies, weights = _from_normal(factor, parameters, normal, remainder)
+        return frequencies, weights / (1 - tail_share + tail_share * density_ratio)
     if not isinstance(factor, RadialMatern):
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "
@@ -83,11 +105,15 @@ class TermFeatures:
         count, sizes = frequencies * min(len(others), 4) or 1, [1 + len(factor.columns) for factor in others]
         weights, sobol = origin.new_ones(1, count), torch.quasirandom.SobolEngine(sum(sizes) + 1, scramble=True)
         uniforms = sobol.draw(count, dtype=origin.dtype).to(origin.device).T.split([*sizes, 1])
+        variance = self._finite.scale
         for factor, uniform in zip(others, uniforms):
+            if not factor.is_correlation:
+                point = take_columns(origin, factor.columns)
+                variance = variance * factor.paired(point, point, covariance.parameters_of(factor)).unsqueeze(-1)
             drawn, own = _frequencies(factor, covariance.parameters_of(factor), uniform, 0.5 / len(others))
             weights = weights * own
             self._frequencies.append((factor.columns, drawn))
-        amplitudes = (self._finite.scale * weights / weights.sum(-1, keepdim=True)).sqrt()
+        amplitudes = (variance * weights / weights.sum(-1, keepdim=True)).sqrt()
         #: (*batch, 1, waves)
         self.amplitudes = torch.cat([amplitudes, amplitudes], -1) if others else amplitudes
         self.shape = torch.Size([self.amplitudes.shape[-1], self._finite.rank])

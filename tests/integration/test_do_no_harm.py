@@ -254,3 +254,12 @@ def test_inputs_that_are_used_between_all_others_keep_their_layout(sizes):
     for size in sizes:
         memory.layout(torch.rand(size, 1))
         assert memory.layout(x.clone()) is layout
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch.utils.warnings.NumericalWarning")
+@torch.no_grad()
+def test_an_rbf_with_almost_no_noise_is_not_left_to_its_expansion():
+    x, new = torch.linspace(0, 300, 2100).unsqueeze(-1), 300 * torch.rand(5, 1)
+    model = accelerate(Model(x, x[:, 0].sin(), having(kernels.RBFKernel(), lengthscale=0.5), make_likelihood(1e-10)))
+    with pytest.warns(DenseFallbackWarning, match="expansion"):
+        assert_close(model.eval()(new).mean, new[:, 0].sin(), 1e-4)

@@ -35,12 +35,11 @@ def against_cholesky(x, kernel, noise, neighbours):
     value = -0.5 * (white.square() + torch.log(2 * torch.pi * lower.diagonal().square())).mean()
     mean, variance = white @ cross, kernel(new, diag=True) - cross.square().sum(0)
     model = accelerate(Model(x, lower @ white, kernel, make_likelihood(noise)), neighbours=neighbours)
-    with routes_taken() as names:
+    with only_neighbours():
         errors = [log_likelihood(model) - value]
         posterior = model.eval()(new)
         errors += [(posterior.mean - mean) / variance.sqrt(), posterior.variance / variance - 1]
         divergence = (operator_of(model).logdet() / 2 - lower.diagonal().log().sum()).item() / len(x)
-    assert names == {"neighbours"}
     return model, divergence, *map(root_mean_square, errors)
 
 
@@ -93,6 +92,17 @@ def test_it_runs_only_on_request_and_in_place_of_dense_cholesky():
     for model in scattered(2000, 30), scattered(2001, None), scattered(2001, 10**6), on_grid:
         assert operator_of(model).method != "neighbours"
         assert approximation_error(model) == (0, 0)
+
+
+@torch.no_grad()
+def test_each_job_takes_it_only_where_it_is_the_quicker():
+    with routes_taken() as names:
+        scattered(SIZE, 30).eval()(torch.rand(5, 2))
+    assert names == {"dense"}
+    # The new points of a joint draw count towards the size.
+    with routes_taken() as names:
+        scattered(300, 10).eval()(torch.rand(6000, 2)).rsample()
+    assert "neighbours" in names
 
 
 def test_the_dense_warning_and_the_memory_error_name_it():

@@ -30,6 +30,8 @@ from kp_gpytorch.solvers.routes import SOLVE, Job, Work
 _LEAST_NOISE = 5e-5
 #: Up to this many points, dense Cholesky then runs instead.
 _FEW_POINTS = 2000
+#: Below this share the results may have no digits left, so dense Cholesky runs for as many points as it can afford.
+_RUINOUS_NOISE, _AFFORDABLE_POINTS = 1e-8, 10_000
 #: More sites than this are too many for any series.
 _MOST_SITES = 2048
 #: The RBF's shorter sum keeps nine digits while a lengthscale holds no more points than this times that share of noise.
@@ -147,15 +149,18 @@ def _sparse_lengthscale(problem: Problem, time: int) -> float:
     return layout.once(("shortest interval", time, count), shortest)
 
 
+def _observed_noise(problem: Problem) -> float:
+    """A summary's rows are more precise than the observations, but fewer, so an error counts as it did there."""
+    return problem.ranges.least_noise if problem.observed_noise is None else problem.observed_noise
+
+
 def _noise_shortfall(problem: Problem, job: Job) -> str | None:
     """Says so if the work inverts a matrix whose noise does not hide the error of its expansion."""
     found = _found(problem)
     if found is None or job.work in Work.PRODUCTS or (job.work is Work.ROOT and not problem.is_noisy):
         return None
     names = [factor.name for factor in _expanded_in(problem.covariance.factors, found.time)]
-    # A summary's rows are more precise than the observations, but fewer, so the error counts as much as it did there.
-    noise = problem.ranges.least_noise if problem.observed_noise is None else problem.observed_noise
-    if not names or noise >= _LEAST_NOISE * _expanded_variance(problem, found.time):
+    if not names or _observed_noise(problem) >= _LEAST_NOISE * _expanded_variance(problem, found.time):
         return None
     return (
         f"The expansion of {names[0]} is off by up to {EXPANSION_ERROR:.0e} of its variance, which shows where the "
@@ -167,7 +172,10 @@ def expansion_refusal(problem: Problem, job: Job) -> str | None:
     found = _found(problem)
     if found is not None and job.points is not None and not _reaches(found, job.points):
         return _BEYOND_REACH
-    return _noise_shortfall(problem, job) if problem.size <= _FEW_POINTS else None
+    if found is None or problem.size > _AFFORDABLE_POINTS:
+        return None
+    is_ruinous = _observed_noise(problem) < _RUINOUS_NOISE * _expanded_variance(problem, found.time)
+    return _noise_shortfall(problem, job) if problem.size <= _FEW_POINTS or is_ruinous else None
 
 
 def warn_of_low_noise(whole: Problem, term: Problem) -> None:

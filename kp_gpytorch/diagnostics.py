@@ -27,6 +27,10 @@ class ParameterError(ValueError, NanError):
     """A hyperparameter is out of range. BoTorch's optimisers take a `NanError` as a step that went too far."""
 
 
+class SingularError(ValueError):
+    """Inputs repeat, and there is no noise to tell them apart."""
+
+
 class KPWarning(UserWarning):
     """Base class of every warning from this package."""
 
@@ -115,7 +119,8 @@ def require_finite_targets(y: Tensor) -> None:
     if inspect_values(lambda values: bool(values.isnan().any()), y):
         raise ValueError(
             "The targets or the mean hold NaN. To treat NaN targets as missing, train and predict under "
-            '`with gpytorch.settings.observation_nan_policy("mask"):`.'
+            '`with gpytorch.settings.observation_nan_policy("mask"):`. A bare log_prob needs "fill", since GPyTorch '
+            "applies the mask in ExactMarginalLogLikelihood."
         )
     raise ValueError("The targets or the mean hold infinite values. Drop those rows.")
 

@@ -49,6 +49,7 @@ HOOKS: list[tuple[Any, str, Callable[..., object], Callable[..., object]]] = [
     (Kernel, "__call__", lambda kernel, *_, **__: our_kernels(kernel), _call_kernel),
     (LinearOperator, "_mul_matrix", lambda first, other: memory_in(first) or memory_in(other), unread_trees.product),
     (MatmulLinearOperator, "_get_indices", lambda product, *_: memory_in(product), selections.entries),
+    (MatmulLinearOperator, "_getitem", lambda product, *_: memory_in(product), selections.few_rows),
     (CatLinearOperator, "_get_indices", lambda joined, *_: memory_in(joined), selections.joined_entries),
     (MultivariateNormal, "log_prob", lambda normal, *_, **__: _holds_ours(normal), distributions.log_prob),
     (MultivariateNormal, "rsample", lambda normal, *_, **__: _holds_ours(normal), distributions.rsample),

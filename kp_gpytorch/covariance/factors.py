@@ -33,6 +33,11 @@ class Factor(ABC):
     is_correlation: ClassVar[bool] = False
 
     @property
+    def is_from_stock_kernel(self) -> bool:
+        """Whether a stock kernel can have made it, so that a program may count on GPyTorch's ways with it."""
+        return not isinstance(self, Semiseparable)
+
+    @property
     def has_slope(self) -> bool:
         """Whether it is twice differentiable where two points meet, so that its process has a derivative."""
         return True

@@ -149,6 +149,10 @@ class Matern(Process):
     is_stock: bool = field(default=False, compare=False)
 
     @property
+    def is_from_stock_kernel(self) -> bool:
+        return self.is_stock
+
+    @property
     def name(self) -> str:
         return f"{'' if self.is_stock else 'KP'}MaternKernel(nu={self.order - 0.5})"
 

@@ -52,6 +52,11 @@ class PointOperator(LinearOperator):
         self.__dict__.update(arguments)
         self._batch = batch_of(x, *self._differentiable_kwargs.values())
 
+    @property
+    def is_stock(self) -> bool:
+        """Whether only stock kernels made it. Where it is singular, it then gets GPyTorch's jitter."""
+        return False
+
     def replace(self, **changes: Any) -> Self:
         return type(self)(**{"x": self.x, **self._kwargs, **changes})
 

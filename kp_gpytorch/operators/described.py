@@ -41,6 +41,10 @@ class DescribedOperator(PointOperator):
         return torch.float64
 
     @property
+    def is_stock(self) -> bool:
+        return all(factor.is_from_stock_kernel for term in self.terms for factor in term)
+
+    @property
     def has_slopes(self) -> bool:
         return self.x.shape[-1] > self.width
 

@@ -26,7 +26,7 @@ from kp_gpytorch.solvers.selection import cheapest, choose_joint, choose_posteri
 from kp_gpytorch.transforms import uncompiled, under_transform
 
 #: Up to this many points, slices come from the dense matrix, as stock GPyTorch's do.
-_FEW_POINTS = 64
+FEW_POINTS = 64
 
 
 class Factorisation:
@@ -134,6 +134,8 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         return ConditionedPosterior(base, self.checked_points(self.extra_x), compact(self.extra_noise).double())
 
     def _posterior(self, job: Job) -> Posterior:
+        if self.live_parameters is not None and job.work is not Work.JOINT and (found := self._kept_dense(job)):
+            return found[1]
         # An update on the extra points has no joint form.
         if self.live_parameters is not None or (self.extra_x is not None and job.work is Work.JOINT):
             return choose_posterior(self._whole_problem(), job)
@@ -156,27 +158,32 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
             mean = conditioned.update(mean, residuals[1][..., 0])
         return [mean(points)]
 
+    @uncompiled
     def moments_at_once(self, residual: Tensor) -> Sequence[Tensor] | None:
         """Return the mean and the dense covariance where computing them together saves work, and otherwise None.
 
         That is at a few points under dense Cholesky, as in an acquisition function. GPyTorch is eager there too.
         """
-        if self.shape[-1] > _FEW_POINTS or self.extra_x is not None or not self.holds_kernel or under_transform():
+        if self.shape[-1] > FEW_POINTS or under_transform():
             return None
-        train, job = self._train(), self._job(Work.VARIANCE)
-        if not self.factorisation.serves(train) or not train.fits_cholesky():
+        if not self._train().fits_cholesky() or (found := self._kept_dense(self._job(Work.VARIANCE))) is None:
             return None
-        if not isinstance(posterior := self.factorisation.posterior(train, job), DensePosterior):
-            return None
+        kept, live = found
+        mean, matrix = live.moments(self.factorisation.mean(kept, residual), self.checked_points(self.x))
+        return mean, matrix if self.noise is None else add_noise(matrix, self.noise_column())
 
-        def moments(operator: PosteriorOperator, observed: Tensor) -> Sequence[Tensor]:
-            if operator.live_parameters is not None or operator.preference != self.preference:
-                return [*operator._mean(observed), *operator._formed()]
-            fitted = self.factorisation.mean(posterior, observed)
-            mean, matrix = posterior.moments(fitted, operator.checked_points(operator.x))
-            return mean, matrix if operator.noise is None else add_noise(matrix, operator.noise_column())
-
-        return self.compute(moments, residual)
+    def _kept_dense(self, job: Job) -> tuple[DensePosterior, DensePosterior] | None:
+        """Return the kept posterior if it is dense Cholesky's, and the same with any live gradients."""
+        train = self._train()
+        if not self.holds_kernel or self.extra_x is not None or not self.factorisation.serves(train):
+            return None
+        if not isinstance(kept := self.factorisation.posterior(train, job), DensePosterior):
+            return None
+        if self.live_parameters is None or self.live_scales is None:
+            return kept, kept
+        covariance, prepare = train.replace(parameters=self.live_parameters, scales=self.live_scales).narrowed()
+        x = prepare(train.x if self.live_x is None else self.live_x).double()
+        return kept, kept.with_gradients(x, covariance, self.memory)
 
     def prior_variance(self) -> Tensor:
         covariance = self.narrowed()[0]
@@ -257,7 +264,7 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
 
     def _getitem(self, row_index: Index, col_index: Index, *batch_indices: Index | int) -> LinearOperator:
         indices = (*batch_indices, row_index, col_index)
-        if self.shape[-1] <= _FEW_POINTS and not all(map(is_everything, indices)):
+        if self.shape[-1] <= FEW_POINTS and not all(map(is_everything, indices)):
             return DenseLinearOperator(self.to_dense()[indices])
         return super()._getitem(row_index, col_index, *batch_indices)
 
@@ -265,7 +272,7 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         """A few rows or columns are computed directly, as noisy expected improvement needs against its baseline."""
         numbers = torch.arange(self.shape[-1], device=self.device)
         row_numbers, column_numbers = numbers[rows], numbers[columns]
-        if not 0 < min(len(row_numbers), len(column_numbers)) <= _FEW_POINTS:
+        if not 0 < min(len(row_numbers), len(column_numbers)) <= FEW_POINTS:
             return super()._off_diagonal_block(rows, columns)
 
         def block(operator: PosteriorOperator) -> list[Tensor]:
@@ -286,7 +293,7 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         ends = torch.stack(torch.broadcast_tensors(row_index, col_index)).remainder(size)
         points, (rows, columns) = ends.unique(return_inverse=True)
         pairs, places = (ends.amin(0) * size + ends.amax(0)).unique(return_inverse=True)
-        if len(points) ** 2 <= _FEW_POINTS * len(pairs):
+        if len(points) ** 2 <= FEW_POINTS * len(pairs):
             return self.principal_block(points).to_dense()[(*batch_indices, rows, columns)]
         first, second = pairs // size, pairs % size
         is_diagonal = first == second
@@ -299,8 +306,8 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         """The covariances within (k, 2) pairs of distinct rows, in pieces (*batch, some). Each is a batch member."""
         x = self.x[(None,) * (self.dim() - self.x.dim())]
         job = self._job(Work.JOINT, self.checked_points(self.x))
-        is_linear = choose_joint(self.undeferred()._whole_problem(), job, 2).has_linear_route
-        cost = self.batch_shape.numel() * (_FEW_POINTS if is_linear else 2 * self.train_x.shape[-2])
+        is_linear = cheapest(self.undeferred()._whole_problem(), job)[0].is_linear
+        cost = self.batch_shape.numel() * (FEW_POINTS if is_linear else 2 * self.train_x.shape[-2])
         members = (self.replace(x=x[..., some, :].movedim(-3, 0), noise=None) for some in pieces(pairs, cost))
         return [each.to_dense()[..., 0, 1].movedim(0, -1) for each in members]
 

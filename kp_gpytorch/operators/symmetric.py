@@ -182,12 +182,15 @@ class SymmetricOperator(PointOperator):
     @uncompiled
     @cached(name="cholesky")
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
-        """Dense, but in float64. If it is singular, the jitter starts far below linear_operator's, and warns."""
+        """Dense, but in float64. If it is singular it warns, and our own kernels get far less jitter than stock's."""
         dense = self.dense()
         if dense.shape[-1] <= 1:
             return TriangularLinearOperator(dense.clamp(min=1e-300).sqrt().to(self.dtype).expand(self.shape))
-        jitter = 1e-13 * inspect_values(lambda values: float(values.max()), self.prior_variance())
-        lower = psd_safe_cholesky(dense, upper=upper, jitter=jitter, max_tries=8)
+        if self.is_stock:
+            lower = psd_safe_cholesky(dense, upper=upper)
+        else:
+            jitter = 1e-13 * inspect_values(lambda values: float(values.max()), self.prior_variance())
+            lower = psd_safe_cholesky(dense, upper=upper, jitter=jitter, max_tries=8)
         return TriangularLinearOperator(lower.to(self.dtype).expand(self.shape).contiguous(), upper=upper)
 
     @abstractmethod

@@ -6,14 +6,18 @@ import numpy as np
 import torch
 from gpytorch import settings as gpytorch_settings
 from gpytorch.distributions import MultivariateNormal
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import compact
-from kp_gpytorch.diagnostics import require_finite_targets
+from kp_gpytorch.diagnostics import SINGULAR_REPEATS, SingularError, require_finite_targets
+from kp_gpytorch.operators.formed import FormedOperator
+from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import MISSING_NOISE, hide_rows
 from kp_gpytorch.reading.parts import Part, independent_parts
 from kp_gpytorch.reading.stock_structure import is_left_to_gpytorch
+from kp_gpytorch.reading.wrapper_rules import MAX_FORMED
 from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.transforms import inspect_values
 
@@ -21,7 +25,7 @@ from kp_gpytorch.transforms import inspect_values
 _FEW_POINTS = 32
 
 
-def _twice_negated(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> list[Tensor]:
+def _by_solver(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> list[Tensor]:
     quadratic, logdet = operator.solver(LIKELIHOOD).inv_quad_logdet(target, mean)
     return [quadratic.squeeze(-1) + logdet]
 
@@ -37,10 +41,25 @@ def _log_density(part: Part, value: Tensor, mean: Tensor) -> Tensor:
         missing = target.isnan()
         operator, target = hide_rows(operator, missing), target.nan_to_num(0.0, math.inf, -math.inf)
         offset = offset - missing.double().sum((-2, -1)) * math.log(2 * math.pi * MISSING_NOISE)
-    result = -0.5 * (operator.compute(_twice_negated, target, mean)[0] + offset)
-    if not inspect_values(lambda values: math.isfinite(values.sum()), result):
+    return -0.5 * (_inv_quad_plus_logdet(operator, target, mean) + offset)
+
+
+def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> Tensor:
+    """Without noise, close points make a covariance singular. A stock one, or a posterior, then gets stock's jitter."""
+    is_latent = operator.noise is None and (operator.is_stock or isinstance(operator, PosteriorOperator))
+    may_jitter = is_latent and operator.shape[-1] <= MAX_FORMED
+    try:
+        result = operator.compute(_by_solver, target, mean)[0]
+        if inspect_values(lambda values: math.isfinite(values.sum()), result):
+            return result
         require_finite_targets(target - mean)
-    return result
+        if is_latent:
+            raise SingularError(SINGULAR_REPEATS)
+        return result
+    except (NotPSDError, SingularError):
+        if not may_jitter:
+            raise
+    return FormedOperator.of(operator.dense(), operator.memory).compute(_by_solver, target, mean)[0]
 
 
 def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
@@ -78,7 +97,9 @@ def _draw(part: Part, noise: Tensor, is_visible: bool) -> Tensor:
     """Maps white noise (*batch, m, k) to samples. If the noise ``is_visible``, the root is `root_decomposition`'s."""
     operator, scale = part.covariance, None if part.rows.scale is None else part.rows.scale.unsqueeze(-1)
     is_dense = operator.prefers_cholesky() and (is_visible or operator.shape[-1] <= _FEW_POINTS)
-    multiply = operator.cholesky().to_dense().matmul if is_dense or not operator.has_root() else operator.root_product
+    # If Cholesky fails even with jitter, GPyTorch's root falls back on eigenvectors.
+    is_dense = is_dense or not operator.has_root()
+    multiply = operator.root_decomposition("cholesky").root.to_dense().matmul if is_dense else operator.root_product
     if scale is None:
         return multiply(noise)
     # A Cholesky factor has a positive diagonal.

@@ -3,6 +3,8 @@
 Only its ``forward`` knows that, so it is tried on a few rows, alone and among the others.
 """
 
+from weakref import WeakKeyDictionary
+
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
@@ -22,13 +24,15 @@ from kp_gpytorch.reading.tree import (
     require_ard,
 )
 from kp_gpytorch.structure.layout import reusable_tensors
-from kp_gpytorch.transforms import inspect_values
+from kp_gpytorch.transforms import inspect_values, under_transform
 
 _PROBED_ROWS = 4
 #: As a share of the largest entry. Rounding stays below this, and a nugget does not.
 _TOLERANCE = 1e-11
 #: A kernel that returns one of these has a structure of its own, which a factor would lose.
 _STRUCTURED = KernelMatrix | RootLinearOperator | MatmulLinearOperator
+#: For each kernel, the settings and the parameters with which it last passed.
+_passed: WeakKeyDictionary[Kernel, object] = WeakKeyDictionary()
 
 
 @otherwise
@@ -46,6 +50,10 @@ def _own_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     if left is None or right is None:
         raise UnreadableError
     rows = left if inputs.table.is_square else torch.cat([left, right])
+    # Nothing that the verdict depends on changes from one prediction to the next.
+    situation = None if under_transform() else (factor, parameters.tolist(), parameters.dtype, rows.dtype, rows.device)
+    if situation is not None and _passed.get(kernel) == situation:
+        return Reading.of([factor], parameters, inputs)
     with reusable_tensors():
         trial = parameters.detach().double().clone()
     try:
@@ -56,6 +64,8 @@ def _own_forward(kernel: Kernel, inputs: Inputs) -> Reading:
     # A kernel that writes to its parameters, as an embedding with a `max_norm` does, is no function of them.
     if not is_pointwise or trial._version:
         raise UnreadableError
+    if len(rows) > _PROBED_ROWS:
+        _passed[kernel] = situation
     return Reading.of([factor], parameters, inputs)
 
 

@@ -9,6 +9,8 @@ from linear_operator import operators
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from kp_gpytorch.operators.base import is_everything
+from kp_gpytorch.operators.posterior import FEW_POINTS, PosteriorOperator
 from kp_gpytorch.transforms import inspect_values, is_tracked
 
 SELECTING = operators.MaskedLinearOperator | operators.InterpolatedLinearOperator | operators.MatmulLinearOperator
@@ -114,6 +116,23 @@ def entries(operator: LinearOperator, rows: Tensor, columns: Tensor, *members: T
         if side.weights is not None:
             result = result * side.weights.expand(*operator.batch_shape, -1)[(*members, at)]
     return result
+
+
+def few_rows(
+    operator: LinearOperator, rows: slice | Tensor, columns: slice | Tensor, *members: slice | Tensor | int
+) -> object:
+    """Return a rescaled posterior's `_getitem` for a few whole rows. The stock one multiplies by sparse matrices."""
+    found = as_selected(operator)
+    if found is None or not isinstance(found.base, PosteriorOperator) or not isinstance(rows, slice):
+        return None
+    (left_rows, left), (right_rows, right) = found.left, found.right
+    is_few = 0 < len(range(operator.shape[-2])[rows]) <= min(FEW_POINTS, operator.shape[-2] - 1)
+    is_whole = all(map(is_everything, (columns, *members))) and left_rows is None and right_rows is None
+    if not (is_few and is_whole) or left is None or right is None:
+        return None
+    return operators.DenseLinearOperator(
+        left[..., rows, None] * found.base[..., rows, :].to_dense() * right.unsqueeze(-2)
+    )
 
 
 def joined_entries(operator: operators.CatLinearOperator, *indices: Tensor) -> Tensor | None:

@@ -31,7 +31,7 @@ from kp_gpytorch.transforms import inspect_values, is_tracked
 #: The largest matrix that is read as one of tasks, or as a set of features.
 _MAX_TASKS = 256
 #: Up to this size a covariance that cannot be read is solved densely. It is BoTorch's limit for Cholesky.
-_MAX_FORMED = 4096
+MAX_FORMED = 4096
 #: The attribute that `marked` sets.
 _MARK = "_kp_memory"
 _APPROXIMATIONS = (kernels.InducingPointKernel, kernels.GridInterpolationKernel)
@@ -130,9 +130,9 @@ def exactly(covariance: LinearOperator, memory: Memory | None = None) -> Symmetr
     memory, found, size = own or memory, as_covariance(covariance) if own else None, covariance.shape[-1]
     if isinstance(found, SymmetricOperator):
         return found
-    if memory is None or _MAX_FORMED < size <= linear_operator_settings.max_cholesky_size.value():
+    if memory is None or MAX_FORMED < size <= linear_operator_settings.max_cholesky_size.value():
         return None
-    if size <= _MAX_FORMED:
+    if size <= MAX_FORMED:
         return FormedOperator.of(covariance.to_dense(), memory)
     memory.warn(
         ApproximateFallbackWarning,

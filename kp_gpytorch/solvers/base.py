@@ -115,10 +115,6 @@ class Posterior(ABC):
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         """Dense, (*batch, m, k). Meant for few ``right`` points."""
 
-    def moments(self, mean: Function, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the values of a ``mean`` from `fit`, and the dense covariance, at a few points."""
-        return mean(x), self.covariance(x, x)
-
     def joint(self, x: Tensor, noise: Tensor) -> Solver | None:
         """The covariance at ``x`` plus noise (*batch, m or 1, 1), if it has a linear-time form."""
         return None

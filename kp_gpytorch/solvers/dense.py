@@ -8,10 +8,10 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from kp_gpytorch.backends.storage import PIECE_ELEMENTS, pieces
+from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.covariance.features import floored_cholesky
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, Reporter
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.batches import fit_each
@@ -188,8 +188,12 @@ class DensePosterior(SolvePosterior):
 
     _solver: DenseSolver
 
+    def with_gradients(self, x: Tensor, covariance: Covariance, reporter: Reporter) -> "DensePosterior":
+        """Return the same posterior on the same factor, with new points seeing equal values that have a graph."""
+        return DensePosterior(self._solver, x, covariance, self._visible, reporter)
+
     def _is_one_piece(self, x: Tensor) -> bool:
-        return self._reporter is None and self._x.shape[-2] * x.shape[:-1].numel() <= PIECE_ELEMENTS
+        return self._x.shape[-2] * x.shape[:-1].numel() <= LARGE_DENSE_SIZE**2
 
     def _covariance_given(self, cross: Tensor, x: Tensor) -> Tensor:
         whitened = self._solver.whiten(cross)
@@ -203,8 +207,10 @@ class DensePosterior(SolvePosterior):
         return super().covariance(left, right)
 
     def moments(self, mean: Function, x: Tensor) -> tuple[Tensor, Tensor]:
-        if not (isinstance(mean, _KernelExpansion) and self._is_one_piece(x)):
-            return super().moments(mean, x)
+        """Return the covariance at a few points, and the values of a ``mean`` that was fitted on the same factor."""
+        assert isinstance(mean, _KernelExpansion)
+        if not self._is_one_piece(x):
+            return self.mean_at(mean.weights, x), self.covariance(x, x)
         cross = self._cross(x)
         return (cross * mean.weights).sum(-2), self._covariance_given(cross, x)
 

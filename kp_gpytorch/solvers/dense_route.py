@@ -6,7 +6,13 @@ from functools import partial
 from torch import Tensor
 
 from kp_gpytorch.covariance.terms import columns_of
-from kp_gpytorch.diagnostics import CHOLESKY_SIZE, LARGE_DENSE_SIZE, SINGULAR_REPEATS, DenseFallbackWarning
+from kp_gpytorch.diagnostics import (
+    CHOLESKY_SIZE,
+    LARGE_DENSE_SIZE,
+    SINGULAR_REPEATS,
+    DenseFallbackWarning,
+    SingularError,
+)
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
 from kp_gpytorch.solvers.problem import Problem
@@ -97,7 +103,7 @@ def _formed(problem: Problem, why_dense: Callable[[], Refusal | None]) -> Tensor
     with reusable_tensors():
         designs = _designs(problem.first)
         if designs and not problem.is_noisy and len(problem.covariance.terms) == 1 and designs[0].has_repeats:
-            raise ValueError(SINGULAR_REPEATS)
+            raise SingularError(SINGULAR_REPEATS)
         near_miss = next((design.near_miss for design in designs if design.near_miss), None)
     # A product of Matérns on scattered points costs what the stock kernel does, so it is told later than the rest.
     large = LARGE_DENSE_SIZE if problem.is_matern else CHOLESKY_SIZE

@@ -95,11 +95,11 @@ class Rank(NamedTuple):
         return self._replace(is_too_large=is_too_large, seconds=self.seconds + cost.seconds)
 
 
-def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
-    """Return the route that the policy picks. If nothing fits in memory it is dense Cholesky, whose error says why."""
+def cheapest(problem: Problem, job: Job, to_beat: Rank | None = None) -> tuple[Route, Rank]:
+    """Return the route that the policy picks. It is dense Cholesky if none fits in memory or beats ``to_beat``."""
     problem.require_valid_noise()
     is_large = problem.size + (0 if job.points is None else job.points.shape[-2]) > ALWAYS_EXACT
-    best: tuple[Route, Rank] = _DENSE, Rank(True, False, False, 0.0)
+    best: tuple[Route, Rank] = _DENSE, to_beat or Rank(True, False, False, 0.0)
     for route in ROUTES:
         is_requested = route.is_requested(problem)
         if Rank(False, not is_requested, False, route.least_seconds(problem)) >= best[1]:
@@ -176,9 +176,9 @@ class JointChoice(NamedTuple):
 
 def choose_joint(problem: Problem, job: Job, size: int) -> JointChoice:
     """Whether the posterior at sets of ``size`` points takes a linear route, or dense Cholesky of their covariance."""
-    route, linear = cheapest(problem, job)
     dense = cheapest(problem, Job(Work.VARIANCE, job.new_points))[1]
     dense = dense.plus(cholesky_cost(size, job.new_points // max(1, size), len(problem.covariance.factors)), problem)
+    route, linear = cheapest(problem, job, dense if size <= ALWAYS_EXACT else None)
     # A million points are not made dense to save digits or to follow a request.
     is_linear = route is not _DENSE and (linear < dense or (size > ALWAYS_EXACT and linear.seconds < dense.seconds))
     return JointChoice(route is not _DENSE, is_linear)

@@ -25,8 +25,8 @@ from kp_gpytorch import (
 from kp_gpytorch.reading import unread_trees, wrapper_rules
 from kp_gpytorch.solvers.neighbours import choice
 from kp_gpytorch.structure.memory import Memory
-from tests.composites import DENSE, OURS, Multitask, S, agree, having, training, values_at
-from tests.support import Model, assert_close, cholesky, log_likelihood, make_likelihood, operator_of, targets
+from tests.composites import DENSE, OURS, Multitask, S, agree, having, training, twins, values_at
+from tests.support import Model, assert_close, cholesky, log_likelihood, make_likelihood, operator_of, taking, targets
 
 PAIR = {"batch_shape": torch.Size([2])}
 SHEAR = torch.tensor([[1.0, 0.9], [0.0, 1.0]], dtype=torch.float64)
@@ -183,7 +183,7 @@ def test_a_kernel_that_cannot_be_read_is_exact_above_gpytorchs_limit(build):
 
 def test_a_kernel_that_cannot_be_read_or_formed_says_that_gpytorch_iterates():
     model = accelerate(slopes_model(60, S(kernels.RBFKernelGrad())))
-    limits = mock.patch.object(wrapper_rules, "_MAX_FORMED", 100), mock.patch.object(unread_trees, "CHOLESKY_SIZE", 50)
+    limits = mock.patch.object(wrapper_rules, "MAX_FORMED", 100), mock.patch.object(unread_trees, "CHOLESKY_SIZE", 50)
     with pytest.warns(ApproximateFallbackWarning), limits[0], limits[1], gpytorch.settings.max_cholesky_size(50):
         model.likelihood(model(*model.train_inputs)).log_prob(model.train_targets)
 
@@ -263,3 +263,24 @@ def test_an_rbf_with_almost_no_noise_is_not_left_to_its_expansion():
     model = accelerate(Model(x, x[:, 0].sin(), having(kernels.RBFKernel(), lengthscale=0.5), make_likelihood(1e-10)))
     with pytest.warns(DenseFallbackWarning, match="expansion"):
         assert_close(model.eval()(new).mean, new[:, 0].sin(), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::gpytorch.utils.warnings.NumericalWarning")
+@pytest.mark.parametrize(("kind", "repeats"), [(kernels.MaternKernel, 30), (kernels.RBFKernel, 0)])
+@torch.no_grad()
+def test_a_singular_latent_distribution_gets_stocks_jitter(kind, repeats):
+    """It is singular many times over, since rounding can leave a single zero pivot positive."""
+    x, new = torch.rand(300, 1), torch.linspace(0, 1, 40).unsqueeze(-1)[[*range(repeats), *range(40)]]
+    models = marked_and_stock(lambda: exact(x, having(kind(), lengthscale=0.5)).eval())
+    value = models[1](new).mean
+    with gpytorch.settings.fast_computations(False, False, False):
+        for normal in (lambda model: model(new), lambda model: model.forward(new)):
+            assert_close(*(normal(model).log_prob(value) for model in models), 1e-4)
+
+
+def test_noise_that_tasks_share_hides_an_expansions_error_too():
+    x, y = 30 * torch.rand(450, 1), torch.randn(450, 2)
+    models = twins(lambda k: Multitask(x, y, k.T(k.R(1.0), 2), noise_rank=1))
+    with taking("recurrence"):
+        assert operator_of(accelerate(models[0])).method == "recurrence"
+        agree(models, training)

@@ -20,6 +20,7 @@ SIGNATURES = {
     "__call__": ["self", "x1", "x2", "diag", "last_dim_is_batch", "params"],
     "_mul_matrix": ["self", "other"],
     "_get_indices": ["self", "row_index", "col_index", "batch_indices"],
+    "_getitem": ["self", "row_index", "col_index", "batch_indices"],
     "log_prob": ["self", "value"],
     "rsample": ["self", "sample_shape", "base_samples"],
     "prediction_strategy": ["train_inputs", "train_prior_dist", "train_labels", "likelihood"],

@@ -159,3 +159,10 @@ def test_a_few_draws_from_many_data_have_the_posterior_moments():
     mean, covariance = regressor.predict(new, return_cov=True)
     residuals = regressor.sample_y(new, 1000) - mean[:, None]
     assert_standard_normal(solve_triangular(np.linalg.cholesky(covariance), residuals, lower=True))
+
+
+def test_a_kernel_whose_hyperparameters_are_all_integers():
+    x, kernel = np.arange(600.0)[:, None], WhiteKernel(3) + ConstantKernel(3)
+    kinds = GaussianProcessRegressor, gaussian_process.GaussianProcessRegressor
+    ours, theirs = (kind(kernel, optimizer=None).fit(x, np.sin(x[:, 0])).predict(x[:2], True) for kind in kinds)
+    np.testing.assert_allclose(ours, theirs, rtol=1e-6)

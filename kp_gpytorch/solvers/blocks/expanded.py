@@ -17,14 +17,16 @@ from torch import Tensor
 from kp_gpytorch.broadcasting import take_columns
 from kp_gpytorch.covariance.expansions import Expandable, Expansion
 from kp_gpytorch.covariance.factors import Factor
+from kp_gpytorch.covariance.features import Tasks
 from kp_gpytorch.covariance.indefinite import definite_terms
-from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, ranges
+from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, is_noise, ranges
 from kp_gpytorch.covariance.waves import EXPANSION_ERROR
 from kp_gpytorch.diagnostics import PrecisionLossWarning
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import SolvePosterior
 from kp_gpytorch.solvers.problem import Live, Problem
 from kp_gpytorch.solvers.routes import SOLVE, Job, Work
+from kp_gpytorch.transforms import inspect_values
 
 #: Below this noise, as a share of the expanded terms' variance, an expansion's error shows in the results.
 _LEAST_NOISE = 5e-5
@@ -150,8 +152,16 @@ def _sparse_lengthscale(problem: Problem, time: int) -> float:
 
 
 def _observed_noise(problem: Problem) -> float:
-    """A summary's rows are more precise than the observations, but fewer, so an error counts as it did there."""
-    return problem.ranges.least_noise if problem.observed_noise is None else problem.observed_noise
+    """Return the least variance of the observations' noise in any direction, with any part that tasks share."""
+    if problem.observed_noise is not None:
+        # A summary's rows are more precise than the observations, but fewer, so an error counts as it did there.
+        return problem.observed_noise
+    covariance, least = problem.covariance, problem.ranges.least_noise
+    for term, scale in zip(covariance.terms, problem.ranges.most_scales):
+        if is_noise(term) and len(term) == 2 and isinstance(tasks := term[1], Tasks):
+            matrix = covariance.parameters_of(tasks).unflatten(-1, (tasks.count, tasks.count))
+            least += scale * inspect_values(lambda each: float(torch.linalg.eigvalsh(each).min()), matrix)
+    return least
 
 
 def _noise_shortfall(problem: Problem, job: Job) -> str | None:

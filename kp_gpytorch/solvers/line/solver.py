@@ -9,7 +9,7 @@ from kp_gpytorch.backends import pointwise, scan
 from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
-from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter
+from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter, SingularError
 from kp_gpytorch.solvers.base import Function, Posterior, TermSubset, lazy, report_lost_digits
 from kp_gpytorch.solvers.line import markov_steps
 from kp_gpytorch.solvers.line.markov_chain import MarkovChain, columns_as_series, for_each_column, series_as_columns
@@ -52,7 +52,7 @@ class LineSolver(MarkovChain):
         exact, starts = torch.broadcast_tensors(self.noise.detach() == 0, self.ordering.gaps != 0)
         seen = exact.cumsum(-2)
         if (seen - torch.where(starts, seen - exact.long(), 0).cummax(-2).values).max() > 1:
-            raise ValueError(SINGULAR_REPEATS)
+            raise SingularError(SINGULAR_REPEATS)
 
     def _variances(self) -> Tensor:
         if self.noise_ratio < 1e-15:

@@ -1,9 +1,20 @@
 """Models to save with a release, and what they predict. Call `save` in a checkout of that release."""
 
+import pickle
+
 import gpytorch
+import numpy as np
 import torch
 from botorch.models import SingleTaskGP
-from gpytorch.kernels import InducingPointKernel, LinearKernel, PeriodicKernel, ScaleKernel
+from gpytorch.kernels import (
+    InducingPointKernel,
+    LinearKernel,
+    MaternKernel,
+    MultitaskKernel,
+    PeriodicKernel,
+    ScaleKernel,
+)
+from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from kp_gpytorch import (
     KPAdditiveKernel,
@@ -19,6 +30,7 @@ from kp_gpytorch import (
     sparse_grid,
 )
 from kp_gpytorch.botorch import KPSingleTaskGP
+from kp_gpytorch.sklearn import GaussianProcessRegressor
 from tests.composites import Multitask
 from tests.support import Model, make_likelihood
 
@@ -94,5 +106,12 @@ def save(folder, names=MODELS):
     with torch.no_grad():
         x, kernel = torch.rand(5, 2), build("sum").covar_module
         lazy = [KPMaternKernel()(x[:, 0]), KPMaternKernel()(x), kernel(x), kernel(x[:2], x), _composite()(x[:, 0])]
+        lazy += [accelerate(each)(x) for each in (MaternKernel(), MultitaskKernel(MaternKernel(), 2))]
         kept = [(each.evaluate_kernel(), each.to_dense()) for each in lazy]
     torch.save(kept, folder / "operators.pt")
+
+
+def save_regressor(folder):
+    x = np.linspace(0, 10, 501)[:, None]
+    regressor = GaussianProcessRegressor(Matern() + WhiteKernel(0.1), optimizer=None).fit(x, np.sin(x[:, 0]))
+    (folder / "regressor.pickle").write_bytes(pickle.dumps((regressor, x[:3], regressor.predict(x[:3], True))))

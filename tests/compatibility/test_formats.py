@@ -1,8 +1,10 @@
 """Whatever a release saved must load whole, and predict the same."""
 
 import json
+import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -33,6 +35,12 @@ def test_operators_that_a_model_kept(folder):
     for operator, expected in torch.load(folder / "operators.pt", weights_only=False):
         assert_close(operator.to_dense(), expected, 1e-14)
         assert_close(operator @ expected.mT, expected @ expected.mT, 1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_pickled_regressor():
+    regressor, x, expected = pickle.loads((FORMATS[3] / "regressor.pickle").read_bytes())
+    np.testing.assert_allclose(regressor.predict(x, return_std=True), expected, rtol=1e-8)
 
 
 def test_a_state_dict_of_a_sum_and_a_product():

@@ -163,6 +163,6 @@ def test_a_few_draws_from_many_data_have_the_posterior_moments():
 
 def test_a_kernel_whose_hyperparameters_are_all_integers():
     x, kernel = np.arange(600.0)[:, None], WhiteKernel(3) + ConstantKernel(3)
-    kinds = GaussianProcessRegressor, gaussian_process.GaussianProcessRegressor
+    kinds = GaussianProcessRegressor, Stock
     ours, theirs = (kind(kernel, optimizer=None).fit(x, np.sin(x[:, 0])).predict(x[:2], True) for kind in kinds)
     np.testing.assert_allclose(ours, theirs, rtol=1e-6)

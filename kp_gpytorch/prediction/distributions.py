@@ -11,13 +11,13 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.diagnostics import SINGULAR_REPEATS, SingularError, require_finite_targets
-from kp_gpytorch.operators.formed import FormedOperator
 from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import MISSING_NOISE, hide_rows
 from kp_gpytorch.reading.parts import Part, independent_parts
 from kp_gpytorch.reading.stock_structure import is_left_to_gpytorch
 from kp_gpytorch.reading.wrapper_rules import MAX_FORMED
+from kp_gpytorch.solvers.dense import DenseSolver
 from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.transforms import inspect_values
 
@@ -59,7 +59,8 @@ def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Ten
     except (NotPSDError, SingularError):
         if not may_jitter:
             raise
-    return FormedOperator.of(operator.dense(), operator.memory).compute(_by_solver, target, mean)[0]
+    quadratic, logdet = DenseSolver(operator.dense, allows_jitter=True).inv_quad_logdet(target, mean)
+    return quadratic.squeeze(-1) + logdet
 
 
 def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:

@@ -113,7 +113,8 @@ def test_first_and_second_derivatives_in_the_inputs():
 
 def test_launches_do_not_grow_and_the_points_are_copied_once():
     counts = []
-    for size in (200, 800):
+    # On fewer points, some routes are passed over without being asked, which saves a launch.
+    for size in (800, 3200):
         x = torch.rand(size, 1)
         model, _ = pair(season, x, targets(x))
         with foreign_device() as record, through_the_host():

@@ -1,9 +1,11 @@
 """The joint posterior at many new points, against stock GPyTorch under Cholesky."""
 
+import gpytorch
 import pytest
 import torch
 from gpytorch import kernels
 from linear_operator.utils.errors import NotPSDError
+from linear_operator.utils.warnings import NumericalWarning
 
 from kp_gpytorch import PrecisionLossWarning, leave_one_out
 from kp_gpytorch.solvers.summary import joint
@@ -45,7 +47,9 @@ def test_products_densities_and_leaving_one_out():
         assert_close(operator.root_product(y[:, None], inverse=True).square().sum(), y @ matrix.inverse() @ y, 1e-9)
         assert_close(leave_one_out(ours, y)[1], 1 / matrix.inverse().diagonal(), 1e-9)
         with pytest.raises(NotPSDError, match="through the likelihood"):
-            models[0](new).log_prob(y)
+            models[0](new).lazy_covariance_matrix.logdet()
+        with pytest.warns(NumericalWarning, match="jitter"), gpytorch.settings.fast_computations(False, False, False):
+            assert_close(*(model(new).log_prob(y) for model in models), 1e-6)
 
 
 @pytest.mark.parametrize("build", [seasonal, lambda x: models_of(S(rbf(0.03)), x)])

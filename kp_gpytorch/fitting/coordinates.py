@@ -174,9 +174,9 @@ class Regions:
         )
         self._log_span, self._cycle_power = np.log(hinted("span")), hinted("cycle_power") * is_log
 
-    def is_resolved(self, member: int, point: np.ndarray) -> bool:
-        """Return whether the sampling resolves every period at this point, so that none can be an alias."""
-        return bool(((point >= self._least[member]) & (point <= self._most[member])).all())
+    def is_resolved(self, member: int, point: np.ndarray, among: np.ndarray | bool = True) -> bool:
+        """Return whether the sampling resolves every period ``among`` the coordinates, so that none is an alias."""
+        return bool(((point >= self._least[member]) & (point <= self._most[member])).all(where=among))
 
     def around(self, member: int, start: np.ndarray, is_race: bool = False) -> Region:
         """Return the region for a run from this start. A limit that the start is already beyond does not apply."""

@@ -2,15 +2,11 @@
 
 import itertools
 import math
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
-from linear_operator.utils.warnings import NumericalWarning
 
-from kp_gpytorch.diagnostics import ConvergenceWarning, PacketAccuracyWarning, PrecisionLossWarning
 from kp_gpytorch.fitting.coordinates import Coordinates
 from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Evaluation, Steps
@@ -18,18 +14,8 @@ from kp_gpytorch.progress import with_progress
 
 #: What a model raises at parameters that it cannot take: a singular matrix, a prior's support, or too many states.
 FAILURES = ArithmeticError, MemoryError, RuntimeError, ValueError
-_ACCURACY_WARNINGS = ConvergenceWarning, NumericalWarning, PacketAccuracyWarning, PrecisionLossWarning
 
 _Result = TypeVar("_Result")
-
-
-@contextmanager
-def trial_points() -> Iterator[None]:
-    """Silence warnings about accuracy, which matter only at the final parameters."""
-    with warnings.catch_warnings():
-        for category in _ACCURACY_WARNINGS:
-            warnings.simplefilter("ignore", category)
-        yield
 
 
 class Evaluator:

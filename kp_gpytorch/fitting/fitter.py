@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 import numpy as np
@@ -12,11 +14,17 @@ from torch import Tensor
 from torch.nn import Module
 
 from kp_gpytorch.fitting.coordinates import Coordinates, FreeParameter, free_parameters
-from kp_gpytorch.fitting.evaluator import Evaluator, trial_points
+from kp_gpytorch.fitting.evaluator import Evaluator
 from kp_gpytorch.fitting.inputs import inputs_seen
-from kp_gpytorch.fitting.objective import ExactObjective, Objective
+from kp_gpytorch.fitting.objective import ExactObjective, Objective, trial_points
 from kp_gpytorch.fitting.optimiser import Run
-from kp_gpytorch.fitting.outcome import FitWarning, warn_of_bounds, why_unconverged
+from kp_gpytorch.fitting.outcome import (
+    FitWarning,
+    degenerate_members,
+    require_targets_of_each_member,
+    warn_of_bounds,
+    why_unconverged,
+)
 from kp_gpytorch.fitting.result import FitResult
 from kp_gpytorch.fitting.search import Search
 from kp_gpytorch.fitting.standard_errors import standard_errors_at
@@ -24,11 +32,6 @@ from kp_gpytorch.fitting.starts import Starts
 from kp_gpytorch.fitting.variational import VariationalObjective
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.variational.pseudo_observations import has_our_strategy
-
-_CONSTANT_TARGETS = (
-    "The targets are all equal, or there is only one, so they determine a mean and nothing else. Give more data, or "
-    "put priors on the other parameters."
-)
 
 
 def fit(
@@ -58,31 +61,32 @@ def fit(
     """
     if isinstance(max_evaluations, bool) or not isinstance(max_evaluations, Integral) or max_evaluations < 1:
         raise ValueError(f"max_evaluations must be a positive integer, not {max_evaluations!r}.")
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), _integer_inputs_explained(model):
         objective = _objective_of(model, likelihood, targets)
         try:
             parameters = list(free_parameters(objective.root, objective.inner_parameters))
             runs, errors = [], {} if standard_errors else None
             if parameters:
+                require_targets_of_each_member(objective, parameters)
                 with trial_points():
                     coordinates, runs, errors = _optimise(
                         objective, parameters, search, standard_errors, max_evaluations
                     )
-            # This evaluation gives any warning about accuracy that the fitted model deserves.
-            final = objective.evaluate([])
+            # This evaluation gives the warnings that hold at the fitted parameters, those of the gradient included.
+            final = objective.evaluate([each.raw for each in parameters])
         finally:
             objective.likelihood.eval()
             model.eval()
 
-    is_degenerate = runs and objective.is_gaussian and objective.targets.are_constant() and not final.log_prior.any()
-    trouble = _CONSTANT_TARGETS if is_degenerate else why_unconverged(runs)
+    is_degenerate = degenerate_members(objective, parameters, final.log_prior)
+    trouble = why_unconverged(runs, is_degenerate)
     message = trouble or (f"Converged in {objective.evaluations} evaluations." if runs else "No parameter is free.")
     if hasattr(model, "outcome_transform") or hasattr(model, "input_transform"):
         message += " The units are those of the data after the model's transforms."
     if trouble:
         warnings.warn(trouble, FitWarning, stacklevel=2)
-    if runs and not is_degenerate:
-        warn_of_bounds(coordinates, runs, float(objective.targets.variance.min()))
+    if runs:
+        warn_of_bounds(coordinates, runs, objective.targets.variance, is_degenerate)
 
     def for_each_point(total: Tensor) -> float | Tensor:
         shares = total.cpu() / objective.observations.clamp(min=1)
@@ -97,6 +101,22 @@ def fit(
         standard_errors=errors,
         evaluations=objective.evaluations,
     )
+
+
+@contextmanager
+def _integer_inputs_explained(model: Module) -> Iterator[None]:
+    """Add the cure to torch's errors about integer inputs. They are not refused, since task indices are integers."""
+    try:
+        yield
+    except RuntimeError as error:
+        inputs = getattr(model, "train_inputs", None) or ()
+        dtypes = [x.dtype for x in inputs if not x.is_floating_point()]
+        if not dtypes or not any(word in str(error) for word in ("dtype", "scalar type", "not implemented for")):
+            raise
+        raise TypeError(
+            f"The inputs are {dtypes[0]}, and a kernel or the mean needs floating point. Build the model with "
+            f"x.double(), and predict at such inputs too. Task indices may stay integers. torch said: {error}"
+        ) from error
 
 
 def _objective_of(model: Module, likelihood: Likelihood | None, targets: Tensor | None) -> Objective:

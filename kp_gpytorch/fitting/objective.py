@@ -1,6 +1,7 @@
 """What is maximised: the log marginal likelihood plus the log priors, in nats, for each member of a batch."""
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,7 @@ from torch import Tensor
 from kp_gpytorch.diagnostics import (
     LARGE_DENSE_SIZE,
     ApproximateFallbackWarning,
+    BackendFallbackWarning,
     Reporter,
     require_finite_inputs,
     require_finite_targets,
@@ -44,6 +46,24 @@ def fixed_randomness(device: torch.device) -> Iterator[None]:
         for each in devices:
             torch.cuda.default_generators[each.index].manual_seed(0)
         yield
+
+
+@contextmanager
+def trial_points() -> Iterator[None]:
+    """Silence the warnings at parameters that may be abandoned. The final evaluation repeats those that still hold.
+
+    They are ignored and not recorded, since a kernel gives a recorded warning no second time. A backend's warning is
+    passed on: it holds at any parameters, and comes only once.
+    """
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", BackendFallbackWarning)
+            yield
+    finally:
+        for each in caught:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def gradients_of(total: Tensor, parameters: list[Tensor]) -> list[Tensor]:
@@ -124,7 +144,7 @@ class ExactObjective(Objective):
         # BoTorch's models hold transformed inputs in eval mode.
         model.train()
         super().__init__(model, model.likelihood, tuple(model.train_inputs), model.train_targets)
-        with torch.no_grad():
+        with torch.no_grad(), trial_points():
             prior = self.prior(model)
         event = prior.event_shape
         if self.y.shape[-len(event) :] != event:

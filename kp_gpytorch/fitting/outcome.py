@@ -4,9 +4,11 @@ import warnings
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from kp_gpytorch.diagnostics import KPWarning
 from kp_gpytorch.fitting.coordinates import Coordinates, FreeParameter
+from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Run
 
 #: A bound that holds back less than this many nats for each unit has decided nothing: the likelihood is flat there.
@@ -43,8 +45,42 @@ def _advice(parameter: FreeParameter, is_constraint: bool, is_lower: bool, sprea
     )
 
 
-def warn_of_bounds(coordinates: Coordinates, runs: list[Run], spread: float) -> None:
-    """Give one warning that names each parameter that a bound holds back. ``spread`` is the targets' variance."""
+def _name_members(flags: Tensor | np.ndarray) -> str:
+    members = np.flatnonzero(np.asarray(flags)).tolist()
+    return f"Members {members[:10]} of the flattened batch, {len(members)} in all,"
+
+
+def _left_undetermined(lacks_data: Tensor, parameters: list[FreeParameter]) -> Tensor:
+    """Return which of the (*batch,) members that lack data have a parameter that the others cannot determine."""
+    has_own = any(each.belongs_to_members(lacks_data.shape) for each in parameters)
+    return lacks_data if has_own else lacks_data.all().expand(lacks_data.shape)
+
+
+def require_targets_of_each_member(objective: Objective, parameters: list[FreeParameter]) -> None:
+    """Refuse a batch in which a member has parameters of its own and no target to fit them to."""
+    is_empty = _left_undetermined(objective.observations == 0, parameters)
+    if is_empty.any():
+        raise ValueError(
+            f"fit needs at least one target that is not NaN. {_name_members(is_empty)} have none. Drop them from "
+            "the batch, or give them data."
+        )
+
+
+def degenerate_members(objective: Objective, parameters: list[FreeParameter], log_prior: Tensor) -> Tensor:
+    """Return which (*batch,) members have equal targets and no prior, so that their likelihood has no maximum."""
+    is_constant = objective.targets.are_constant().expand(objective.batch) & (log_prior.cpu() == 0)
+    return _left_undetermined(is_constant & (objective.is_gaussian and bool(parameters)), parameters)
+
+
+def warn_of_bounds(coordinates: Coordinates, runs: list[Run], variances: Tensor, is_degenerate: Tensor) -> None:
+    """Give one warning that names each parameter that a bound holds back, except in the degenerate members.
+
+    ``variances`` are the targets', (*batch, tasks), and ``is_degenerate`` is (*batch,).
+    """
+    if is_degenerate.all():
+        return
+    batch = is_degenerate.shape
+    spread = float(variances.expand(*batch, -1)[~is_degenerate].min())
     points, slopes = np.stack([run.best.point for run in runs]), np.stack([run.best.gradient for run in runs])
     is_held = np.stack([run.region.blocks(run.best.point, run.best.gradient) for run in runs])
     is_floor = (coordinates.gather(_is_noise) > 0) & (slopes < 0)
@@ -54,6 +90,8 @@ def warn_of_bounds(coordinates: Coordinates, runs: list[Run], spread: float) -> 
     sentences = []
     for parameter in coordinates.parameters:
         held, constrained, lower = (each[parameter] for each in flags)
+        if batch and parameter.belongs_to_members(batch):
+            held[is_degenerate] = False
         if held.any():
             is_lower, value = bool(lower[held][0]), parameter.value()[held][0]
             entries = f" in {int(held.sum())} of its {held.numel()} entries" if held.numel() > 1 else ""
@@ -65,13 +103,25 @@ def warn_of_bounds(coordinates: Coordinates, runs: list[Run], spread: float) -> 
         warnings.warn(" ".join(sentences), BoundWarning, stacklevel=3)
 
 
-def why_unconverged(runs: list[Run]) -> str | None:
+def why_unconverged(runs: list[Run], is_degenerate: Tensor) -> str | None:
     """Return what kept the fit from converging, with the cure, or None if every member converged."""
-    failed = [member for member, run in enumerate(runs) if not run.has_converged]
-    if not failed:
-        return None
-    who = f"Members {failed[:10]} of the flattened batch, {len(failed)} in all," if len(runs) > 1 else "The fit"
-    if any(not runs[member].has_ended for member in failed):
+    reasons = []
+    if is_degenerate.any():
+        who = f"{_name_members(is_degenerate)} have no maximum. Their" if is_degenerate.numel() > 1 else "The"
+        reasons.append(
+            f"{who} targets are all equal, or there is only one, so they determine a mean and nothing else. Give more "
+            "data, or put priors on the other parameters."
+        )
+    if runs:
+        is_explained = is_degenerate.reshape(len(runs), -1).any(-1).numpy()
+        has_failed = np.array([not run.has_converged for run in runs]) & ~is_explained
+        reasons += [_why_stopped(runs, has_failed)] if has_failed.any() else []
+    return " ".join(reasons) or None
+
+
+def _why_stopped(runs: list[Run], has_failed: np.ndarray) -> str:
+    who = _name_members(has_failed) if len(runs) > 1 else "The fit"
+    if any(failed and not run.has_ended for run, failed in zip(runs, has_failed)):
         return f"{who} ran out of evaluations. Raise max_evaluations, or go on with fit(model, search=False)."
     return (
         f"{who} stopped where no step gains, though the gradient is not zero. The likelihood is rough or cannot be "

@@ -2,6 +2,9 @@
 
 A start is scored at its best overall variance, which one gradient gives. If K is multiplied by s, the log-likelihood
 of n points changes by -(q/s - q + n·log s)/2, where q = rᵀK⁻¹r. Its slope in log s is (q - n)/2, and it peaks at q/n.
+
+No climb leads from one period to another, and the race picks one while the trend and the noise are still guesses, which
+can hide a weak season. So each period is chosen once more, with the other terms as the winner has fitted them.
 """
 
 import itertools
@@ -9,11 +12,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from kp_gpytorch.fitting.coordinates import Coordinates, Regions
 from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Evaluation, Run, Steps
-from kp_gpytorch.fitting.starts import Starts
+from kp_gpytorch.fitting.starts import Season, Starts
 
 #: Every combination of options is scored up to this many, which covers three terms. Beyond, a sample of that size is.
 _MAX_STARTS = 27
@@ -29,6 +33,12 @@ _TOLERANCE = 1e-4
 _TOLERANCE_PER_POINT = 1e-9
 #: A start with a period below the sampling's limit must win by this many nats, since an alias ties with the truth.
 _ALIAS_MARGIN = 0.01
+#: A multiple of the true period fits nearly as well, and so does a harmonic, so these ratios to the winner's are tried.
+_PERIOD_RATIOS = 1 / 2, 1 / 3, 2
+#: The other periods that get a short climb against the winner. Each costs the evaluations of the race's first round.
+_CHALLENGERS = 3
+#: A challenger must win by this many nats, so that rounding, which depends on the units, never decides a tie.
+_CHALLENGE_MARGIN = 0.01
 
 
 class _Scored(NamedTuple):
@@ -47,6 +57,7 @@ class Search:
         self._regions = Regions(coordinates)
         self._counts = objective.observations.reshape(coordinates.members, -1).sum(-1).clamp(min=1).numpy()
         self._own = coordinates.point_of(starts.own)
+        self._is_gaussian = objective.is_gaussian
         self._points: dict[tuple[int, ...], np.ndarray] = {}
         # The power of the overall variance in each parameter: 1 for a variance, 1/2 for a factor of one, or else 0.
         plain, scaled = starts.values(()), starts.values((), math.e if objective.is_gaussian else 1.0)
@@ -81,7 +92,48 @@ class Search:
             winner = self._run(member, own)
             if math.isfinite(own.value):
                 yield from winner.advance(self._max_evaluations)
+        for raw, season in self._starts.seasons.items() if math.isfinite(winner.best.value) else ():
+            winner = yield from self._challenge(member, winner, self._other_periods(member, winner.best, raw, season))
         return winner
+
+    def _entries(self, member: int, raw: Tensor | None) -> np.ndarray:
+        """Return which coordinates belong to a raw parameter."""
+        return self._coordinates.gather(lambda each: float(each.raw is raw))[member] > 0
+
+    def _other_periods(self, member: int, best: Evaluation, raw: Tensor, season: Season) -> list[np.ndarray]:
+        """Return the best point with each other period of one season: its relatives, the candidates and the model's."""
+        coordinates, start = self._coordinates, self._starts.values(())
+        is_period = self._entries(member, raw) & coordinates.is_log[member]
+        is_lengthscale = self._entries(member, getattr(season.kernel, "raw_lengthscale", None))
+        # A season's lengthscale is a squared share of its period, so this keeps the width of its peaks.
+        points = [best.point + math.log(ratio) * (is_period - 2.0 * is_lengthscale) for ratio in _PERIOD_RATIOS]
+
+        # At a wrong period the season may have vanished, so it starts afresh, with the variance left unexplained.
+        # A Gaussian log-likelihood is about -n·log(2πe·v)/2, where v is the variance of a one-step prediction.
+        fresh = np.where(is_lengthscale, coordinates.point_of(start)[member], best.point)
+        if self._is_gaussian:
+            is_scale = self._entries(member, self._starts.outputscales.get(season.kernel)) & coordinates.is_log[member]
+            fresh[is_scale] = -2 * best.value / self._counts[member] - math.log(2 * math.pi * math.e)
+        for period in (*season.periods, self._starts.own[raw]):
+            points.append(np.where(is_period, coordinates.point_of(start | {raw: period})[member], fresh))
+
+        region, kept = self._regions.around(member, best.point), []
+        lower = np.where(is_lengthscale, region.lower, coordinates.lower[member])
+        for point in (each.clip(lower, coordinates.upper[member]) for each in points):
+            is_new = (np.abs(point - best.point) / region.unit)[is_period].max(initial=0.0) > _SAME_PEAK
+            if is_new and self._regions.is_resolved(member, point, is_period):
+                kept.append(point)
+        return kept
+
+    def _challenge(self, member: int, winner: Run, points: list[np.ndarray]) -> Steps[Run]:
+        """Race the best of these points against the winner, and return whichever is ahead."""
+        found = []
+        for point in points:
+            found.append((yield point))
+        found = sorted((each for each in found if math.isfinite(each.value)), key=lambda each: -each.value)
+        if not found:
+            return winner
+        return (yield from self._race(member, found[:_CHALLENGERS], winner))
 
     def _score(self, member: int, choice: tuple[int, ...]) -> Steps[_Scored]:
         if choice not in self._points:
@@ -111,7 +163,8 @@ class Search:
                     scored[choice] = yield from self._score(member, choice)
         return sorted((each for each in scored.values() if math.isfinite(each.value)), key=lambda each: -each.value)
 
-    def _race(self, member: int, entrants: list[Evaluation]) -> Steps[Run]:
+    def _race(self, member: int, entrants: list[Evaluation], holder: Run | None = None) -> Steps[Run]:
+        """Return the finished winner. Against the ``holder`` of the best value, only runs that pass it go on."""
         starts = {self._run(member, start, is_race=True): start.point for start in entrants}
         runs = list(starts)
         for index, (count, evaluations) in enumerate(_ROUNDS):
@@ -119,6 +172,10 @@ class Search:
             for run in runs:
                 yield from run.advance(min(evaluations, self._max_evaluations))
             runs = _distinct(sorted(runs, key=lambda run: -run.best.value))
+            if holder is not None:
+                runs = [run for run in runs if run.best.value > holder.best.value + _CHALLENGE_MARGIN]
+                if not runs:
+                    return holder
         winner = runs[0]
         winner.widen(self._regions.around(member, starts[winner]))
         yield from winner.advance(self._max_evaluations)

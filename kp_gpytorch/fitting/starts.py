@@ -8,7 +8,7 @@ Every value scales with the data, so the search is the same in any units. A para
 import math
 from collections.abc import Callable, Sequence
 from functools import singledispatch
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from gpytorch import kernels, likelihoods, means
@@ -33,6 +33,13 @@ _SAMPLE_ROWS = 64
 _Option = TypeVar("_Option")
 
 
+class Season(NamedTuple):
+    """A periodic or cosine kernel with a free period, and the candidates for that period."""
+
+    kernel: kernels.Kernel
+    periods: list[Tensor]
+
+
 class Starts:
     """The starts of one model. ``options`` has the number of options of each decision."""
 
@@ -43,6 +50,9 @@ class Starts:
         self._parameters = {each.raw: each for each in parameters}
         self.hints: dict[Tensor, Hint] = {}
         self.options: list[int] = []
+        #: The seasons by their raw period, and the raw outputscale of each kernel that has a `ScaleKernel` to itself.
+        self.seasons: dict[Tensor, Season] = {}
+        self.outputscales: dict[kernels.Kernel, Tensor] = {}
         self.targets, self._likelihood = targets, likelihood
         distinct = {x: Columns(x) for x in inputs.values()}
         self._inputs = {module: distinct[x] for module, x in inputs.items()}
@@ -203,6 +213,7 @@ def _scale(kernel: Any, starts: Starts, columns: Columns, variance: Tensor) -> T
     # A ScaleKernel has taken over the active_dims of its base.
     inner = starts.visit(kernel.base_kernel, columns, share, selects=False)
     starts.put(kernel.raw_outputscale, variance / inner)
+    starts.outputscales[kernel.base_kernel] = kernel.raw_outputscale
     return inner * starts.current(kernel, "outputscale")
 
 
@@ -247,9 +258,12 @@ def _start_period(kernel: Any, starts: Starts, columns: Columns, share: float, i
     """Start a ``period_length`` that is this share of the period. A sharp one keeps its phase over many cycles."""
     if starts.is_free(kernel.raw_period_length):
         options = starts.periods(columns, _PERIODS, starts.bounds(kernel.raw_period_length) / share)
-        if isinstance(kernel, kernels.PeriodicKernel):
-            # A season's strongest harmonic need not be its first.
-            options.append(2 * options[0])
+        # A season's strongest harmonic need not be its first.
+        doubles = [2 * each for each in options] if isinstance(kernel, kernels.PeriodicKernel) else []
+        if is_sharp:
+            periods = [conform(share * each, kernel.raw_period_length.shape) for each in options + doubles]
+            starts.seasons[kernel.raw_period_length] = Season(kernel, periods)
+        options += doubles[:1]
         sharpness = {"span": share * columns.span, "cycle_power": -1} if is_sharp else {}
         period = starts.decide(kernel.raw_period_length, options)
         starts.put(kernel.raw_period_length, share * period, least=share * 2 * columns.gap, **sharpness)

@@ -40,10 +40,10 @@ class Targets(NamedTuple):
         # Equal targets have no scale of their own, and their computed variance is rounding error.
         return Targets(values, mean, variance.where(variance > (1e-14 * mean).square(), 1.0), has_tasks)
 
-    def are_constant(self) -> bool:
-        """Return whether no member and no task has two different values."""
+    def are_constant(self) -> Tensor:
+        """Return for each member, (*batch,), whether none of its tasks has two different values."""
         highest, lowest = self.values.nan_to_num(-np.inf).amax(-1), self.values.nan_to_num(np.inf).amin(-1)
-        return bool((highest <= lowest).all())
+        return (highest <= lowest).all(-1)
 
     def standardised(self) -> Tensor:
         """Return the targets less their own mean, over their own spread, and zero where they are missing."""

@@ -14,7 +14,7 @@ from gpytorch.mlls import VariationalELBO
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from kp_gpytorch.fitting.objective import Objective, Terms, fixed_randomness, gradients_of
+from kp_gpytorch.fitting.objective import Objective, Terms, fixed_randomness, gradients_of, trial_points
 from kp_gpytorch.fitting.statistics import Targets
 from kp_gpytorch.variational import KPVariationalStrategy
 
@@ -41,7 +41,7 @@ class VariationalObjective(Objective):
         self.inner_parameters = [each for each in model.variational_parameters() if each.requires_grad]
         size = strategy.inducing_points.shape[-2]
         self._elbo = VariationalELBO(likelihood, model, num_data=size)
-        with torch.no_grad():
+        with torch.no_grad(), trial_points():
             marginals = model(*self.inputs)
         has_tasks = len(marginals.event_shape) == 2 and targets.shape[-2:-1] == (size,)
         if targets.shape[-1:] != (size,) and not has_tasks:

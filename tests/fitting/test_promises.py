@@ -17,9 +17,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from linear_operator.utils.errors import NotPSDError
 
-from kp_gpytorch import KPMaternKernel, NoiselessLikelihood, PrecisionLossWarning, progress
+from kp_gpytorch import (
+    BackendFallbackWarning,
+    DenseFallbackWarning,
+    KPMaternKernel,
+    NoiselessLikelihood,
+    PrecisionLossWarning,
+    accelerate,
+    progress,
+)
 from kp_gpytorch.fitting import BoundWarning, FitWarning, fit
-from tests.fitting.cases import Model, assert_at_a_maximum, dense_log_likelihood, matern, raw_series
+from tests.fitting.cases import Model, assert_at_a_maximum, batch_model, dense_log_likelihood, matern, raw_series
 
 
 class Watched(Model):
@@ -271,6 +279,67 @@ def test_constant_targets_and_one_point_give_their_mean_and_a_warning(size):
     assert model(torch.tensor([0.5])).mean.item() == pytest.approx(0.7e5)
 
 
+def test_a_constant_member_of_a_batch_is_reported_as_it_is_alone_and_the_others_are_fitted():
+    x, y = raw_series()
+    with pytest.warns(FitWarning, match=r"Members \[1\].*all equal") as caught:
+        result = fit(batch_model(x, torch.stack([y, 0 * y + 5])))
+    assert not result.converged and len(caught) == 1
+    assert result.log_likelihood[0].item() == pytest.approx(fit(Model(x, y)).log_likelihood, abs=1e-5)
+
+
+def test_a_constant_member_hides_no_bound_of_another():
+    x, y = raw_series()
+    with pytest.warns(FitWarning), pytest.warns(BoundWarning, match="noise ended at its lower bound.* in 1 of its 2"):
+        fit(batch_model(x, torch.stack([1e-5 * y, 0 * y])))
+
+
+def test_an_empty_member_that_shares_every_parameter_changes_nothing():
+    x, y = raw_series()
+    result = fit(Model(x, torch.stack([y, y * math.nan])))
+    assert result.converged
+    assert result.log_likelihood[0].item() == pytest.approx(fit(Model(x, y)).log_likelihood, abs=1e-5)
+
+
+def test_a_dense_fallback_at_an_abandoned_start_is_not_reported_and_is_still_due():
+    # Weekly Unix seconds are far too many default lengthscales apart for any linear-time form of this kernel.
+    x = 1.7e9 + 604_800 * torch.arange(850.0)
+    y = torch.linspace(0, 6, len(x)).sin() + 0.1 * torch.randn(len(x))
+    model = accelerate(Model(x, y, ScaleKernel(gpytorch.kernels.RQKernel())))
+    start = copy.deepcopy(model.state_dict())
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(model)
+    assert DenseFallbackWarning not in [each.category for each in caught]
+    model.load_state_dict(start)
+    with pytest.warns(DenseFallbackWarning):
+        model.train().likelihood(model(x)).log_prob(y)
+
+
+@pytest.mark.parametrize(
+    ("category", "is_lasting", "count"),
+    [(DenseFallbackWarning, True, 1), (UserWarning, False, 0), (BackendFallbackWarning, False, 1)],
+)
+def test_only_warnings_that_outlast_the_search_are_given(category, is_lasting, count):
+    def warn(model):
+        if is_lasting or model.passes == 1:
+            warnings.warn("from the model", category, stacklevel=1)
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit(Watched(warn))
+    assert [each.category for each in caught] == [category] * count
+
+
+def test_a_period_that_the_user_set_is_tried_though_the_other_values_are_defaults():
+    x = torch.arange(200.0)
+    waves = sum(50 * torch.sin(2 * torch.pi * x / period) for period in (23, 31, 47, 70))
+    y = 1e4 + waves + 0.5 * torch.sin(2 * torch.pi * x / 3.3) + 0.2 * torch.randn(200)
+    season = PeriodicKernel()
+    season.period_length = 3.3
+    fit(Model(x, y, ScaleKernel(gpytorch.kernels.RBFKernel()) + ScaleKernel(season)))
+    assert season.period_length.item() == pytest.approx(3.3, rel=0.01)
+
+
 def test_with_no_free_parameter_it_reports_the_likelihood():
     model = Model(*raw_series()).requires_grad_(False)
     result = fit(model, standard_errors=True)
@@ -290,6 +359,9 @@ def test_running_out_of_evaluations_is_reported():
         (lambda x, y: fit(Model(None, None)), ValueError, "no training data"),
         (lambda x, y: fit(Model(x[:0], y[:0])), ValueError, "at least one target"),
         (lambda x, y: fit(Model(x, y * math.nan)), ValueError, "at least one target"),
+        (lambda x, y: fit(batch_model(x, torch.stack([y, y * math.nan]))), ValueError, r"one target.*Members \[1\]"),
+        (lambda x, y: fit(Model(x.long(), y, matern(kind=MaternKernel))), TypeError, r"int64.*x\.double"),
+        (lambda x, y: fit(Model(x.long(), y, mean=gpytorch.means.LinearMean(1))), TypeError, r"int64.*x\.double"),
         (lambda x, y: fit(Model(x, y * math.inf)), ValueError, "infinite"),
         (lambda x, y: fit(Model(x * math.nan, y, matern(kind=MaternKernel))), ValueError, "inputs hold"),
         (lambda x, y: fit(Model(x, y[:, None])), ValueError, "squeeze"),

@@ -9,7 +9,7 @@ from gpytorch.means import LinearMean, ZeroMean
 
 from benchmarks.fits import REAL_MODELS
 from kp_gpytorch import KPMaternKernel, KPOscillatorKernel, KPWienerKernel, fit
-from tests.fitting.cases import Model, assert_at_a_maximum, matern, table, time_series
+from tests.fitting.cases import Model, assert_at_a_maximum, dense_log_likelihood, matern, table, time_series
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ from tests.fitting.cases import Model, assert_at_a_maximum, matern, table, time_
 def test_the_best_known_likelihood_is_reached(name, best_known, period):
     result = fit(REAL_MODELS[name]())
     assert result.converged and result.log_likelihood > best_known - 0.002
-    assert result.evaluations <= 220
+    assert result.evaluations <= 200
     periods = [value.item() for key, value in result.parameters.items() if key.endswith("period_length")]
     assert periods == ([] if period is None else [period])
 
@@ -75,6 +75,15 @@ def test_the_known_period_of_a_series_is_found(name, kernel, period):
     result = fit(Model(*time_series(name), kernel()))
     (found,) = (value.item() for key, value in result.parameters.items() if key.endswith("period_length"))
     assert result.converged and found == pytest.approx(period, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", [KPMaternKernel, kernels.MaternKernel])
+@pytest.mark.parametrize(("name", "best_known"), [("JohnsonJohnson", -61.68), ("austres", -333.13)])
+def test_the_annual_season_of_quarterly_data_is_found_under_a_steep_trend(name, best_known, kind):
+    years, values = time_series(name)
+    model = Model(years, values, matern(kind=kind) + ScaleKernel(season := PeriodicKernel()))
+    assert fit(model).converged and season.period_length.item() == pytest.approx(1, rel=0.01)
+    assert dense_log_likelihood(model) * len(values) > best_known
 
 
 def test_a_spectral_mixture_finds_the_yearly_cycle_and_no_alias():

@@ -178,6 +178,10 @@ class Regions:
         """Return whether the sampling resolves every period ``among`` the coordinates, so that none is an alias."""
         return bool(((point >= self._least[member]) & (point <= self._most[member])).all(where=among))
 
+    def cycles(self, member: int, point: np.ndarray) -> np.ndarray:
+        """Return the cycles in the series for each period or frequency, at least 1, and 1 for any other coordinate."""
+        return np.exp((self._log_span[member] + self._cycle_power[member] * point).clip(0.0))
+
     def around(self, member: int, start: np.ndarray, is_race: bool = False) -> Region:
         """Return the region for a run from this start. A limit that the start is already beyond does not apply."""
         coordinates, power = self._coordinates, self._cycle_power[member]
@@ -187,7 +191,7 @@ class Regions:
         upper = np.minimum.reduce([coordinates.upper[member], start + extent, np.where(start > most, np.inf, most)])
         if is_race:
             lower = np.maximum(lower, np.minimum(start, self._least_in_race[member]))
-        unit = np.exp(-(self._log_span[member] + power * start).clip(0.0))
+        unit = 1 / self.cycles(member, start)
         reach = np.where(power != 0, _PERIOD_REACH * unit, _REACH)
         reach = np.where(np.isfinite(self._least_in_race[member]), _REACH / 2, reach)
         return Region(lower, upper, unit, reach, growth=1.0 * (~is_log | (power != 0)))

@@ -37,6 +37,8 @@ _ALIAS_MARGIN = 0.01
 _PERIOD_RATIOS = 1 / 2, 1 / 3, 2
 #: The other periods that get a short climb against the winner. Each costs the evaluations of the race's first round.
 _CHALLENGERS = 3
+#: With fewer cycles than this in the series, a season does not repeat, and acts as a trend.
+_FEWEST_CYCLES = 2
 #: A challenger must win by this many nats, so that rounding, which depends on the units, never decides a tie.
 _CHALLENGE_MARGIN = 0.01
 
@@ -93,7 +95,7 @@ class Search:
             if math.isfinite(own.value):
                 yield from winner.advance(self._max_evaluations)
         for raw, season in self._starts.seasons.items() if math.isfinite(winner.best.value) else ():
-            winner = yield from self._challenge(member, winner, self._other_periods(member, winner.best, raw, season))
+            winner = yield from self._challenge(member, winner, raw, season)
         return winner
 
     def _entries(self, member: int, raw: Tensor | None) -> np.ndarray:
@@ -125,8 +127,18 @@ class Search:
                 kept.append(point)
         return kept
 
-    def _challenge(self, member: int, winner: Run, points: list[np.ndarray]) -> Steps[Run]:
-        """Race the best of these points against the winner, and return whichever is ahead."""
+    def _challenge(self, member: int, winner: Run, raw: Tensor, season: Season) -> Steps[Run]:
+        """Race the best other periods of one season against the winner, and return whichever is ahead."""
+        points = self._other_periods(member, winner.best, raw, season)
+        if (
+            points
+            and self._regions.cycles(member, winner.best.point)[self._entries(member, raw)].max() < _FEWEST_CYCLES
+        ):
+            # This season has served as the trend, so the other terms must first take that over.
+            handover = self._run(member, (yield points[-1]), is_race=True)
+            if math.isfinite(handover.best.value):
+                yield from handover.advance(_ROUNDS[1][1])
+                points = [handover.best.point, *self._other_periods(member, handover.best, raw, season)]
         found = []
         for point in points:
             found.append((yield point))

@@ -340,6 +340,19 @@ def test_a_period_that_the_user_set_is_tried_though_the_other_values_are_default
     assert season.period_length.item() == pytest.approx(3.3, rel=0.01)
 
 
+@pytest.mark.parametrize("seed", [2, 6])
+def test_a_season_that_took_the_role_of_the_trend_gives_it_back(seed):
+    torch.manual_seed(seed)
+    x = torch.arange(100.0)
+    trend, phase = 0.3 * torch.randn(100).cumsum(0).cumsum(0), 2 * torch.pi * x / 12
+    y = trend + 0.5 * torch.randn(1) * phase.sin() + 0.6 * (2 * phase + 1).sin() + 0.2 * torch.randn(100)
+    told = Model(x, y, matern() + ScaleKernel(known := PeriodicKernel()))
+    known.period_length = 12.0
+    known.raw_period_length.requires_grad_(False)
+    found = fit(Model(x, y, matern() + ScaleKernel(PeriodicKernel())))
+    assert found.log_likelihood > fit(told).log_likelihood - 0.01
+
+
 def test_with_no_free_parameter_it_reports_the_likelihood():
     model = Model(*raw_series()).requires_grad_(False)
     result = fit(model, standard_errors=True)

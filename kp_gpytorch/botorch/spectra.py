@@ -73,8 +73,8 @@ def _frequencies(
         density_ratio = (normal.square().sum(0) * (1 - 1 / variance) / 2).exp() / variance ** (columns / 2)
         # Within each of the two shares, the same number is uniform again.
         remainder = torch.where(is_wide, uniform[0] / tail_share, (uniform[0] - tail_share) / (1 - tail_share))
-        frequencies, weights = _from_normal(factor, parameters, normal, remainder)
-        return frequencies, weights / (1 - tail_share + tail_share * density_ratio)
+        frequencies, shares = _from_normal(factor, parameters, normal, remainder)
+        return frequencies, shares / (1 - tail_share + tail_share * density_ratio)
     if not isinstance(factor, RadialMatern):
         raise NotImplementedError(
             f"Sample paths have no spectrum for {factor.name}. Use an RBFKernel or a MaternKernel in its place, or "

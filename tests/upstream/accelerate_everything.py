@@ -1,6 +1,7 @@
 """A pytest plugin that accelerates each model of another project's tests, and each kernel in its tests of kernels."""
 
 import functools
+import inspect
 import os
 import random
 
@@ -54,7 +55,9 @@ def pytest_configure():
 def pytest_collection_modifyitems(items):
     for item in items:
         if reason := reason_to_fail(item.nodeid):
-            item.add_marker(pytest.mark.xfail(reason=reason, strict=True))
+            # A test whose subtests fail counts as passed itself.
+            has_subtests = "subTest" in inspect.getsource(item.function)
+            item.add_marker(pytest.mark.xfail(reason=reason, strict=not has_subtests))
 
 
 def pytest_runtest_setup(item):

@@ -12,7 +12,11 @@ from kp_gpytorch.transforms import is_tracked
 def batch_of(*matrices: Tensor) -> tuple[int, ...]:
     """The broadcast batch shape. This is several times quicker than torch.broadcast_shapes."""
     shapes = {matrix.shape[:-2] for matrix in matrices if matrix.dim() > 2}
-    return np.broadcast_shapes(*shapes) if len(shapes) > 1 else tuple(*shapes)
+    try:
+        return np.broadcast_shapes(*shapes) if len(shapes) > 1 else tuple(*shapes)
+    except ValueError:
+        # BoTorch catches the RuntimeError that torch raises for shapes that do not match.
+        return torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
 
 
 def concatenate_rows(*parts: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
@@ -28,6 +29,12 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
     @property
     def noise(self) -> Tensor:
         return torch.zeros(1)
+
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        result = super().marginal(function_dist, *params, **kwargs)
+        # Its covariance is the prior's, so only this tells `log_prob` that the two differ.
+        result.forbids_jitter = True
+        return result
 
     def forward(self, function_samples: Tensor, *params: Any, **kwargs: Any) -> torch.distributions.Normal:
         return torch.distributions.Normal(function_samples, torch.zeros_like(function_samples), validate_args=False)

@@ -182,11 +182,12 @@ class SymmetricOperator(PointOperator):
     @uncompiled
     @cached(name="cholesky")
     def _cholesky(self, upper: bool = False) -> TriangularLinearOperator:
-        """Dense, but in float64. If it is singular it warns, and our own kernels get far less jitter than stock's."""
+        """Dense, but in float64. If it is singular it warns, and as a rule gets far less jitter than stock's."""
         dense = self.dense()
         if dense.shape[-1] <= 1:
             return TriangularLinearOperator(dense.clamp(min=1e-300).sqrt().to(self.dtype).expand(self.shape))
-        if self.is_stock:
+        # BoTorch turns this setting off, and the values of its acquisition functions depend on the jitter.
+        if self.is_stock and linear_operator_settings.fast_computations.covar_root_decomposition.off():
             lower = psd_safe_cholesky(dense, upper=upper)
         else:
             jitter = 1e-13 * inspect_values(lambda values: float(values.max()), self.prior_variance())

@@ -30,7 +30,7 @@ def _by_solver(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> lis
     return [quadratic.squeeze(-1) + logdet]
 
 
-def _log_density(part: Part, value: Tensor, mean: Tensor) -> Tensor:
+def _log_density(part: Part, value: Tensor, mean: Tensor, allows_jitter: bool) -> Tensor:
     operator, scale = part.covariance, part.rows.scale
     target, mean = value.double().unsqueeze(-1), compact(mean.unsqueeze(-1), keep_last=1).double()
     offset: Tensor | float = operator.shape[-1] * math.log(2 * math.pi)
@@ -41,13 +41,13 @@ def _log_density(part: Part, value: Tensor, mean: Tensor) -> Tensor:
         missing = target.isnan()
         operator, target = hide_rows(operator, missing), target.nan_to_num(0.0, math.inf, -math.inf)
         offset = offset - missing.double().sum((-2, -1)) * math.log(2 * math.pi * MISSING_NOISE)
-    return -0.5 * (_inv_quad_plus_logdet(operator, target, mean) + offset)
+    return -0.5 * (_inv_quad_plus_logdet(operator, target, mean, allows_jitter) + offset)
 
 
-def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> Tensor:
+def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Tensor, allows_jitter: bool) -> Tensor:
     """Without noise, close points make a covariance singular. A stock one, or a posterior, then gets stock's jitter."""
     is_latent = operator.noise is None and (operator.is_stock or isinstance(operator, PosteriorOperator))
-    may_jitter = is_latent and operator.shape[-1] <= MAX_FORMED
+    may_jitter = allows_jitter and is_latent and operator.shape[-1] <= MAX_FORMED
     try:
         result = operator.compute(_by_solver, target, mean)[0]
         if inspect_values(lambda values: math.isfinite(values.sum()), result):
@@ -74,14 +74,15 @@ def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
     parts = None if is_left_to_gpytorch(covariance) else independent_parts(covariance, (*batch, size))
     if not parts:
         return None
+    allows_jitter = "forbids_jitter" not in vars(distribution)
     if parts[0].rows.places is None:
-        result = _log_density(parts[0], value, mean)
+        result = _log_density(parts[0], value, mean, allows_jitter)
     else:
         result = value.new_zeros(math.prod(batch), dtype=torch.float64)
         values, means = (each.expand(*batch, size).flatten() for each in (value, mean))
         for part in parts:
             places = _places(part)
-            density, members = _log_density(part, values[places], means[places]), places[..., 0] // size
+            density, members = _log_density(part, values[places], means[places], allows_jitter), places[..., 0] // size
             result = result.index_add(0, members.flatten(), density.expand(members.shape).flatten())
         result = result.view(batch)
     result = result.to(torch.promote_types(parts[0].covariance.dtype, value.dtype))

@@ -39,8 +39,9 @@ class ConvertedKernel(NamedTuple):
 
     def theta_gradient(self, value: Tensor) -> Array:
         """Return the gradient in ``theta`` of a scalar that was computed from the module."""
-        if not self.free:
-            return np.empty(0)
+        if not self.free or not value.requires_grad:
+            # A correlation's parameters have no effect where it multiplies white noise.
+            return np.zeros(sum(parameter.numel() for parameter, _ in self.free))
         gradients = torch.autograd.grad(value, [parameter for parameter, _ in self.free], materialize_grads=True)
         parts = [power * parameter.detach() * gradient for (parameter, power), gradient in zip(self.free, gradients)]
         return torch.cat([part.flatten() for part in parts]).numpy()

@@ -54,7 +54,10 @@ class _RecordingMemory(Memory):
     def warn(self, category: type[KPWarning], message: str) -> None:
         self.recorded.setdefault(category, message)
 
-    def going_dense(self, *args: Any, **kwargs: Any) -> None:
+    def going_dense(self, shape: tuple[int, ...], device: torch.device, reason: str, *args: Any, **kwargs: Any) -> None:
+        # The routes' own advice is in GPyTorch's terms, so it is put in scikit-learn's.
+        if "noise" in reason:
+            raise NoLinearSolverError(TOO_LITTLE_NOISE)
         raise NoLinearSolverError(
             "No linear-time solver applies. On several columns, pass neighbours=30 to approximate. On one, raise the "
             "lower bound on the length_scale of an ExpSineSquared, and multiply kernels by a Matern rather than by an "

@@ -128,7 +128,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self._validate_params()
         self.kernel_ = _default_kernel() if self.kernel is None else clone(self.kernel)
         # As in scikit-learn's fit, this turns integer hyperparameters into floats, which its predictions need.
-        self.kernel_.theta = self.kernel_.theta
+        if any(type(value) is int for value in self.kernel_.get_params().values()):
+            self.kernel_.theta = self.kernel_.theta
         self._rng = check_random_state(self.random_state)
         self._store_data(X, y)
         self._fitted_alpha = self._checked_alpha()

@@ -111,6 +111,7 @@ def test_a_matern_interpolates_a_long_line_at_the_default_alpha():
     assert_close(regressor.predict(x), y)
 
 
+@taking("recurrence")
 def test_lost_digits_are_reported_for_the_fit_and_not_for_trial_steps():
     def stray(objective, theta, bounds):
         objective(np.log([1e-6]), eval_gradient=False)
@@ -132,7 +133,7 @@ def test_a_large_linear_fit_passes_over_dense_steps_and_says_so():
 
     kernel = RBF(2.0, "fixed") + WhiteKernel(0.1, (1e-12, 1))
     with pytest.warns(ConvergenceWarning, match="passed over.*Raise alpha"):
-        assert GaussianProcessRegressor(kernel, optimizer=stray).fit(*data(5001)).solver_ == "recurrence"
+        assert GaussianProcessRegressor(kernel, optimizer=stray).fit(*data(5001)).solver_ == "summary"
 
 
 def test_the_search_of_large_fits_starts_with_a_unit_step_and_survives_a_failed_one():
@@ -160,7 +161,7 @@ def test_covariates_alone_take_a_linear_route():
 def test_neighbours_approximate_a_radial_kernel_on_request():
     """The limits are those that docs/neighbours.md gives."""
     (x, y), new, kernel = data(LARGE, 2), data(40, 2, seed=1)[0], Matern([1.0, 2.0]) + WhiteKernel(0.1)
-    with routes_taken() as routes:
+    with taking("neighbours"), routes_taken() as routes:
         ours = GaussianProcessRegressor(kernel, optimizer=None, neighbours=30).fit(x, y)
         mean, deviation = ours.predict(new, return_std=True)
     theirs = Stock(kernel, optimizer=None).fit(x, y)

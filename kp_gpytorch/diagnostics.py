@@ -2,6 +2,10 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import cast
 
 import torch
 from linear_operator.utils.errors import NanError
@@ -110,6 +114,39 @@ class BackendFallbackWarning(KPWarning):
     """
 
 
+#: The classes of warnings that the current thread is silencing.
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("kp_gpytorch.silenced", default=())
+
+
+class _SilencedHere(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        # A backend's warning holds at any parameters and comes only once, so it is never lost.
+        return issubclass(category, _silenced.get()) and not issubclass(category, BackendFallbackWarning)
+
+
+class _Silenced(Warning, metaclass=_SilencedHere):
+    """A category that has the current thread's silenced warnings as its subclasses, so its filter harms no other."""
+
+
+@contextmanager
+def warnings_silenced(category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignore a class of warnings in this thread alone. A kernel does not count them as shown.
+
+    `warnings.catch_warnings` replaces the filters of the whole process, and two threads that overlap corrupt them.
+    """
+    token, entry = _silenced.set((*_silenced.get(), category)), ("ignore", None, _Silenced, None, 0)
+    filters = cast(list[object], warnings.filters)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+        # Meanwhile another thread's `catch_warnings` may have put a copy of the list in its place.
+        for each in [filters] if filters is warnings.filters else [filters, cast(list[object], warnings.filters)]:
+            with suppress(ValueError):
+                each.remove(entry)
+
+
 def _is_ignored(category: type[Warning], message: str) -> bool:
     """Return whether the `warnings` filters in force will drop a warning from this package."""
     for action, text, kind, module, line in warnings.filters:
@@ -132,7 +169,7 @@ class Reporter:
 
     def warn(self, category: type[KPWarning], message: str) -> None:
         """Give a warning, unless one of its class has been shown."""
-        if category not in self._shown and not _is_ignored(category, message):
+        if category not in self._shown and not issubclass(category, _Silenced) and not _is_ignored(category, message):
             warnings.warn(message, category, stacklevel=1)
             self._shown.add(category)
 

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
-from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning, Reporter
+from kp_gpytorch.solvers.precision import UNGUARDED
 
 #: A function from points (*batch, m, d) to values (*batch, m).
 Function = Callable[[Tensor], Tensor]
@@ -23,9 +23,6 @@ Function = Callable[[Tensor], Tensor]
 ColumnMap = Callable[[Tensor], Tensor]
 #: The indices of the terms of a sum that are predicted, such as the trend alone, or None for all.
 TermSubset = tuple[int, ...] | None
-
-#: A result warns if its estimated relative error is above this, which is about half the digits of float64.
-PRECISION_LIMIT = 1e-8
 
 _Value = TypeVar("_Value")
 
@@ -56,6 +53,8 @@ class Solver:
     method: str
     #: Whether `factor` is available.
     has_root = False
+    #: What checks its results for lost digits. A `SolvePosterior` on top of it uses the same guard.
+    guard = UNGUARDED
 
     def matmul(self, rhs: Tensor) -> Tensor:
         """Return K·rhs."""
@@ -164,21 +163,6 @@ class PosteriorWithMean(Posterior):
 
     def joint(self, x: Tensor, noise: Tensor) -> Solver | None:
         return self._covariances().joint(x, noise)
-
-
-def report_lost_digits(reporter: Reporter, variance_ratio: float, what: str) -> None:
-    """Warn if rounding may leave a relative error above `PRECISION_LIMIT` in ``what``.
-
-    ``variance_ratio`` is the largest ratio of a row's prior variance to its variance given the others that the solver
-    has conditioned on. Rounding in the data is amplified by the square root of that.
-    """
-    error = EPSILON * variance_ratio**0.5
-    if error > PRECISION_LIMIT:
-        reporter.warn(
-            PrecisionLossWarning,
-            f"Some observations almost determine others, so rounding may leave a relative error of {min(error, 1):.0e} "
-            f"in {what}. Add noise, merge near-duplicate inputs, or use a smaller ν or lengthscale.",
-        )
 
 
 def by_columns(function: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:

@@ -66,6 +66,8 @@ class StackedSolver(Solver):
         self._members, self._axis = members, axis
         self.method = listed(solver.method for solver in members)
         self.has_root = all(solver.has_root for solver in members)
+        # The members share one reporter, so the most watchful guard serves for all.
+        self.guard = min((solver.guard for solver in members), key=lambda guard: guard.is_idle, default=self.guard)
 
     def _call(self, name: str, event_rank: int, *matrices: Tensor) -> Tensor:
         return _call_on_members([getattr(solver, name) for solver in self._members], self._axis, event_rank, *matrices)

@@ -23,6 +23,7 @@ from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.batches import fit_each
 from kp_gpytorch.solvers.jitter import with_jitter
+from kp_gpytorch.solvers.precision import UNGUARDED, Guard
 from kp_gpytorch.transforms import inspect_values, uncompiled, under_transform
 
 
@@ -32,7 +33,7 @@ def add_noise(matrix: Tensor, noise: Tensor) -> Tensor:
     return matrix.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, 0, -2, -1)
 
 
-def cholesky(matrix: Tensor, allows_jitter: bool) -> Tensor:
+def cholesky(matrix: Tensor, allows_jitter: bool, guard: Guard = UNGUARDED) -> Tensor:
     """Return the lower factor. Where rounding has left a noisy matrix singular, it gets GPyTorch's jitter."""
     failures: Tensor | None = None
 
@@ -50,7 +51,10 @@ def cholesky(matrix: Tensor, allows_jitter: bool) -> Tensor:
             )
         return lower
 
-    return with_jitter(factorise, allows_jitter)
+    lower = with_jitter(factorise, allows_jitter)
+    if not guard.is_idle:
+        guard.check_pivots(matrix.diagonal(dim1=-2, dim2=-1), lower.diagonal(dim1=-2, dim2=-1))
+    return lower
 
 
 def _logdet(lower: Tensor) -> Tensor:
@@ -64,8 +68,8 @@ class _InvQuadLogdet(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, matrix: Tensor, rhs: Tensor, allows_jitter: bool) -> tuple[Tensor, Tensor]:
-        lower, ctx.allows_jitter = cholesky(matrix, allows_jitter), allows_jitter
+    def forward(ctx: Any, matrix: Tensor, rhs: Tensor, allows_jitter: bool, guard: Guard) -> tuple[Tensor, Tensor]:
+        lower, ctx.allows_jitter = cholesky(matrix, allows_jitter, guard), allows_jitter
         whitened = torch.linalg.solve_triangular(lower, rhs, upper=False)
         ctx.save_for_backward(matrix, rhs, lower, whitened)
         return whitened.square().sum(-2), _logdet(lower)
@@ -83,7 +87,7 @@ class _InvQuadLogdet(torch.autograd.Function):
         if ctx.needs_input_grad[0]:
             outer = (weighted @ -solved.mT).sum_to_size(matrix.shape)
             grad_matrix = torch.addcmul(outer, _inverse(lower), grad_logdet[..., None, None])
-        return grad_matrix, 2 * weighted.sum_to_size(rhs.shape), None
+        return grad_matrix, 2 * weighted.sum_to_size(rhs.shape), None, None
 
 
 def _inverse(lower: Tensor) -> Tensor:
@@ -96,8 +100,8 @@ class DenseSolver(Solver):
 
     method = "dense"
 
-    def __init__(self, build: Callable[[], Tensor], allows_jitter: bool = False) -> None:
-        self._build, self._allows_jitter = build, allows_jitter
+    def __init__(self, build: Callable[[], Tensor], allows_jitter: bool = False, guard: Guard = UNGUARDED) -> None:
+        self._build, self._allows_jitter, self.guard = build, allows_jitter, guard
 
     @lazy
     def _matrix(self) -> Tensor:
@@ -105,7 +109,7 @@ class DenseSolver(Solver):
 
     @lazy
     def _lower(self) -> Tensor:
-        return cholesky(self._matrix, self._allows_jitter)
+        return cholesky(self._matrix, self._allows_jitter, self.guard)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._matrix @ rhs
@@ -133,9 +137,9 @@ class DenseSolver(Solver):
             return super().inv_quad_logdet(target, mean)
         residual = target if mean is None else target - mean
         if self._matrix.dim() > 2 or residual.dim() == 2:
-            return _InvQuadLogdet.apply(self._matrix, residual, self._allows_jitter)
+            return _InvQuadLogdet.apply(self._matrix, residual, self._allows_jitter, self.guard)
         columns = residual.movedim(-2, 0).flatten(1)
-        quadratic, logdet = _InvQuadLogdet.apply(self._matrix, columns, self._allows_jitter)
+        quadratic, logdet = _InvQuadLogdet.apply(self._matrix, columns, self._allows_jitter, self.guard)
         return quadratic.view(*residual.shape[:-2], residual.shape[-1]), logdet
 
     def redrawn(self, samples: Tensor) -> Tensor:
@@ -182,14 +186,17 @@ class SolvePosterior(Posterior):
 
     def variance(self, x: Tensor) -> Tensor:
         explained = torch.cat(list(map(self._explained_variance, self._pieces(x))), -1)
-        return (self._covariance.variance_at(x) - explained).clamp(min=0)
+        return self._solver.guard.remaining_variance(self._covariance.variance_at(x), explained)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         columns = []
         for part in self._pieces(right):
             solved = self._solver.solve(self._cross(part))
             columns.append(torch.cat([self._cross(piece).mT @ solved for piece in self._pieces(left)], -2))
-        return self._covariance.between(left, right) - torch.cat(columns, -1)
+        prior, explained = self._covariance.between(left, right), torch.cat(columns, -1)
+        if left is right:
+            self._solver.guard.check_covariance(prior, explained)
+        return prior - explained
 
 
 class DensePosterior(SolvePosterior):
@@ -205,10 +212,12 @@ class DensePosterior(SolvePosterior):
         return self._x.shape[-2] * x.shape[:-1].numel() <= LARGE_DENSE_SIZE**2
 
     def _covariance_given(self, cross: Tensor, x: Tensor) -> Tensor:
-        whitened = self._solver.whiten(cross)
+        whitened, guard = self._solver.whiten(cross), self._solver.guard
         if x.shape[-2] == 1:
-            return (self._covariance.variance_at(x) - whitened.square().sum(-2)).clamp(min=0).unsqueeze(-1)
-        return self._covariance.between(x, x) - whitened.mT @ whitened
+            return guard.remaining_variance(self._covariance.variance_at(x), whitened.square().sum(-2)).unsqueeze(-1)
+        prior, explained = self._covariance.between(x, x), whitened.mT @ whitened
+        guard.check_covariance(prior, explained)
+        return prior - explained
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         if left is right and self._is_one_piece(left):

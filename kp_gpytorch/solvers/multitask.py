@@ -30,6 +30,7 @@ from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, at
 from kp_gpytorch.solvers.dense import SolvePosterior, cholesky
 from kp_gpytorch.solvers.dense_route import WhyDense, cross_cost
 from kp_gpytorch.solvers.implicit import ImplicitSolver, with_gradient_of
+from kp_gpytorch.solvers.precision import Guard, largest
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 
@@ -38,6 +39,8 @@ from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route
 _SECONDS_PER_ENTRY, _EIGH_SECONDS_PER_CUBE, _SECONDS_PER_MULTIPLICATION = 3e-8, 1.4e-10, 4e-11
 #: About how many n×n matrices a training step holds at once.
 _COPIES = 12
+#: About how many copies of the rows and the right-hand sides it holds.
+_COPIES_OF_ROWS = 6
 
 
 def _shared_tasks(covariance: Covariance) -> Tasks | None:
@@ -97,7 +100,9 @@ class MultitaskRoute(Route):
         eigh = 0.0 if job.work is Work.MULTIPLY else _EIGH_SECONDS_PER_CUBE * (inputs**3 + tasks.count**3)
         products = _SECONDS_PER_MULTIPLICATION * inputs * (problem.size * job.columns + inputs * job.new_points)
         cross = cross_cost(problem, job.new_points).seconds / tasks.count
-        return Cost(_SECONDS_PER_ENTRY * inputs**2 + eigh + products + cross, 8 * _COPIES * inputs**2)
+        rows = problem.size * (problem.x.shape[-1] + job.columns) + job.new_points
+        numbers = _COPIES * (inputs**2 + tasks.count**2) + _COPIES_OF_ROWS * rows
+        return Cost(_SECONDS_PER_ENTRY * inputs**2 + eigh + products + cross, 8 * numbers)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         tasks = _shared_tasks(problem.covariance)
@@ -129,6 +134,8 @@ class MultitaskSolver(ImplicitSolver):
     def __init__(self, problem: Problem, tasks: Tasks, why_dense: Callable[[], Refusal | None]) -> None:
         self.problem, self.tasks, self._why_dense = problem, tasks, why_dense
         self.requires_grad, self._has_noise = problem.requires_grad, problem.allows_jitter
+        # The noise may lie wholly in a term of its own, which the problem's ranges do not count.
+        self.guard = replace(Guard.of(problem), is_noisy=self._has_noise)
 
     @lazy
     def runs(self) -> Tensor:
@@ -165,7 +172,7 @@ class MultitaskSolver(ImplicitSolver):
         """The Cholesky factor of S, or the identity where there is no noise."""
         count, correlated = self.tasks.count, self._matrices[2]
         diagonal = self.problem.noise[:count, 0].expand(count) + (not self._has_noise)
-        return cholesky(correlated + diagonal.diag(), allows_jitter=True)
+        return cholesky(correlated + diagonal.diag(), allows_jitter=True, guard=self.guard)
 
     @cached_property
     @torch.no_grad()
@@ -175,6 +182,9 @@ class MultitaskSolver(ImplicitSolver):
         task_values, rotation = torch.linalg.eigh(whitening @ on_tasks @ whitening.mT)
         input_values, task_values = input_values.clamp(min=0), task_values.clamp(min=0)
         diagonal = input_values.outer(task_values) + self._has_noise
+        if self._has_noise and not self.guard.is_idle:
+            # Every eigenvalue is off by a rounding of the largest.
+            self.guard.check_ratio(largest(diagonal / diagonal.min()))
         return _Eigen(input_values, input_vectors, task_values, whitening.mT @ rotation, diagonal.clamp(min=1e-300))
 
     def matmul(self, rhs: Tensor) -> Tensor:
@@ -256,11 +266,15 @@ class _MultitaskPosterior(Posterior):
             on_inputs, on_tasks = self._rotated(points)
             return (on_inputs.square() @ self._solver.eigen.diagonal.reciprocal() * on_tasks.square()).sum(-1)
 
-        return (self._prior.variance_at(x) - at_flat_points(explained, x, len(self._solver.inputs))).clamp(min=0)
+        by_data = at_flat_points(explained, x, len(self._solver.inputs))
+        return self._solver.guard.remaining_variance(self._prior.variance_at(x), by_data)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         def whitened(x: Tensor) -> Tensor:
             return rowwise_kronecker(self._rotated(x)) * self._solver.eigen.diagonal.flatten().rsqrt()
 
         first = whitened(left)
-        return self._prior.between(left, right) - first @ (first if right is left else whitened(right)).mT
+        prior, explained = self._prior.between(left, right), first @ (first if right is left else whitened(right)).mT
+        if right is left:
+            self._solver.guard.check_covariance(prior, explained)
+        return prior - explained

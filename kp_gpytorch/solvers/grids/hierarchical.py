@@ -29,10 +29,10 @@ from kp_gpytorch.solvers.base import (
     at_flat_points,
     by_columns,
     lazy,
-    report_lost_digits,
 )
 from kp_gpytorch.solvers.batches import fit_each
 from kp_gpytorch.solvers.grids.axis import DENSE_AXIS, Axis, as_matrix
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.sparse_grid import NestedPoints, SparseGrid
 
 #: One of the linear maps of a `_NestedAxis`, as an unbound method.
@@ -151,7 +151,7 @@ class HierarchicalSolver(Solver):
         log_ratios = [np.log([level.solver.variance_ratio for level in axis.levels]) for axis in self.axes]
         worst = np.max(sum(by_level[levels] for by_level, levels in zip(log_ratios, self.grid.blocks.T)))
         # The exponential overflows a little above 700.
-        report_lost_digits(self._reporter, math.exp(min(worst, 700)), "solves and likelihoods")
+        Guard(self._reporter).check_root_ratio(math.exp(min(worst, 700)))
         return self.sweep(_NestedAxis.to_surpluses, values)
 
     def matmul(self, rhs: Tensor) -> Tensor:

@@ -26,10 +26,10 @@ from kp_gpytorch.solvers.base import (
     TermSubset,
     at_flat_points,
     by_columns,
-    report_lost_digits,
 )
 from kp_gpytorch.solvers.batches import fit_each
 from kp_gpytorch.solvers.grids.axis import DENSE_AXIS, Axis, as_matrix, multiply_by
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.full_grid import FullGrid
 from kp_gpytorch.structure.ordering import Permutation
 
@@ -72,7 +72,7 @@ class KroneckerSolver(Solver):
 
     def _check_conditioning(self) -> None:
         ratio = math.prod(axis.solver.variance_ratio for axis in self.axes)
-        report_lost_digits(self._reporter, ratio, "solves and likelihoods")
+        Guard(self._reporter).check_root_ratio(ratio)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._apply([axis.solver.matmul for axis in self.axes], rhs) * self.scale

@@ -15,11 +15,12 @@ from kp_gpytorch.broadcasting import concatenate_columns, concatenate_rows
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import Reporter
-from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy, report_lost_digits
+from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.kalman import markov_steps
 from kp_gpytorch.solvers.kalman import smoother_steps as steps
 from kp_gpytorch.solvers.kalman.markov_chain import MarkovChain, run_filter
 from kp_gpytorch.solvers.kalman.markov_steps import LinkDynamics
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.lookup import count_below, take_rows
 from kp_gpytorch.structure.ordering import FAR, Ordering, Permutation
 
@@ -29,7 +30,7 @@ _MIN_POINTS_TO_REMEMBER = 1024
 #: device, which few runs would not repay.
 _MIN_RUNS_TO_LIMIT_DEPTH = 1024
 #: Predictions are checked for lost digits only if the prior variance is this many times an innovation variance. Below
-#: that, the error that `report_lost_digits` estimates is under its limit.
+#: that, the error that the `Guard` estimates is under its limit.
 _MIN_RATIO_TO_CHECK = 1e15
 
 
@@ -95,7 +96,7 @@ class KalmanPosterior(Posterior):
         def mean(x: Tensor) -> Tensor:
             if self._reporter and x.numel():
                 ratio = (self.variance(x.detach()) / self._least_variance).detach().max()
-                report_lost_digits(self._reporter, float(ratio), "predictions")
+                Guard(self._reporter).check_root_ratio(float(ratio), "predictions")
             index, interval = self._locate(x)
             (values,) = pointwise(steps.mean_at, self._model, x, interval, take_rows(states, index), *self._parameters)
             return values[..., 0]

@@ -19,10 +19,11 @@ from kp_gpytorch.backends.expression import Symbols
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter, SingularError
-from kp_gpytorch.solvers.base import Function, Posterior, TermSubset, lazy, report_lost_digits
+from kp_gpytorch.solvers.base import Function, Posterior, TermSubset, lazy
 from kp_gpytorch.solvers.kalman import markov_steps
 from kp_gpytorch.solvers.kalman.markov_chain import MarkovChain, columns_as_series, for_each_column, series_as_columns
 from kp_gpytorch.solvers.kalman.posterior import KalmanPosterior, pad_rows, padded_knots
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.lookup import count_below, take_rows
 from kp_gpytorch.structure.ordering import Ordering
 
@@ -76,7 +77,7 @@ class SquareRootSolver(MarkovChain):
     def _variances(self) -> Tensor:
         if self.noise_ratio < _NEGLIGIBLE_NOISE:
             self.require_invertible()
-            report_lost_digits(self.reporter, self.variance_ratio, "solves and likelihoods")
+            Guard(self.reporter).check_root_ratio(self.variance_ratio)
         return super()._variances()
 
     @lazy

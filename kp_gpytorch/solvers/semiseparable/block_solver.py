@@ -7,21 +7,18 @@ import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
-from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning, Reporter
+from kp_gpytorch.diagnostics import PrecisionLossWarning
 from kp_gpytorch.solvers.base import Solver, by_columns, lazy
 from kp_gpytorch.solvers.jitter import with_jitter
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.semiseparable.cholesky import BlockCholesky, Checkpoints, Runs, multiply_with_states
 from kp_gpytorch.solvers.semiseparable.matrix import BlockMatrix
-from kp_gpytorch.transforms import inspect_values
 
 #: The shares of the prior variance that are tried in turn on the diagonal, if the root of a covariance fails. They are
 #: added with no warning, since they are within the accuracy that is promised for variances.
 _ROOT_FLOORS = (1e-13, 1e-11, 1e-9)
 #: The last resort, which is visible in the samples, and so comes with a warning.
 _LAST_FLOOR = 1e-6
-#: A pivot is what subtraction leaves of the prior variance, as in dense Cholesky. If its relative rounding error is
-#: above this, so that fewer than five digits remain, the solver warns.
-_PIVOT_WARNING_ERROR = 1e-5
 
 
 class BlockSolver(Solver):
@@ -39,12 +36,12 @@ class BlockSolver(Solver):
         self,
         matrix: BlockMatrix,
         places: Tensor,
-        reporter: Reporter,
+        guard: Guard,
         torch_only: bool,
         allows_jitter: bool = False,
         checkpoints: Checkpoints | None = None,
     ) -> None:
-        self.matrix, self.places, self.reporter, self.torch_only = matrix, places, reporter, torch_only
+        self.matrix, self.places, self.guard, self.torch_only = matrix, places, guard, torch_only
         self.runs, self._allows_jitter, self._checkpoints = Runs(matrix, torch_only), allows_jitter, checkpoints
 
     def as_blocks(self, rows: Tensor) -> Tensor:
@@ -61,13 +58,7 @@ class BlockSolver(Solver):
     def factorise(self, runs: Runs) -> BlockCholesky:
         """Return the Cholesky factor, with jitter if needed and allowed. Warn if a pivot lost many digits."""
         cholesky = with_jitter(lambda jitter: BlockCholesky(runs, jitter=jitter), self._allows_jitter)
-        ratios = self.matrix.variances[..., 0] / cholesky.pivots.detach().square()
-        if (error := EPSILON * inspect_values(lambda values: float(values.max()), ratios)) > _PIVOT_WARNING_ERROR:
-            self.reporter.warn(
-                PrecisionLossWarning,
-                f"The noise is so small beside the prior variance that rounding may leave a relative error of "
-                f"{min(error, 1):.0e}. Add noise, or centre and scale the inputs of linear and polynomial terms.",
-            )
+        self.guard.check_pivots(self.matrix.variances[..., 0], cholesky.pivots)
         return cholesky
 
     @lazy
@@ -85,7 +76,8 @@ class BlockSolver(Solver):
         for floor in (0.0, *_ROOT_FLOORS):
             with suppress(NotPSDError):
                 return BlockCholesky(self.runs, floor)
-        self.reporter.warn(
+        assert self.guard.reporter is not None
+        self.guard.reporter.warn(
             PrecisionLossWarning,
             f"Rounding left this covariance indefinite, so its samples have extra noise of {_LAST_FLOOR:.0e} of the "
             "prior variance. Sample fewer points, or raise the likelihood's noise.",

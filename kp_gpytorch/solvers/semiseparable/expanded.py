@@ -245,7 +245,7 @@ class _ExpandedSolver(Solver):
 
     def __init__(self, problem: Problem, found: _Expanded, series: Solver) -> None:
         self._problem, self._expansion_of, self._series = problem, found, series
-        self.method, self.has_root = series.method, series.has_root
+        self.method, self.has_root, self.guard = series.method, series.has_root, series.guard
 
     def matmul(self, rhs: Tensor) -> Tensor:
         return self._series.matmul(rhs)

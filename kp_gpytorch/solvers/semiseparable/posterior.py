@@ -50,7 +50,8 @@ class _Conditioned:
         explained_reads = self._reads @ factors.explained
         self._whitened = whitened_cross - explained_reads @ factors.reads.mT
         self.writes = writes - explained_reads @ factors.closed_loop.mT - whitened_cross @ factors.writes
-        self._informed_writes = self.writes @ cholesky.information[index]
+        self._information = cholesky.information[index]
+        self._informed_writes = self.writes @ self._information
         #: The covariance that the data explain between two points of one block is left·right.
         self.left = torch.cat([explained_reads, self._whitened, self._informed_writes], -1)
         self.right = torch.cat([self._reads, self._whitened, self.writes], -1)
@@ -59,6 +60,11 @@ class _Conditioned:
     def reads(self) -> Tensor:
         """The posterior's reads λ."""
         return self._reads - self._whitened @ self.factors.reads - self._informed_writes @ self.factors.closed_loop
+
+    def variances(self) -> tuple[Tensor, Tensor]:
+        """Return the variance that the data explain, and the size of the terms of ρ·N·ρ, which may cancel."""
+        diagonal = self._information.detach().diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        return (self.left * self.right).sum(-1, keepdim=True), self.writes.detach().square() @ diagonal.abs()
 
     def parts(self) -> _Parts:
         return _Parts(self.left, self.right, self.reads, self.writes)
@@ -110,10 +116,14 @@ class BlockPosterior(Posterior):
         return at_points(evaluate, self._series, self._solver.runs, self._time, x)
 
     def variance(self, x: Tensor) -> Tensor:
-        (explained,) = self._at(x, lambda each: [(each.left * each.right).sum(-1, keepdim=True)])
-        return (self._prior.variance_at(x) - explained.squeeze(-1)).clamp(min=0)
+        explained, summands = self._at(x, _Conditioned.variances)
+        return self._solver.guard.remaining_variance(self._prior.variance_at(x), explained[..., 0], summands[..., 0])
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        if right is left and not self._solver.guard.is_idle:
+            # The diagonal is checked for lost digits.
+            with torch.no_grad():
+                self.variance(left)
         here = _Parts(*self._at(left, _Conditioned.parts))
         there = here if right is left else _Parts(*self._at(right, _Conditioned.parts))
         first = blocks_of(self._series, self._time, left)

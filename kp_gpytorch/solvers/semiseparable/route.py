@@ -113,6 +113,11 @@ def _needs_missing_site_derivative(problem: Problem, job: Job) -> bool:
     return derivative_order(job.points, problem.is_torch_only) > 1
 
 
+def _numbers_of_row(problem: Problem, job: Job) -> int:
+    """Return about how many numbers either path holds for a row's inputs, noise and right-hand sides, once sorted."""
+    return 4 * (problem.x.shape[-1] + 1 + job.columns)
+
+
 class SemiseparableRoute(Route):
     """What the two paths share: the models that they take, and their solver."""
 
@@ -187,7 +192,10 @@ class BlockRoute(SemiseparableRoute):
         # Each set in a batch of new points is merged with the series in turn.
         turns = 1 if job.points is None else max(1, job.new_points // max(1, job.points.shape[-2]))
         seconds = turns * (self.term_seconds * terms + rows) + row_seconds * new_point_share * job.new_points
-        return Cost(seconds, 64 * states * problem.size)
+        # G and N at each block, each row's loadings and its share of a diagonal block, and the rows themselves.
+        span = block_size(states)
+        per_row = 3 * states**2 / span + 4 * states + 2 * span + _numbers_of_row(problem, job)
+        return Cost(seconds, 8 * (problem.size * per_row + job.new_points * _numbers_of_row(problem, job)))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return solver_with_expansions(problem, job, lambda series: SemiseparableSolver(series, series.time))
@@ -235,8 +243,11 @@ class RecurrenceRoute(SemiseparableRoute):
         seconds = self.term_seconds * terms
         seconds += row_seconds * (row_share * problem.size + new_point_share * job.new_points)
         seconds += (job.columns - 1) * problem.size * (self._COLUMN_TERM * terms + self._COLUMN_STATE * states)
-        # G and N at each span, the features with their gradients, and for each thread G at each block of one span.
-        numbers = problem.size * (2 * states**2 / span + 3 * states) + span * states**2 / 4
+        # G and N at each span, the features and the transitions with their gradients, and the rows themselves.
+        transitions = sum(split.order**2 for split in problem.split_along(problem.time))
+        per_row = 2 * states**2 / span + 3 * states + 3 * transitions + _numbers_of_row(problem, job)
+        # Each thread also holds G at each block of one span.
+        numbers = problem.size * per_row + job.new_points * _numbers_of_row(problem, job) + span * states**2 / 4
         return Cost(seconds + self._COMPILING, 8 * numbers)
 
     def solver(self, problem: Problem, job: Job) -> Solver:

@@ -14,6 +14,7 @@ from kp_gpytorch.covariance.terms import Covariance, columns_of
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.batches import each_member
 from kp_gpytorch.solvers.dense import SolvePosterior
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.semiseparable.block_solver import BlockSolver
 from kp_gpytorch.solvers.semiseparable.cholesky import Checkpoints, Runs
@@ -108,7 +109,7 @@ class TorchPath(BlockSolver):
         super().__init__(
             self._series,
             arrange.places,
-            problem.kernel_state,
+            Guard.of(problem),
             problem.is_torch_only,
             problem.allows_jitter,
             checkpoints,
@@ -167,7 +168,8 @@ def _joint_solver(
     span = (count, len(everything))
     rows = Rows(arrange(everything), arrange.mask(*span), series.rows[0].labels)
     places = arrange.places[:count]
-    cholesky = BlockSolver(series, places, problem.kernel_state, problem.is_torch_only, problem.allows_jitter).cholesky
+    cholesky = BlockSolver(series, places, Guard.of(problem), problem.is_torch_only, problem.allows_jitter).cholesky
     variances = arrange.diagonal(prior.variance_at(x).detach().unsqueeze(-1) + 1e-100, *span, 0.0)
     matrix = PosteriorMatrix(series, cholesky, subset, rows, arrange.diagonal(noise, *span, 1.0), variances)
-    return BlockSolver(matrix, arrange.places[count:], problem.kernel_state, problem.is_torch_only)
+    # The new points have a noise of their own, which the problem's guard knows nothing of.
+    return BlockSolver(matrix, arrange.places[count:], Guard(problem.kernel_state), problem.is_torch_only)

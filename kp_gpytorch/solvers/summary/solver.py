@@ -18,8 +18,9 @@ from torch import Tensor
 
 from kp_gpytorch.backends.storage import pieces
 from kp_gpytorch.covariance.terms import ranges
-from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning
-from kp_gpytorch.solvers.base import PRECISION_LIMIT, Posterior, Solver, TermSubset, lazy
+from kp_gpytorch.diagnostics import EPSILON
+from kp_gpytorch.solvers.base import Posterior, Solver, TermSubset, lazy
+from kp_gpytorch.solvers.precision import PRECISION_LIMIT, Guard
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LIKELIHOOD, Job, Work
 from kp_gpytorch.solvers.summary.interpolation import interpolated
@@ -219,12 +220,12 @@ class SummarySolver(Solver):
 
     def _report_isolated_points(self, unexplained: float) -> None:
         error = _VARIANCE_ERROR / self._problem.noise_ratio / max(unexplained, EPSILON)
-        if error > PRECISION_LIMIT:
-            self._problem.kernel_state.warn(
-                PrecisionLossWarning,
-                f"Many precise points lie far from any other, so rounding may leave a relative error of "
-                f"{min(error, 1):.0e} in their leave-one-out variances. Raise the noise's lower bound.",
-            )
+        Guard(self._problem.kernel_state).check_error(
+            error,
+            PRECISION_LIMIT,
+            "Many precise points lie far from any other, so rounding may leave a relative error of {error} in their "
+            "leave-one-out variances. Raise the noise's lower bound.",
+        )
 
     def posterior(self, subset: TermSubset = None) -> Posterior:
         job = self._job._replace(subset=subset)

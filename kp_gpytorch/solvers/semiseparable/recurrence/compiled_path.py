@@ -12,12 +12,14 @@ from kp_gpytorch.backends.storage import private_copy, same_values
 from kp_gpytorch.backends.vectors import LANES
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.solvers.base import Function, TermSubset, by_columns, lazy
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO
 from kp_gpytorch.solvers.semiseparable.cholesky import Checkpoints, UnstablePivotError
 from kp_gpytorch.solvers.semiseparable.new_points import paired_columns
 from kp_gpytorch.solvers.semiseparable.recurrence import autograd
 from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
+from kp_gpytorch.solvers.semiseparable.recurrence.plan import BEFORE_MEANS
 from kp_gpytorch.solvers.semiseparable.recurrence.smoother import Smoother
 from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, multiply, work_per_point
 
@@ -37,7 +39,7 @@ class CompiledPath:
     """
 
     def __init__(self, problem: Problem, time: int) -> None:
-        self._problem, self._time = problem, time
+        self._problem, self._time, self.guard = problem, time, Guard.of(problem)
         self._latest_smoother: Smoother | None = None
 
     @lazy
@@ -113,8 +115,10 @@ class CompiledPath:
         results = self.smoother_for(residual).at_sorted(
             generators.rows, torch.arange(generators.size, device=x.device), range(len(covariance.terms))
         )
-        explained, means = generators.ordering.unsort(results).tensor_split([1], 1)
-        return means.T.reshape(residual.shape), (covariance.variance_at(x) - explained[:, 0]).clamp(min=0)
+        explained, means = generators.ordering.unsort(results).tensor_split([BEFORE_MEANS], 1)
+        return means.T.reshape(residual.shape), self.guard.remaining_variance(
+            covariance.variance_at(x), *explained.unbind(1)
+        )
 
     def posterior(self, subset: TermSubset) -> CompiledPosterior:
         return CompiledPosterior(self, self._problem.covariance, subset)
@@ -170,10 +174,10 @@ class CompiledPosterior:
 
         def mean(x: Tensor) -> Tensor:
             results = self._at(smoother, x)
-            self._latest = private_copy(x), results.detach()[..., 0]
+            self._latest = private_copy(x), results.detach()[..., :BEFORE_MEANS]
             if residual.dim() == 1:
-                return results[..., 1].contiguous()
-            return paired_columns(results[..., 1:, None], residual.shape[:-1]).squeeze(-1)
+                return results[..., BEFORE_MEANS].contiguous()
+            return paired_columns(results[..., BEFORE_MEANS:, None], residual.shape[:-1]).squeeze(-1)
 
         return mean
 
@@ -183,5 +187,5 @@ class CompiledPosterior:
         if latest is not None and not is_differentiated and same_values(latest[0], x):
             explained = latest[1]
         else:
-            explained = self._at(smoother, x)[..., 0]
-        return (self._prior.variance_at(x) - explained).clamp(min=0)
+            explained = self._at(smoother, x)[..., :BEFORE_MEANS]
+        return self._path.guard.remaining_variance(self._prior.variance_at(x), *explained.unbind(-1))

@@ -8,6 +8,9 @@ The objective is b·log det K plus a function of the last G, and N is minus its 
 and M = b·I + W·P, the backward step is
 
     N ← TᵀNT + the symmetric part of (ÛᵀM - 2TᵀP)·Û
+
+That is b·ÛᵀÛ + AᵀNA multiplied out, with A = T - WᵀÛ. Its terms can be M times as large as their sum, as they are where
+a task's first observations reveal its state. Such a block applies A as a factor, on one side and then on the other.
 """
 
 import math
@@ -27,6 +30,8 @@ from kp_gpytorch.solvers.semiseparable.recurrence.plan import TILE, Plan, Scratc
 
 #: The distance from one diagonal entry of a tile to the next.
 DIAGONAL_STRIDE = LANES + 1
+#: The backward step is multiplied out, which halves its work, if that magnifies rounding no more than this.
+_MAX_CANCELLATION = 32.0
 
 
 @routine
@@ -108,6 +113,21 @@ def invert(out: int, upper: int) -> None:
 
 
 @routine
+def _step_back_by_factors(plan: Plan, scratch: Scratch, record: int, grad_logdet: float) -> None:
+    """Write b·ÛᵀÛ + Aᵀ(NA) to ``other_square``, from NT in ``square``, P in ``tall`` and Û in ``wide``."""
+    size, used, whitened = plan.size, plan.states + plan.targets, scratch.wide
+    product, rest, writes = scratch.information, scratch.third_tall, record + plan.new_writes
+    tiles.scale_into(rest, grad_logdet, whitened, size * LANES)
+    for at in range(0, size, LANES):
+        tiles.add_product(
+            product + at, scratch.square + at, -1.0, scratch.tall, LANES, 1, whitened + at, size, used, LANES
+        )
+        tiles.add_product(rest + at, rest + at, -1.0, writes, size, 1, product + at, size, LANES, used)
+    tiles.apply_transition(plan, record, -1, scratch.other_square, 1.0, product, size)
+    tiles.add_outer(plan, scratch.other_square, whitened, rest, 1, size)
+
+
+@routine
 def step_back(plan: Plan, scratch: Scratch, record: int, grad_logdet: float) -> None:
     """Carry N from after the block to before it.
 
@@ -119,7 +139,9 @@ def step_back(plan: Plan, scratch: Scratch, record: int, grad_logdet: float) -> 
     tiles.transpose(writes, record + plan.new_writes, LANES, size)
     tiles.square_times_tall(plan, informed_writes, scratch.zeros, 1.0, information, writes)
     tiles.transposed_times_tall(plan, middle, scratch.zeros, 1.0, writes, informed_writes)
+    magnification = 0.0
     for row in range(LANES):
+        magnification = max(magnification, abs(get(middle + row * DIAGONAL_STRIDE)))
         put(middle + row * DIAGONAL_STRIDE, get(middle + row * DIAGONAL_STRIDE) + grad_logdet)
 
     tiles.transpose(whitened, record + plan.inward, size, LANES)
@@ -130,7 +152,12 @@ def step_back(plan: Plan, scratch: Scratch, record: int, grad_logdet: float) -> 
     tiles.add_into(whole, 1.0, half, size * LANES)
 
     tiles.congruence(plan, record, -1, scratch.other_square, scratch.square, information)
-    tiles.add_outer(plan, scratch.other_square, whole, whitened, LANES, 1)
+    # A plain solve reads only the targets' rows of N, in which nothing cancels twice.
+    reads_states = grad_logdet != 0 or plan.differentiates_kernel != 0
+    if reads_states and magnification > _MAX_CANCELLATION * abs(grad_logdet):
+        _step_back_by_factors(plan, scratch, record, grad_logdet)
+    else:
+        tiles.add_outer(plan, scratch.other_square, whole, whitened, LANES, 1)
     tiles.symmetrise(information, scratch.other_square, size)
 
 

@@ -10,7 +10,7 @@ from kp_gpytorch.backends.vectors import LANES, get, get_integer, load, put, spl
 from kp_gpytorch.solvers.semiseparable.recurrence import tiles
 from kp_gpytorch.solvers.semiseparable.recurrence.block_assembly import channel_adjoint, gather, scatter
 from kp_gpytorch.solvers.semiseparable.recurrence.elimination import add_channels, invert
-from kp_gpytorch.solvers.semiseparable.recurrence.plan import Plan, Queries, Scratch, channel_at
+from kp_gpytorch.solvers.semiseparable.recurrence.plan import BEFORE_MEANS, Plan, Queries, Scratch, channel_at
 
 
 @routine
@@ -54,11 +54,17 @@ def condition(plan: Plan, scratch: Scratch, queries: Queries, record: int, block
     _add_products(explained, reads, explained_reads, plan.states)
     _add_products(explained, whitened, whitened, LANES)
     _add_products(explained, posterior_writes, informed_writes, used)
+    summands = splat(0.0)
+    for state in range(plan.states):
+        write = load(posterior_writes + state * LANES)
+        summands += write * write * splat(abs(get(scratch.information + state * (plan.size + 1))))
+    store(explained + LANES, summands)
     for lane in range(lanes):
-        results = queries.results + (first + lane) * (1 + plan.targets)
+        results = queries.results + (first + lane) * (BEFORE_MEANS + plan.targets)
         put(results, get(explained + lane))
+        put(results + 1, get(explained + LANES + lane))
         for target in range(plan.targets):
-            put(results + 1 + target, get(informed_writes + (plan.states + target) * LANES + lane))
+            put(results + BEFORE_MEANS + target, get(informed_writes + (plan.states + target) * LANES + lane))
 
 
 @routine
@@ -66,14 +72,14 @@ def condition_adjoint(plan: Plan, scratch: Scratch, queries: Queries, record: in
     """Write the gradients in the new points' columns, given those in their results. This must follow `condition`."""
     new, adjoint, zeros, used = scratch.new, scratch.adjoint, scratch.zeros, plan.states + plan.targets
     doubled, grad_whitened, inverse, work = scratch.tile, scratch.other_tile, scratch.third_tile, scratch.tall
-    seeds, width = queries.seeds + first * (1 + plan.targets), 1 + plan.targets
+    seeds, width = queries.seeds + first * (BEFORE_MEANS + plan.targets), BEFORE_MEANS + plan.targets
     for lane in range(LANES):
         put(doubled + lane, 2 * get(seeds + lane * width) if lane < lanes else 0.0)
     _scale_lanes(work, work, doubled, used)
     for lane in range(lanes):
         for target in range(plan.targets):
             entry = work + (plan.states + target) * LANES + lane
-            put(entry, get(entry) + get(seeds + lane * width + 1 + target))
+            put(entry, get(entry) + get(seeds + lane * width + BEFORE_MEANS + target))
     grad_posterior_writes, grad_cross = adjoint + plan.outward, adjoint + plan.diagonal
     tiles.square_times_tall(plan, grad_posterior_writes, zeros, 1.0, scratch.information, work)
 

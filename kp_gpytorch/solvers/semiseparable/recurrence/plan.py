@@ -14,6 +14,8 @@ TILE = LANES * LANES
 #: A *path* holds the states of one process as they cross a block. It has a slot before the block's first point, and one
 #: at each point.
 SLOTS = LANES + 1
+#: The number of a new point's results that come before its means. See `Queries`.
+BEFORE_MEANS = 2
 
 
 class Channel(NamedTuple):
@@ -137,7 +139,7 @@ class Queries(NamedTuple):
     column_count: int
     #: How many of the series' points lie before each new one.
     below: int
-    #: For each point: the variance that the data explain, then (Nρ) in each target's state.
+    #: For each point: the variance that the data explain, the size of its terms, then (Nρ) in each target's state.
     results: int
     #: The gradients in those results, and a table for the gradients in the columns. 0 if there are none.
     seeds: int = 0

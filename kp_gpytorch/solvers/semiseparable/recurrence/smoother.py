@@ -18,7 +18,7 @@ from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.semiseparable.recurrence import loops
 from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
-from kp_gpytorch.solvers.semiseparable.recurrence.plan import Plan, Queries
+from kp_gpytorch.solvers.semiseparable.recurrence.plan import BEFORE_MEANS, Plan, Queries
 from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, points_in_piece, table_of
 from kp_gpytorch.solvers.semiseparable.recurrence.tables import Gradients, Operands, Table, Workspace, columns_of
 from kp_gpytorch.structure.layout import reusable_tensors
@@ -70,7 +70,7 @@ class Smoother:
         return generators, Operands(generators, self._targets, LANES * self._operands.plan.blocks_in_span)
 
     def at(self, x: Tensor, subset: Sequence[int]) -> Tensor:
-        """Return (m, 1 + k) for rows (m, d): the variance that the data explain, and then the mean for each target."""
+        """Return (m, 2 + k) for rows (m, d): the explained variance, the size of its terms, and each target's mean."""
         times = x.detach()[:, self._generators.time].contiguous()
         # numpy's sort is several times quicker than torch's.
         order = Permutation(None if (times[1:] >= times[:-1]).all() else torch.from_numpy(times.numpy().argsort()))
@@ -89,7 +89,7 @@ class Smoother:
             _AtPoints.apply(self, operands, places, *generators.loadings_at(rows, places, subset))
             for rows, places in with_progress(pieces, "Predicting")
         ]
-        return torch.cat(results) / torch.nn.functional.pad(self._weights, (1, 0), value=1.0)
+        return torch.cat(results) / torch.nn.functional.pad(self._weights, (BEFORE_MEANS, 0), value=1.0)
 
     def run(
         self, operands: Operands, below: Tensor, loadings: Sequence[Tensor], seeds: Tensor | None = None
@@ -102,7 +102,7 @@ class Smoother:
             )
         ]
         count, columns = len(below), columns_of(loadings, len(below))
-        results, work = np.empty((count, 1 + plans[0].targets)), _split_among_threads(plans, below)
+        results, work = np.empty((count, BEFORE_MEANS + plans[0].targets)), _split_among_threads(plans, below)
         tasks = len(work)
         gradients = Gradients(loadings, [seeds is not None and each.requires_grad for each in loadings], tasks)
         seed_values = None if seeds is None else np.ascontiguousarray(seeds.numpy(force=True))

@@ -23,6 +23,7 @@ from kp_gpytorch.backends.threads import run_tasks, single_threaded_if_small
 from kp_gpytorch.backends.vectors import LANES, address_of, aligned_zeros
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.progress import with_progress
+from kp_gpytorch.solvers.precision import PIVOT_LIMIT
 from kp_gpytorch.solvers.semiseparable.recurrence import loops
 from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
 from kp_gpytorch.solvers.semiseparable.recurrence.plan import Plan
@@ -35,8 +36,8 @@ PIECE_WORK = 2**27
 #: A rough figure for the work on a point apart from G, in the same unit.
 _POINT_WORK = 1000
 #: A sweep is unstable if a pivot's relative rounding error is above this. It is a tenth of the error at which
-#: `BlockSolver` warns, so that every case that may need a warning reaches that solver.
-_MAX_PIVOT_ERROR = 1e-6
+#: the `Guard` warns, so that every case that may need a warning reaches the torch path.
+_MAX_PIVOT_ERROR = PIVOT_LIMIT / 10
 
 
 def work_per_point(states: int) -> int:

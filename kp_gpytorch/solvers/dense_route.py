@@ -15,7 +15,6 @@ from kp_gpytorch.diagnostics import (
 )
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
-from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import Cost, Job, Refusal, Route, Work
 from kp_gpytorch.structure.detection import Design
@@ -89,7 +88,7 @@ class _KernelSolver(DenseSolver):
     """A `DenseSolver` that knows its kernel and points, and so can predict."""
 
     def __init__(self, problem: Problem, why_dense: Callable[[], Refusal | None]) -> None:
-        super().__init__(partial(_dense_matrix, problem, why_dense), problem.allows_jitter, Guard.of(problem))
+        super().__init__(partial(_dense_matrix, problem, why_dense), problem.allows_jitter, problem.guard)
         self._problem, self._why_dense = problem, why_dense
 
     def cross_matmul(self, rhs: Tensor) -> Function:

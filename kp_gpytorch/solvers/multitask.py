@@ -30,7 +30,7 @@ from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, at
 from kp_gpytorch.solvers.dense import SolvePosterior, cholesky
 from kp_gpytorch.solvers.dense_route import WhyDense, cross_cost
 from kp_gpytorch.solvers.implicit import ImplicitSolver, with_gradient_of
-from kp_gpytorch.solvers.precision import Guard, largest
+from kp_gpytorch.solvers.precision import largest
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 
@@ -135,7 +135,7 @@ class MultitaskSolver(ImplicitSolver):
         self.problem, self.tasks, self._why_dense = problem, tasks, why_dense
         self.requires_grad, self._has_noise = problem.requires_grad, problem.allows_jitter
         # The noise may lie wholly in a term of its own, which the problem's ranges do not count.
-        self.guard = replace(Guard.of(problem), is_noisy=self._has_noise)
+        self.guard = replace(problem.guard, is_noisy=self._has_noise)
 
     @lazy
     def runs(self) -> Tensor:

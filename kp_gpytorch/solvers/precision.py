@@ -8,16 +8,12 @@ of about Îµ times that ratio. A solver that works on their square roots leaves Î
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import EPSILON, PrecisionLossWarning, Reporter
 from kp_gpytorch.transforms import inspect_values
-
-if TYPE_CHECKING:
-    from kp_gpytorch.solvers.problem import Problem
 
 #: A solver that works on square roots is chosen for its digits, so it warns once about half of them are gone.
 PRECISION_LIMIT = 1e-8
@@ -57,10 +53,10 @@ class Guard:
     has_ample_noise: bool = False
 
     @staticmethod
-    def of(problem: Problem) -> Guard:
-        """Return the guard of a problem. Its n rows shrink no variance by more than n over the noise ratio."""
-        is_ample = problem.noise_ratio * VARIANCE_LIMIT > EPSILON * _NOISE_RATIO_SLACK * max(problem.size, 10)
-        return Guard(problem.kernel_state, problem.ranges.least_noise > 0, is_ample)
+    def of(reporter: Reporter, size: int, noise_ratio: float) -> Guard:
+        """Return the guard of a matrix. Its rows shrink no variance by more than their number over the noise ratio."""
+        is_ample = noise_ratio * VARIANCE_LIMIT > EPSILON * _NOISE_RATIO_SLACK * max(size, 10)
+        return Guard(reporter, noise_ratio > 0, is_ample)
 
     @property
     def is_idle(self) -> bool:

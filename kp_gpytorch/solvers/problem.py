@@ -26,6 +26,7 @@ from kp_gpytorch.covariance.sites import derivative_order
 from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, is_noise, ranges
 from kp_gpytorch.covariance.waves import FEWEST_WAVES
 from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, ParameterError
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.kernel_state import KernelState
 from kp_gpytorch.structure.layout import Layout, reusable_tensors
@@ -170,6 +171,11 @@ class Problem:
             changes_in_time = any(isinstance(factor, Semiseparable | Expandable) for factor in term)
             variance += scale * (1.0 if changes_in_time else _CONSTANT_TERM_WEIGHT)
         return self.ranges.least_noise / max(variance, 1e-300)
+
+    @property
+    def guard(self) -> Guard:
+        """What checks its solvers' results for lost digits."""
+        return Guard.of(self.kernel_state, self.size, self.noise_ratio)
 
     # The state-space form along a time column.
 

@@ -24,7 +24,7 @@ from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import FiniteRank
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.dense import add_noise, cholesky
-from kp_gpytorch.solvers.precision import Guard, largest
+from kp_gpytorch.solvers.precision import largest
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.transforms import is_tracked
@@ -105,7 +105,7 @@ class WoodburySolver(Solver):
             split.component(problem.covariance, term, origin=self._x[:1]) for term, split in enumerate(_splits(problem))
         ]
         self._needs_all_derivatives = problem.is_torch_only
-        self.guard = Guard.of(problem)
+        self.guard = problem.guard
 
     def _gram(self, features: Tensor) -> Tensor:
         noise = self._noise

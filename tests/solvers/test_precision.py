@@ -12,7 +12,6 @@ from gpytorch import kernels
 
 from kp_gpytorch import KPMaternKernel, PrecisionLossWarning, accelerate, leave_one_out
 from kp_gpytorch.diagnostics import EPSILON
-from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.semiseparable.recurrence import compiled_path
 from kp_gpytorch.solvers.semiseparable.solver import SemiseparableSolver
 from tests.composites import Multitask
@@ -206,4 +205,4 @@ def test_kronecker_tasks_warn_of_their_eigenvalues():
 def test_the_least_noise_of_botorch_needs_no_checks():
     x = torch.rand(2000, 3)
     model = accelerate(Model(x, x.sum(1), kernels.RBFKernel(), make_likelihood(1e-4)))
-    assert Guard.of(operator_of(model).problem()).is_idle
+    assert operator_of(model).problem().guard.is_idle

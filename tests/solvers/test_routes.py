@@ -154,6 +154,7 @@ def test_an_additive_model_with_a_trend_is_linear(name):
     assert_close(dense.covar_module(x[:20], x).to_dense() @ solved + 0.02 * solved[:20], rhs[:20], 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::kp_gpytorch.PrecisionLossWarning")
 def test_a_line_search_that_takes_the_noise_to_nothing_finishes():
     x = torch.linspace(0, 10, 400)
     model = Model(x, x.sin(), S(OURS.kind(nu=2.5)) + S(kernels.PeriodicKernel()), make_likelihood(0.1))

@@ -24,7 +24,6 @@ from torch import Tensor
 
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset, lazy
-from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.semiseparable.cholesky import UnstablePivotError
 from kp_gpytorch.solvers.semiseparable.torch_path import TorchPath
@@ -75,7 +74,7 @@ class SemiseparableSolver(Solver):
 
     def __init__(self, problem: Problem, time: int, use_compiled: bool = False) -> None:
         self.method = "recurrence" if use_compiled else "blocks"
-        self._problem, self._time, self.guard = problem, time, Guard.of(problem)
+        self._problem, self._time, self.guard = problem, time, problem.guard
         compiled = _compiled_path(problem, time) if use_compiled else None
         self._paths = _Paths(compiled, partial(TorchPath, problem, time))
 

@@ -109,7 +109,7 @@ class TorchPath(BlockSolver):
         super().__init__(
             self._series,
             arrange.places,
-            Guard.of(problem),
+            problem.guard,
             problem.is_torch_only,
             problem.allows_jitter,
             checkpoints,
@@ -168,7 +168,7 @@ def _joint_solver(
     span = (count, len(everything))
     rows = Rows(arrange(everything), arrange.mask(*span), series.rows[0].labels)
     places = arrange.places[:count]
-    cholesky = BlockSolver(series, places, Guard.of(problem), problem.is_torch_only, problem.allows_jitter).cholesky
+    cholesky = BlockSolver(series, places, problem.guard, problem.is_torch_only, problem.allows_jitter).cholesky
     variances = arrange.diagonal(prior.variance_at(x).detach().unsqueeze(-1) + 1e-100, *span, 0.0)
     matrix = PosteriorMatrix(series, cholesky, subset, rows, arrange.diagonal(noise, *span, 1.0), variances)
     # The new points have a noise of their own, which the problem's guard knows nothing of.

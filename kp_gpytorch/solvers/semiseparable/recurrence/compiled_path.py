@@ -12,7 +12,6 @@ from kp_gpytorch.backends.storage import private_copy, same_values
 from kp_gpytorch.backends.vectors import LANES
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.solvers.base import Function, TermSubset, by_columns, lazy
-from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO
 from kp_gpytorch.solvers.semiseparable.cholesky import Checkpoints, UnstablePivotError
@@ -39,7 +38,7 @@ class CompiledPath:
     """
 
     def __init__(self, problem: Problem, time: int) -> None:
-        self._problem, self._time, self.guard = problem, time, Guard.of(problem)
+        self._problem, self._time, self.guard = problem, time, problem.guard
         self._latest_smoother: Smoother | None = None
 
     @lazy

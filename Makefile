@@ -1,14 +1,33 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST := build/newest
+NEWEST_PYTHON := PYTHONPATH= "$(abspath $(NEWEST))/bin/python"
 
-.PHONY: demo test compiled upstream lint docs pictures benchmarks
+.PHONY: demo test test-slow newest compiled upstream lint docs pictures benchmarks
 
 demo: $(VENV)/.examples
 	$(BIN)/python examples/co2.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --ignore tests/compiled_gpu
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/compiled_gpu -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --ignore tests/compiled_gpu -m slow
+
+# What a new user gets: no constraints, and at first no extras. setuptools would ship any stale file in build/lib.
+# The checks run in a copy that lacks the package's source, so only the installed package can be imported. The test of
+# the manual looks for the docs beside the package, so it is left to `make test`.
+newest:
+	rm -rf build/lib
+	$(PYTHON) -m venv --clear $(NEWEST)
+	mkdir $(NEWEST)/checks
+	cp -R README.md pyproject.toml tests $(NEWEST)/checks
+	$(NEWEST_PYTHON) -m pip install .
+	cd $(NEWEST)/checks && $(NEWEST_PYTHON) -m tests.newest
+	$(NEWEST_PYTHON) -m pip install ".[botorch]" hypothesis pytest
+	cd $(NEWEST)/checks && $(NEWEST_PYTHON) -m pytest -q -k "not the_manual" \
+		tests/backends/test_internals.py tests/conversion/test_hooks.py
 
 compiled: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 tests/compiled_gpu

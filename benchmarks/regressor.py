@@ -1,4 +1,4 @@
-"""The scikit-learn regressor, beside scikit-learn's own: a whole fit, and a prediction with standard deviations."""
+"""The scikit-learn regressor, beside scikit-learn's own: a whole fit, and predictions at many points and at one."""
 
 from functools import partial
 
@@ -14,6 +14,8 @@ SIZES = (30, 300, 600, 1500, 100_000, 1_000_000)
 LARGEST_DENSE = 1500
 #: Up to this, a fit is so short that it is timed several times.
 LARGEST_REPEATED = 300
+#: Fitted regressors of these sizes predict at one point. scikit-learn's fit of the largest takes some seconds.
+ONE_POINT_SIZES = (600, 5000)
 NEW_POINTS = np.linspace(0, 1, 1000)[:, None]
 
 
@@ -31,6 +33,19 @@ def regressor(device, sizes=SIZES):
         # Only the first prediction after a fit pays for our factorisation, so that is the one that is timed.
         predicting = [timed(partial(model.predict, NEW_POINTS, return_std=True))[0] for model in models]
         yield f"{size:,}", models[0].solver_, *_cells(*fitting), *_cells(*predicting)
+    for size in ONE_POINT_SIZES:
+        if min(sizes) <= size <= max(sizes):
+            yield from _at_one_point(kernel, size)
+
+
+def _at_one_point(kernel, size):
+    """An acquisition function's optimiser predicts again and again, so the later calls are the ones that are timed."""
+    kinds = GaussianProcessRegressor, gaussian_process.GaussianProcessRegressor
+    models = [kind(kernel, optimizer=None).fit(*_data(size)) for kind in kinds]
+    for label, return_std in (("a mean", False), ("a mean and std", True)):
+        calls = [partial(model.predict, [[0.3]], return_std=return_std) for model in models]
+        times = median_times(*calls, repeats=10)
+        yield f"{size:,}, {label} at one point", models[0].solver_, "", "", "", *_cells(*times)
 
 
 def _data(size):

@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import Kernel
 
 from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, PrecisionLossWarning
 from kp_gpytorch.sklearn.conversion import Array, NoLinearSolverError
-from kp_gpytorch.sklearn.inference import TOO_LITTLE_NOISE, Evaluation, MarginalLikelihood
+from kp_gpytorch.sklearn.inference import TOO_LITTLE_NOISE, Evaluation, MarginalLikelihood, NoLinearRouteError
 
 #: Up to this many points a dense step takes seconds, so scikit-learn's own answer is worth having where ours is in
 #: doubt, and a user may compare the two fits.
@@ -34,7 +34,12 @@ def accurate_evaluation(
     noise_share = _noise_share(kernel, x, alpha)
     if size <= LARGE_DENSE_SIZE and (x.shape[1] > 1 or noise_share < _NEARLY_SINGULAR):
         raise NoLinearSolverError("These few points are scattered, or their covariance is nearly singular.")
-    evaluation = likelihood(kernel, x, y.reshape(size, -1), alpha, with_gradient)
+    try:
+        evaluation = likelihood(kernel, x, y.reshape(size, -1), alpha, with_gradient)
+    except NoLinearRouteError as error:
+        if x.shape[1] == 1 and noise_share < _NEARLY_SINGULAR:
+            raise NoLinearSolverError(TOO_LITTLE_NOISE) from error
+        raise
     doubts = (
         PrecisionLossWarning in evaluation.warnings,
         noise_share < _LEAST_NOISE_SHARE and evaluation.solver not in _SQUARE_ROOT_SOLVERS,
@@ -42,6 +47,16 @@ def accurate_evaluation(
     if any(doubts) if size <= AFFORDABLE_DENSE_SIZE else all(doubts):
         raise NoLinearSolverError(TOO_LITTLE_NOISE)
     return evaluation
+
+
+def largest_for_stock_formulas(solver: str, with_variance: bool) -> int:
+    """Return the most training points at which scikit-learn's own formulas are to predict at a few new ones.
+
+    Its means cost O(n) and its variances O(n²), while a call of our solvers has a fixed cost, least for the filter.
+    """
+    if not with_variance:
+        return 50_000
+    return 1500 if solver in _SQUARE_ROOT_SOLVERS else LARGE_DENSE_SIZE
 
 
 def _noise_share(kernel: Kernel, x: Array, alpha: Array) -> float:

@@ -1,11 +1,13 @@
 """scikit-learn's regressor, with the package's solvers wherever they are quicker and as accurate.
 
 Each evaluation of the likelihood chooses between our solvers and the inherited dense code, by the rules in `choice`.
-The choice at the fitted hyperparameters also holds for predictions.
+The choice at the fitted hyperparameters also holds for predictions, unless they are at so few points that the
+inherited formulas are quicker.
 """
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -23,10 +25,15 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import _num_samples, validate_data
 
 from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, Reporter
-from kp_gpytorch.sklearn.choice import AFFORDABLE_DENSE_SIZE, accurate_evaluation
+from kp_gpytorch.sklearn.choice import (
+    AFFORDABLE_DENSE_SIZE,
+    accurate_evaluation,
+    largest_for_stock_formulas,
+)
 from kp_gpytorch.sklearn.conversion import Array, NoLinearSolverError
-from kp_gpytorch.sklearn.inference import Evaluation, MarginalLikelihood, Posterior, draw_from_prior
+from kp_gpytorch.sklearn.inference import Evaluation, MarginalLikelihood, draw_from_prior
 from kp_gpytorch.sklearn.optimiser import minimise_with_short_steps
+from kp_gpytorch.sklearn.posterior import FEW_POINTS, Posterior
 from kp_gpytorch.structure.kernel_state import checked_neighbours
 
 #: Up to this many points a dense step takes some tens of milliseconds, so our solvers would not repay their start-up.
@@ -76,7 +83,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
     Attributes:
         solver_: ``"sklearn"`` if scikit-learn's code ran, and otherwise the name of our solver. The other fitted
             attributes are scikit-learn's. After a fit by our solvers, ``alpha_`` and the dense ``(n, n)`` factor ``L_``
-            are computed only when they are read.
+            are computed only when they are read. As in scikit-learn, an edit of ``kernel_`` changes the covariances of
+            new points, and leaves those two as they were.
 
     Example:
         >>> import numpy as np
@@ -135,7 +143,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return self
 
     def _fit(self, X: Any, y: Any) -> None:
-        for name in _LAZY_ATTRIBUTES:
+        for name in (*_LAZY_ATTRIBUTES, "_fitted_kernel"):
             self.__dict__.pop(name, None)
         # Predictions keep to the arguments of the fit, whatever `set_params` does afterwards.
         self._fitted_neighbours = checked_neighbours(self.neighbours)
@@ -153,6 +161,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         self._store_data(X, y)
         self._fitted_alpha = self._checked_alpha()
         optimum = self._optimise() if self.optimizer is not None and self.kernel_.n_dims else None
+        # The user may edit ``kernel_``, and the training covariance must not follow.
+        self._fitted_kernel = copy.deepcopy(self.kernel_)
         if (evaluation := self._evaluate(self.kernel_, with_gradient=False)) is None:
             dense = self._dense_fit()
             self.L_, self.alpha_, value = dense.L_, dense.alpha_, dense.log_marginal_likelihood_value_
@@ -257,12 +267,15 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         return evaluation
 
     def _dense_fit(self) -> gaussian_process.GaussianProcessRegressor:
-        """Return scikit-learn's own regressor at the fitted hyperparameters."""
+        """Return scikit-learn's own regressor, with the factorisation of the fit and the present ``kernel_``."""
         if self._workspace.dense is None:
-            dense = gaussian_process.GaussianProcessRegressor(self.kernel_, alpha=self._fitted_alpha, optimizer=None)
+            dense = gaussian_process.GaussianProcessRegressor(
+                self._fitted_kernel, alpha=self._fitted_alpha, optimizer=None
+            )
             dense.fit(self.X_train_, self.y_train_)
             dense._y_train_mean, dense._y_train_std = self._y_train_mean, self._y_train_std
             self._workspace.dense = dense
+        self._workspace.dense.kernel_ = self.kernel_
         return self._workspace.dense
 
     def __getattr__(self, name: str) -> Any:
@@ -276,16 +289,30 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             _going_dense(Reporter(), len(self.y_train_), "L_ is dense by nature, and no prediction needs it.")
             self.L_ = self._dense_fit().L_
         else:
-            self.alpha_ = self._posterior().weights().reshape(self.y_train_.shape)
+            self.alpha_ = self._posterior().weights.reshape(self.y_train_.shape)
         return vars(self)[name]
 
     def _posterior(self) -> Posterior:
         if self._workspace.posterior is None:
             y = self.y_train_.reshape(len(self.y_train_), -1)
             self._workspace.posterior = Posterior(
-                self.kernel_, self.X_train_, y, self._fitted_alpha, self._fitted_neighbours, self._workspace.reporter
+                self._fitted_kernel,
+                self.X_train_,
+                y,
+                self._fitted_alpha,
+                self._fitted_neighbours,
+                self._workspace.reporter,
             )
         return self._workspace.posterior
+
+    def _may_approximate(self) -> bool:
+        return self._fitted_neighbours is not None and len(self.y_train_) > LARGE_DENSE_SIZE
+
+    def _suits_stock_formulas(self, size: int, with_variance: bool) -> bool:
+        """Return whether scikit-learn's formulas predict at this many points sooner than our solvers, and as well."""
+        if size > FEW_POINTS or len(self.y_train_) > largest_for_stock_formulas(self.solver_, with_variance):
+            return False
+        return not self._may_approximate() and self._posterior().has_sound_weights
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """Predict from the posterior or, before `fit`, from the prior.
@@ -300,12 +327,22 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         Returns:
             The means, ``(m,)`` or ``(m, k)``, alone or in a pair with what was asked for.
         """
+        size = _count_rows(X)
         if return_cov and not return_std:
             reporter = self._workspace.reporter if hasattr(self, "_workspace") else Reporter()
-            _going_dense(reporter, _count_rows(X), "A joint covariance is dense. Take fewer points, or return_std.")
+            _going_dense(reporter, size, "A joint covariance is dense. Take fewer points, or return_std.")
         if getattr(self, "solver_", _INHERITED) == _INHERITED or (return_std and return_cov):
             return super().predict(X, return_std, return_cov)
-        mean, spread = self._posterior().moments(validate_data(self, X, reset=False), return_std, return_cov)
+        if self._suits_stock_formulas(size, return_std or return_cov):
+            return super().predict(X, return_std, return_cov)
+        x, posterior = validate_data(self, X, reset=False), self._posterior()
+        if self._may_approximate() and posterior.terms.edit_to(self.kernel_) is None:
+            reason = (
+                "Neighbours cannot follow this edit of kernel_. Fit again with the edited kernel and optimizer=None."
+            )
+            _going_dense(self._workspace.reporter, len(self.y_train_), reason)
+            return self._dense_fit().predict(x, return_std, return_cov)
+        mean, spread = posterior.moments(self.kernel_, x, return_std, return_cov)
         mean = _squeeze_single_target(self._y_train_std * mean + self._y_train_mean)
         if spread is None:
             return mean
@@ -335,8 +372,11 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if is_few:
             # NumPy draws through singular vectors, whose signs can turn on the last bit of the covariance.
             return self._dense_fit().sample_y(x, n_samples, random_state)
+        edit = self._posterior().terms.edit_to(self.kernel_)
+        if edit is None or edit.scale != 1:
+            return super().sample_y(X, n_samples, random_state)
         noise = check_random_state(random_state).standard_normal((n_samples, self.y_train_[0].size, len(x)))
-        draws = self._y_train_std * self._posterior().draw(x, noise).swapaxes(1, 2) + self._y_train_mean
+        draws = self._y_train_std * self._posterior().draw(edit, x, noise).swapaxes(1, 2) + self._y_train_mean
         return np.moveaxis(_squeeze_single_target(draws), 0, -1)
 
     def _sample_prior(self, X: Any, n_samples: int, random_state: Any) -> Array:
@@ -358,12 +398,16 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         super().__setstate__(state)
         if "solver_" in state:
             self._workspace = _Workspace(MarginalLikelihood(self._fitted_neighbours))
+            if "_fitted_kernel" not in state:
+                # Earlier releases kept only one kernel.
+                self._fitted_kernel = copy.deepcopy(self.kernel_)
 
 
 def _count_rows(X: Any) -> int:
     """Return the number of inputs, or 0 for anything that scikit-learn's own checks are to refuse."""
     try:
-        return _num_samples(X)
+        # scikit-learn's count costs a tenth of a prediction at one point.
+        return len(X) if type(X) in (list, np.ndarray) else _num_samples(X)
     except TypeError:
         return 0
 

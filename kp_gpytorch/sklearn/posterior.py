@@ -29,6 +29,8 @@ from kp_gpytorch.structure.kernel_state import KernelState
 
 #: At up to this many new points, building operators and choosing a route would cost far more than the arithmetic.
 FEW_POINTS = 4
+#: A sum over the weights may differ from the solver's means by this share, a hundredth of what the manual promises.
+_WEIGHTS_TOLERANCE = 1e-8
 EDIT_IS_SLOW = (
     "kernel_ was edited after the fit, so each new point costs a pass over the data. For linear time, edit only its "
     "white noise, drop whole terms, or fit again with the edited kernel and optimizer=None."
@@ -77,7 +79,7 @@ class Posterior:
         probes = self._x[np.linspace(0, len(self._x) - 1, FEW_POINTS).astype(int)]
         mean, _ = self.moments(self._kernel, probes, with_variance=False, with_covariance=False)
         error = np.abs(self._kernel(probes, self._x) @ self.weights - mean)
-        return bool((error <= base.PRECISION_LIMIT * np.abs(mean).max(0)).all())
+        return bool((error <= _WEIGHTS_TOLERANCE * np.abs(mean).max(0)).all())
 
     @autograd(False)
     def moments(

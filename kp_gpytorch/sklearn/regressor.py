@@ -337,9 +337,7 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
             return super().predict(X, return_std, return_cov)
         x, posterior = validate_data(self, X, reset=False), self._posterior()
         if self._may_approximate() and posterior.terms.edit_to(self.kernel_) is None:
-            reason = (
-                "Neighbours cannot follow this edit of kernel_. Fit again with the edited kernel and optimizer=None."
-            )
+            reason = "Neighbours cannot follow this edit of kernel_. Fit the edited kernel with optimizer=None."
             _going_dense(self._workspace.reporter, len(self.y_train_), reason)
             return self._dense_fit().predict(x, return_std, return_cov)
         mean, spread = posterior.moments(self.kernel_, x, return_std, return_cov)

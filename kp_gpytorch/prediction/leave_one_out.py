@@ -10,12 +10,24 @@ from typing import Any
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import LeaveOneOutPseudoLikelihood
+from gpytorch.models import ExactGP
+from linear_operator.operators import (
+    AddedDiagLinearOperator,
+    ConstantMulLinearOperator,
+    DiagLinearOperator,
+    LinearOperator,
+    MatmulLinearOperator,
+    SumLinearOperator,
+)
 from torch import Tensor
 
+from kp_gpytorch.conversion import kernel_state_in
 from kp_gpytorch.diagnostics import require_finite_targets
+from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.priors import interleaved
+from kp_gpytorch.prediction.strategy import strategy_of
 from kp_gpytorch.solvers.routes import Job, Work
 from kp_gpytorch.transforms import uncompiled
 
@@ -27,8 +39,36 @@ def _errors_and_variances(operator: SymmetricOperator, residual: Tensor) -> list
     return [errors, precisions.reciprocal().expand_as(errors)]
 
 
+def _is_correction(operator: object) -> bool:
+    """Return whether a summand has the form of what the data explain: a product of matrices that is no rescaling."""
+    if isinstance(operator, ConstantMulLinearOperator):
+        return _is_correction(operator.base_linear_op)
+    return isinstance(operator, MatmulLinearOperator) and not any(
+        isinstance(factor, DiagLinearOperator) for factor in operator._args
+    )
+
+
+def _holds_posterior(operator: object) -> bool:
+    """Return whether an operator holds our lazy posterior, or the textbook's: a prior plus a correction."""
+    if isinstance(operator, PosteriorOperator):
+        return True
+    # A product beside nothing but noise is a prior, such as that of linear measurements.
+    is_noisy = isinstance(operator, AddedDiagLinearOperator)
+    if isinstance(operator, SumLinearOperator) and not is_noisy and any(map(_is_correction, operator.linear_ops)):
+        return True
+    return isinstance(operator, LinearOperator) and any(map(_holds_posterior, operator._args))
+
+
 @uncompiled
 def _observations(marginal: MultivariateNormal, targets: Tensor) -> Observations:
+    # A posterior that was formed as a dense matrix holds no kernel.
+    covariance = marginal.lazy_covariance_matrix
+    if _holds_posterior(covariance) or kernel_state_in(covariance) is None:
+        raise TypeError(
+            "Leave-one-out needs the prior of a model with one of our kernels, and this is a posterior or has none of "
+            "our kernels. In eval mode, model(x) is a posterior, which has seen every target. Call "
+            "leave_one_out(model) or model.train(), and accelerate(model) first if its kernels are all stock."
+        )
     marginal = interleaved(marginal)
     return Observations.of(marginal.lazy_covariance_matrix, targets, marginal)
 
@@ -48,22 +88,32 @@ def _left_out(everything: Observations) -> tuple[Tensor, Tensor, Tensor]:
     return errors.where(observed, 0.0), variances.where(observed, 1.0), observed
 
 
-def leave_one_out(marginal: MultivariateNormal, targets: Tensor) -> tuple[Tensor, Tensor]:
+@uncompiled
+def _of_model(model: ExactGP) -> tuple[Tensor, Tensor]:
+    if model.train_inputs is None or model.train_targets is None:
+        raise ValueError("leave_one_out needs training data. Give the model some with set_train_data.")
+    strategy = strategy_of(model)
+    return left_out_moments(strategy.observe(model), model.train_targets, strategy.train_shape)
+
+
+def leave_one_out(marginal: ExactGP | MultivariateNormal, targets: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return the mean and the variance of each target, given all the others.
 
     It is differentiable, and costs O(n) on a line and on a noiseless full grid. Where no linear route gives the
     diagonal of an inverse, the cost is that of a dense inverse.
 
     Args:
-        marginal: ``likelihood(model(train_x))`` in train mode, so the variances include the noise.
-        targets: The training targets, of shape ``(*batch, n)`` or ``(*batch, n, tasks)``.
+        marginal: An ``ExactGP`` or a fantasy of one, in either mode, which is left as it was. A BoTorch model's outcome
+            transform is not undone. Or the distribution of the targets: ``likelihood(model(train_x))`` in train mode.
+        targets: Only with a distribution: the training targets, of shape ``(*batch, n)`` or ``(*batch, n, tasks)``.
 
     Returns:
-        The means and the variances, both shaped like the targets. Targets that GPyTorch's NaN policy leaves out get
-        NaN.
+        The means and the variances, both shaped like the targets. The variances include the noise. Targets that
+        GPyTorch's NaN policy leaves out get NaN.
 
     Raises:
-        TypeError: If the model holds no accelerated kernel.
+        TypeError: If the model holds no accelerated kernel, or if the distribution is a posterior, as ``model(x)`` is
+            in eval mode.
 
     Example:
         >>> import gpytorch, torch
@@ -74,6 +124,13 @@ def leave_one_out(marginal: MultivariateNormal, targets: Tensor) -> tuple[Tensor
         >>> print(f"{mean[6]:.2f} ± {variance[6].sqrt():.2f}, truly {x[6].sin():.2f}")
         0.83 ± 0.98, truly 1.00
     """
+    if isinstance(marginal, ExactGP) and targets is None:
+        return _of_model(marginal)
+    if not isinstance(marginal, MultivariateNormal) or targets is None:
+        raise TypeError(
+            "leave_one_out takes an ExactGP alone, or a MultivariateNormal with its targets. It was given a "
+            f"{type(marginal).__name__} {'alone' if targets is None else 'with targets'}."
+        )
     return left_out_moments(_observations(marginal, targets), targets, marginal.event_shape)
 
 

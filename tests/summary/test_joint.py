@@ -7,7 +7,9 @@ from gpytorch import kernels
 from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
-from kp_gpytorch import PrecisionLossWarning, leave_one_out
+from kp_gpytorch import PrecisionLossWarning
+from kp_gpytorch.prediction.leave_one_out import left_out_moments
+from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.solvers.summary import joint
 from tests.composites import P, S, gradients, sample_covariance
 from tests.models.test_expansions import rbf, rq
@@ -45,7 +47,8 @@ def test_products_densities_and_leaving_one_out():
             assert_close(ours.log_prob(y), theirs.log_prob(y), 1e-9)
         assert_close(operator @ y, matrix @ y, 1e-9)
         assert_close(operator.root_product(y[:, None], inverse=True).square().sum(), y @ matrix.inverse() @ y, 1e-9)
-        assert_close(leave_one_out(ours, y)[1], 1 / matrix.inverse().diagonal(), 1e-9)
+        _, variances = left_out_moments(Observations.of(operator, y, ours), y, ours.event_shape)
+        assert_close(variances, 1 / matrix.inverse().diagonal(), 1e-9)
         with pytest.raises(NotPSDError, match="through the likelihood"):
             models[0](new).lazy_covariance_matrix.logdet()
         with pytest.warns(NumericalWarning, match="jitter"), gpytorch.settings.fast_computations(False, False, False):

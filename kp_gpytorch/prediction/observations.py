@@ -11,6 +11,7 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.conversion import as_exact_operator, kernel_state_in
+from kp_gpytorch.diagnostics import KPWarning, Reporter
 from kp_gpytorch.operators.formed import FormedOperator
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
@@ -20,6 +21,23 @@ from kp_gpytorch.transforms import under_transform
 #: and its square is still far from overflowing.
 MISSING_NOISE = 1e60
 _Operator = TypeVar("_Operator", bound=SymmetricOperator)
+
+
+class MaskedDataWarning(KPWarning):
+    """The NaN policy ``"mask"`` dropped observed targets, because another member of the batch lacks those rows.
+
+    Use the policy ``"fill"``, under which each member drops only its own.
+    """
+
+
+def report_masked_rows(reporter: Reporter, missing: Tensor) -> None:
+    """Warn if the policy "mask" drops targets that were observed. The mask of ``missing`` targets is (members, n)."""
+    if count := int((missing.any(0) & ~missing).sum()):
+        reporter.warn(
+            MaskedDataWarning,
+            f'The NaN policy "mask" drops {count} observed targets, because other members of the batch lack those '
+            'rows. To keep them, train and predict under `with gpytorch.settings.observation_nan_policy("fill"):`.',
+        )
 
 
 def unbroadcast(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
@@ -61,13 +79,15 @@ class Observations(NamedTuple):
     def missing(self) -> Tensor | None:
         """Return a mask, (*batch, n, 1), of the rows that the NaN policy leaves out, or None if it is off.
 
-        The policy "mask" drops a row from all members of a batch.
+        The policy "mask" drops a row from all members of a batch, with a warning if some of them observed it.
         """
         policy = gpytorch_settings.observation_nan_policy.value()
         if policy == "ignore":
             return None
         missing = self.residual.isnan()
         by_member = missing.flatten(0, -3) if missing.dim() > 2 else missing.unsqueeze(0)
+        if policy == "mask":
+            report_masked_rows(self.covariance.kernel_state, by_member.squeeze(-1))
         return by_member.any(0) if policy == "mask" or (by_member == by_member[0]).all() else missing
 
     def without_missing(self) -> Observations:

@@ -14,6 +14,7 @@ from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from kp_gpytorch.backends.storage import same_values
+from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.prediction.cache_key import CacheKey
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.posterior import ModelPosterior, as_model_posterior
@@ -24,6 +25,7 @@ from kp_gpytorch.solvers.selection import choose_solver
 from kp_gpytorch.transforms import uncompiled
 from kp_gpytorch.variational.fantasies import fantasy_model
 from kp_gpytorch.variational.hooks import variational_hooks
+from kp_gpytorch.variational.loading import OtherInputsWarning, are_same_inputs, carried_over, is_placeholder
 from kp_gpytorch.variational.pseudo_observations import NaturalGradient, PseudoObservations, TrustRegion
 from kp_gpytorch.variational.wrappers import Approximation, Multitask, mixed
 
@@ -48,6 +50,10 @@ class KPVariationalStrategy(_VariationalStrategy):
     ``gpytorch.optim.NGD`` for ``model.variational_parameters()``. In train mode the model gives the marginals at
     ``train_x``, and in eval mode the joint posterior anywhere. The strategy may be the base of an
     ``IndependentMultitaskVariationalStrategy`` or an ``LMCVariationalStrategy``.
+
+    A ``state_dict`` holds the training inputs. A model that was built with other inputs predicts as the saved one did
+    until it is trained on its own, for which the saved state is then a warm start. Loading warns of that, unless its
+    own inputs are all equal, as a placeholder of zeros is.
 
     Args:
         model: The ``ApproximateGP``, whose kernel must be accelerated.
@@ -76,6 +82,10 @@ class KPVariationalStrategy(_VariationalStrategy):
         [0.1, 0.9]
     """
 
+    inducing_points: Tensor
+    #: The inputs that the model was built with, while those of a loaded ``state_dict`` stand in for them.
+    _own_inputs: Tensor | None = None
+
     def __init__(
         self, model: ApproximateGP, train_x: Tensor, batch_shape: torch.Size | None = None, num_tasks: int = 1
     ) -> None:
@@ -90,6 +100,64 @@ class KPVariationalStrategy(_VariationalStrategy):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         variational_hooks.install()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        if f"{prefix}inducing_points" in state_dict:
+            self._own_inputs = self._reconcile_inputs(state_dict, prefix)
+        self._latest = _Latest()
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _reconcile_inputs(self, state_dict: dict[str, Any], prefix: str) -> Tensor | None:
+        """Prepare torch's own copy of a ``state_dict`` for this model's inputs. Return those if they are set aside."""
+        own = (self.inducing_points if self._own_inputs is None else self._own_inputs).clone()
+        key = f"{prefix}inducing_points"
+        saved, pseudo = state_dict[key], self._variational_distribution
+        names = [f"{prefix}_variational_distribution.{name}" for name, _ in pseudo.named_parameters()]
+        if are_same_inputs(own, saved) or not all(name in state_dict for name in names):
+            state_dict[key] = own
+            return None
+        # torch refuses the other shapes, in its own words.
+        if is_placeholder(own) or (own.shape[:-2], own.shape[-1]) != (saved.shape[:-2], saved.shape[-1]):
+            return None
+        if own.shape != saved.shape and self._load_strict_shapes:
+            Reporter().warn(
+                OtherInputsWarning,
+                "The state_dict was saved with another number of training inputs, so it is only a warm start: new "
+                "inputs have no pseudo-observations yet. Train the model before it predicts.",
+            )
+            state_dict.update({name: carried_over(state_dict[name], saved, own) for name in names} | {key: own})
+            return None
+        Reporter().warn(
+            OtherInputsWarning,
+            "The state_dict was saved with other training inputs. The model predicts as the saved one did until it is "
+            "trained on its own inputs, as by fit, with the saved state as a warm start. If its own inputs are only a "
+            "placeholder, build it with zeros instead.",
+        )
+        return own
+
+    def use_own_inputs(self) -> None:
+        """Take back any inputs that loading a ``state_dict`` set aside, as training on them does.
+
+        Those that the saved model shared keep their pseudo-observations, and the others start with none.
+        """
+        if self._own_inputs is None:
+            return
+        own = self._own_inputs.to(self.inducing_points)
+        for parameter in self._variational_distribution.parameters():
+            parameter.data, parameter.grad = carried_over(parameter.data, self.inducing_points, own), None
+        self.inducing_points, self._own_inputs, self._latest = own, None, _Latest()
+
+    def _require_training_inputs(self, x: Tensor) -> None:
+        """Refuse any but the training inputs. After a load, the ones that are given say which those are."""
+        points = x.detach().to(self.inducing_points)
+        if self._own_inputs is not None and same_values(points, self._own_inputs.to(points)):
+            self.use_own_inputs()
+        if not same_values(points, self.inducing_points):
+            raise ValueError(
+                "In train mode KPVariationalStrategy gives the marginals at all of its own train_x, in their order. "
+                "A step on all the data costs O(n), so drop the minibatches. To predict, call model.eval() first."
+            )
+        self._own_inputs = None
 
     def _clear_cache(self) -> None:
         # A training loop may call train() at every step.
@@ -163,11 +231,7 @@ class KPVariationalStrategy(_VariationalStrategy):
                 "In train mode KPVariationalStrategy gives no joint covariance, only marginals. Call model.eval() "
                 "first, or leave diag=True."
             )
-        if not same_values(x.detach().to(self.inducing_points), self.inducing_points):
-            raise ValueError(
-                "In train mode KPVariationalStrategy gives the marginals at all of its own train_x, in their order. "
-                "A step on all the data costs O(n), so drop the minibatches. To predict, call model.eval() first."
-            )
+        self._require_training_inputs(x)
         pseudo, distribution = self._variational_distribution, self._prior(x, **kwargs)
         mean, variance, kl = self._marginals_and_kl(distribution)
         with torch.no_grad():

@@ -25,11 +25,11 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import rowwise_kronecker, take_columns
 from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
-from kp_gpytorch.covariance.features import HARMONIC_TAIL, jittered_cholesky
+from kp_gpytorch.covariance.features import HARMONIC_TAIL, Tasks, jittered_cholesky
 from kp_gpytorch.covariance.nystrom import InducingPoints
 from kp_gpytorch.covariance.terms import Covariance, Term, columns_of
 from kp_gpytorch.structure.layout import Sites
-from kp_gpytorch.transforms import is_tracked
+from kp_gpytorch.transforms import is_tracked, under_transform
 
 #: Finds the sites of some columns.
 FindSites = Callable[[tuple[int, ...]], Sites]
@@ -68,6 +68,13 @@ class _Pruned(NamedTuple):
         """Return the index of the feature that each product takes from each season, (seasons, products)."""
         earlier, last = np.nonzero(np.arange(len(self.order)) < self.partners[:, None])
         return np.vstack([self.earlier[:, earlier], self.order[last]])
+
+
+def _table(factor: FiniteRank, parameters: Tensor, find_sites: FindSites | None) -> Tensor:
+    """Return a factor's table. That of tasks is triangular in the order in which ``find_sites`` lists them."""
+    if isinstance(factor, Tasks) and find_sites and not under_transform():
+        return factor.table_in_order(parameters, find_sites(factor.columns).points[:, 0].long().tolist())
+    return factor.table(parameters)
 
 
 @dataclass(frozen=True)
@@ -121,7 +128,7 @@ class SplitTerm:
         self, covariance: Covariance, term: int, origin: Tensor, find_sites: FindSites | None = None
     ) -> Component:
         """Return this ``term`` of the ``covariance``, ready to be evaluated. ``origin`` is a point near the data."""
-        tables, sites = [factor.table(covariance.parameters_of(factor)) for factor in self.finite], None
+        tables, sites = [_table(each, covariance.parameters_of(each), find_sites) for each in self.finite], None
         if self.on_sites and find_sites:
             sites = find_sites(columns_of(self.on_sites))
             inducing = InducingPoints.of(sites.points, self.site_covariance(covariance.parameters), jittered_cholesky)

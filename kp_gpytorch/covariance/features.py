@@ -286,6 +286,15 @@ class Tasks(FiniteRank):
     def table(self, parameters: Tensor) -> Tensor:
         return jittered_cholesky(parameters.squeeze(-2).unflatten(-1, (self.count, self.count)))
 
+    def table_in_order(self, parameters: Tensor, leading: Sequence[int]) -> Tensor:
+        """Return a `table` that is triangular once the ``leading`` tasks are put first."""
+        tasks = list(dict.fromkeys([*leading, *range(self.count)]))
+        if tasks == sorted(tasks):
+            return self.table(parameters)
+        order = torch.tensor(tasks, device=parameters.device)
+        entries = (order.unsqueeze(-1) * self.count + order).flatten()
+        return self.table(parameters.index_select(-1, entries)).index_select(-2, order.argsort())
+
     def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
         return take_rows(table, x.squeeze(-1).long())
 

@@ -35,7 +35,7 @@ def whitened(matrix, columns):
 class LateTasks:
     """A smooth Matérn-5/2 times three tasks, of which only one is ``alone`` in a part of [0, 1]."""
 
-    def __init__(self, noise, alone, part, size=320):
+    def __init__(self, noise, alone, part, on_sites=False, size=320):
         times, tasks = torch.linspace(0, 1, size), torch.arange(size) % 3
         tasks[(times >= part[0]) & (times <= part[1])] = alone
         self.x, self.y, self.noise = torch.stack([times, tasks.double()], 1), times.sin(), noise
@@ -44,8 +44,10 @@ class LateTasks:
         index.covar_factor.data.fill_(0.8)
         index.var = torch.full((3,), 0.5)
         self.matern = KPMaternKernel(2.5, active_dims=[0]).initialize(lengthscale=15.0)
+        if on_sites:
+            index = kernels.MaternKernel(0.5, active_dims=[1])
         self.model = Model(self.x, self.y, self.matern * index, make_likelihood(noise))
-        self.tasks = index.covar_matrix.to_dense().detach().numpy().astype(LONG)
+        self.tasks = index(self.new[:3]).to_dense().detach().numpy().astype(LONG)
 
     def between(self, left, right, stretch=1):
         left, right = (each.numpy().astype(LONG) for each in (left, right))
@@ -76,10 +78,11 @@ def with_warnings(compute):
 
 @needs_long_double
 @pytest.mark.parametrize("part", [(0, 0.15), (0.85, 1), (0, 0.6), (0.4, 1)])
-@pytest.mark.parametrize(("noise", "two_ended"), [(1e-5, True), (1e-6, False), (1e-8, False)])
-def test_the_variance_of_a_task_outside_its_data(monkeypatch, part, noise, two_ended):
+@pytest.mark.parametrize("alone", [0, 2])
+@pytest.mark.parametrize(("noise", "two_ended"), [(1e-2, True), (1e-5, True), (1e-6, False), (1e-8, False)])
+def test_the_variance_of_a_task_outside_its_data(monkeypatch, part, alone, noise, two_ended):
     monkeypatch.setattr(compiled_path, "TWO_ENDED_WORK", 0 if two_ended else math.inf)
-    case = LateTasks(noise, 0, part)
+    case = LateTasks(noise, alone, part)
     solver, expected = case.solver(True), case.variances(torch.cat([case.new, case.x]))
     variances, warned = with_warnings(
         lambda: torch.cat([solver.posterior().variance(case.new), solver.marginals(case.x, case.y)[1]])
@@ -93,13 +96,20 @@ def test_the_variance_of_a_task_outside_its_data(monkeypatch, part, noise, two_e
 @needs_long_double
 @pytest.mark.parametrize("use_compiled", [True, False])
 @pytest.mark.parametrize("noise", [1e-4, 1e-6, 1e-8])
-@pytest.mark.parametrize("part", [(0, 0.15), (0, 0.6), (0.4, 1)])
-def test_an_unseen_mixture_of_states_is_right_or_warns(use_compiled, noise, part):
-    """The last task's features mix all the states, so what it leaves unknown lies along no axis."""
-    case = LateTasks(noise, 2, part)
+def test_an_unseen_mixture_of_states_is_right_or_warns(use_compiled, noise):
+    """The task that comes first then pauses, so what the data leave unknown lies along no axis."""
+    case = LateTasks(noise, 2, (0.001, 0.6))
     variances, warned = with_warnings(lambda: case.solver(use_compiled).posterior().variance(case.new))
     assert warned or relative_error(variances, case.variances(case.new)) < 2e-4
     assert not (warned and noise >= 1e-4)
+
+
+@needs_long_double
+@pytest.mark.parametrize("use_compiled", [True, False])
+def test_stations_that_start_late(use_compiled):
+    case = LateTasks(1e-6, 1, (0, 0.4), on_sites=True)
+    variances = case.solver(use_compiled).posterior().variance(case.new)
+    assert relative_error(variances, case.variances(case.new)) < 1e-5
 
 
 @needs_long_double

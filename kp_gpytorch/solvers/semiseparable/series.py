@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from kp_gpytorch.covariance.components import Component, SplitTerm
 from kp_gpytorch.covariance.slopes import as_observed, as_observed_pairs
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.solvers.semiseparable.matrix import Blocks, Index, Transitions, add_to_diagonal
-from kp_gpytorch.structure.layout import Layout
+from kp_gpytorch.structure.layout import Layout, Sites
 
 
 def block_size(states: int) -> int:
@@ -26,10 +27,26 @@ def block_size(states: int) -> int:
     return max(48, 8 * round(states / 10))
 
 
-def components_of(covariance: Covariance, splits: Sequence[SplitTerm], layout: Layout) -> list[Component]:
-    """Return one component for each term. Features are measured from the layout's first point."""
-    origin = layout.x[:1, : covariance.width].double()
-    return [split.component(covariance, term, origin, layout.sites) for term, split in enumerate(splits)]
+def components_of(covariance: Covariance, splits: Sequence[SplitTerm], layout: Layout, time: int) -> list[Component]:
+    """Return one component for each term. Features are measured from the layout's first point.
+
+    Tasks and sites get their triangular features in the order in which they begin. Those that have not begun then have
+    states of their own, so that rounding in the well-known states of the others cannot reach their variances.
+    """
+    origin, find_sites = layout.x[:1, : covariance.width].double(), partial(_sites_by_arrival, layout, time)
+    return [split.component(covariance, term, origin, find_sites) for term, split in enumerate(splits)]
+
+
+def _sites_by_arrival(layout: Layout, time: int, columns: tuple[int, ...]) -> Sites:
+    """Return the distinct rows of some columns, in the order of their first times."""
+
+    def find() -> Sites:
+        (points, labels), times = layout.sites(columns), layout.x[:, time]
+        order = times.new_zeros(len(points)).scatter_reduce(0, labels, times, "amin", include_self=False)
+        order = order.argsort(stable=True)
+        return Sites(points[order], order.argsort()[labels])
+
+    return layout.once(("sites by arrival", time, columns), find)
 
 
 class Rows:

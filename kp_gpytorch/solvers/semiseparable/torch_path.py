@@ -60,7 +60,7 @@ def _build_series(
     """
     count, covariance = len(problem.x), problem.covariance
     splits = [SplitTerm.of(term, time) for term in covariance.terms]
-    components = components_of(covariance, splits, layout)
+    components = components_of(covariance, splits, layout, time)
     arrange = _Arrangement(layout, time, sum(component.states for component in components))
     labels = [arrange(component.sites.labels) if component.sites else None for component in components]
 
@@ -73,7 +73,7 @@ def _build_series(
         # New points must have the gradients of the training side, and the training covariance must not. So the series
         # holds side - side + training, and new points read only the first copy. The first two cancel in the training
         # covariance, and so do their gradients.
-        side = components_of(problem.training_side.covariance, splits, layout)
+        side = components_of(problem.training_side.covariance, splits, layout, time)
         components = [*side, *(component.negated() for component in side), *components]
         rows = rows_of(problem.training_side.x, 3) * 2 + rows_of(problem.x, 3)
     variances = arrange.diagonal(covariance.variance_at(problem.x.double()).detach().unsqueeze(-1), 0, count, 0.0)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kp_gpytorch.backends.storage import private_copy, same_values
 from kp_gpytorch.backends.vectors import LANES
+from kp_gpytorch.covariance.features import Tasks
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.solvers.base import Function, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.problem import Problem
@@ -25,6 +26,8 @@ from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, mul
 #: From this much work, in points times `work_per_point`, two sweeps from the two ends repay the fixed cost of joining
 #: them. That is 2,000 points at the most.
 TWO_ENDED_WORK = 2_000_000
+#: From the right, the variance of a task that ends early errs as the inverse square of the noise ratio: 1e-8 here.
+_TWO_ENDED_TASKS_NOISE_RATIO = 1e-3
 #: One sweep takes this many columns of targets, or as many as there are states. Each column is a further state, so a
 #: sweep costs (states + columns)², which is least for each column where the two are equal. The minimum spreads a
 #: point's fixed cost.
@@ -54,6 +57,13 @@ class CompiledPath:
         problem = self._problem
         is_long = problem.size >= max(TWO_ENDED_WORK / work_per_point(self._generators.states), 2 * LANES)
         return is_long and problem.ranges.least_scale >= 0 and problem.noise_ratio >= LOW_NOISE_RATIO
+
+    @cached_property
+    def _smooths_from_both_ends(self) -> bool:
+        """Whether the sweeps of a posterior do so too. Tasks and sites are in an order that suits only the left end."""
+        splits = [component.split for component in self._generators.components]
+        has_tasks = any(split.on_sites or any(isinstance(each, Tasks) for each in split.finite) for split in splits)
+        return self._from_both_ends and not (has_tasks and self._problem.noise_ratio < _TWO_ENDED_TASKS_NOISE_RATIO)
 
     @property
     def columns_per_sweep(self) -> int:
@@ -125,7 +135,7 @@ class CompiledPath:
     def smoother_for(self, residual: Tensor) -> Smoother:
         """Return the smoother for observations (*batch, n), of which there are at most `columns_per_sweep` sets."""
         targets = self._sorted_columns(residual.unsqueeze(-1)).clone()
-        smoother = Smoother(self._problem, self._generators, targets, self._from_both_ends)
+        smoother = Smoother(self._problem, self._generators, targets, self._smooths_from_both_ends)
         if not smoother.is_stable:
             raise UnstablePivotError
         self._latest_smoother = smoother
@@ -134,7 +144,9 @@ class CompiledPath:
     def smoother_for_variances(self) -> Smoother:
         """Return the latest smoother, or a new one with no targets: variances do not depend on the observations."""
         if self._latest_smoother is None:
-            self._latest_smoother = Smoother(self._problem, self._generators, self._no_targets(), self._from_both_ends)
+            self._latest_smoother = Smoother(
+                self._problem, self._generators, self._no_targets(), self._smooths_from_both_ends
+            )
         if not self._latest_smoother.is_stable:
             raise UnstablePivotError
         return self._latest_smoother

@@ -49,7 +49,7 @@ class Generators:
         self.size, self.width, self.ordering = problem.size, covariance.width, layout.ordering(time)
         self.is_per_feature = is_per_feature or problem.x.shape[-1] > self.width
         splits = [with_compiled_harmonics(split) for split in problem.split_along(time)]
-        self.components = components_of(covariance, splits, layout)
+        self.components = components_of(covariance, splits, layout, time)
         self.states = sum(component.states for component in self.components)
 
         def arrange(x: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:

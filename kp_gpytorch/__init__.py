@@ -27,6 +27,7 @@ from kp_gpytorch.kernels import (
 )
 from kp_gpytorch.likelihoods import NoiselessLikelihood
 from kp_gpytorch.marking import accelerate
+from kp_gpytorch.models import KPExactGP
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
 from kp_gpytorch.patching import kernel_hooks
@@ -45,6 +46,7 @@ __all__ = [
     "DenseFallbackWarning",
     "FitWarning",
     "KPAdditiveKernel",
+    "KPExactGP",
     "KPFeatureKernel",
     "KPLeaveOneOutPseudoLikelihood",
     "KPLinearOperator",

@@ -1,11 +1,11 @@
 """The CPU backend: programs as numba loops, compiled on first use, and spread over SIMD lanes and threads.
 
-`_launch` shares the series among tasks. Each task calls `_drive`, which hands them to the program's compiled loop a
+`bind` shares the series among tasks. Each task calls `_drive`, which hands them to the program's compiled loop a
 group at a time. numba only compiles and caches that loop: `LoopEmitter` writes its body directly in LLVM.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any
 
@@ -73,9 +73,9 @@ class NumbaBackend:
         is_pointwise = not program.summing and not any(len(sweep.carry) for sweep in program.sweeps)
         if is_pointwise and math.prod(batch) < _SEGMENTS and length >= _PARALLEL_STEPS:
             segments = list(map(_as_segments, inputs))
-            _launch(program, segments, list(map(_as_segments, results)), series_shape(segments))
+            bind(program, segments, list(map(_as_segments, results)))()
         else:
-            _launch(program, inputs, list(results), (*batch, length))
+            bind(program, inputs, results)()
 
 
 def _as_segments(tensor: Tensor | None) -> Any:
@@ -90,9 +90,12 @@ def _as_segments(tensor: Tensor | None) -> Any:
     return tensor.unfold(-2, length - (_SEGMENTS - 1) * stride, stride).mT
 
 
-def _launch(program: Program, inputs: Sequence[Tensor], results: list[Any], shape: tuple[int, ...]) -> None:
-    """Run a program on series of this (*batch, length) shape, with lanes and threads where they repay their cost."""
-    *batch, length = shape
+def bind(program: Program, inputs: Sequence[Tensor], results: Sequence[Any]) -> Callable[[], None]:
+    """Return a function that runs a program on these very tensors, with lanes and threads where they repay their cost.
+
+    The inputs must be `plain_memory`. A caller that refills them in place pays only once for the tables of addresses.
+    """
+    *batch, length = series_shape(inputs)
     count = math.prod(batch)
     is_large = count * length >= _PARALLEL_STEPS
     long_sweep_lanes = LANES if is_large and count >= LANES // 2 else 1
@@ -121,11 +124,16 @@ def _launch(program: Program, inputs: Sequence[Tensor], results: list[Any], shap
         start, stop = (min(count, groups * edge // tasks * lanes) for edge in (index, index + 1))
         _drive(address, tables[index if private else 0], sizes, length, lanes, start, stop, tape_size)
 
-    if count and length:
-        run_tasks(task, tasks)
-    for own in copies:
-        for index in private:
-            results[index] += own[index]
+    # The tables hold bare addresses, so the launch keeps their tensors alive.
+    def launch(_operands: object = (inputs, results)) -> None:
+        if count and length:
+            run_tasks(task, tasks)
+        for own in copies:
+            for index in private:
+                results[index].add_(own[index])
+                own[index].zero_()
+
+    return launch
 
 
 def _address_and_strides(tensor: Tensor | None, batch_rank: int) -> list[int]:

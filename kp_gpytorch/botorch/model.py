@@ -1,25 +1,17 @@
 """A `SingleTaskGP` whose posterior does not touch the training data after its first call."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
 from botorch.models import SingleTaskGP
 from botorch.utils.types import DEFAULT
 from gpytorch.constraints import GreaterThan
-from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
-from kp_gpytorch.broadcasting import batch_of
 from kp_gpytorch.kernels import KPMaternKernel
-from kp_gpytorch.operators.kernel import PriorOperator
-from kp_gpytorch.prediction.cache_key import CacheKey
-from kp_gpytorch.prediction.joint_prior import TestPrior
-from kp_gpytorch.prediction.priors import prior_at
-from kp_gpytorch.prediction.strategy import KPPredictionStrategy, PredictionContext, strategy_of
-from kp_gpytorch.transforms import uncompiled, under_transform
+from kp_gpytorch.prediction.rowwise import RowwiseGP
 
 
 def _default_kernel(dimensions: int, batch_shape: torch.Size) -> KPMaternKernel:
@@ -31,7 +23,7 @@ def _default_kernel(dimensions: int, batch_shape: torch.Size) -> KPMaternKernel:
     )
 
 
-class KPSingleTaskGP(SingleTaskGP):
+class KPSingleTaskGP(RowwiseGP, SingleTaskGP):
     """BoTorch's ``SingleTaskGP``, with a Matérn-5/2 :class:`~kp_gpytorch.KPMaternKernel` by default.
 
     A stock model copies its n training inputs for each of the b members of a test batch, and this one does not. On a
@@ -59,7 +51,7 @@ class KPSingleTaskGP(SingleTaskGP):
         (4, 1, 1) 1.0
     """
 
-    prediction_strategy: Any
+    _rowwise_forward = SingleTaskGP.forward
 
     def __init__(
         self,
@@ -88,43 +80,5 @@ class KPSingleTaskGP(SingleTaskGP):
                 "likelihood.noise_covar.raw_noise": -2,
             }
 
-    def _cache_key(self) -> CacheKey:
-        """Return the model's key. The data count by address and version, so that the check does not grow with them."""
-        noise = getattr(self.likelihood, "noise_covar", None)
-        fixed_noise = noise.noise if isinstance(noise, FixedGaussianNoise) else None
-        data = [each for each in (*(self.train_inputs or ()), self.train_targets, fixed_noise) if each is not None]
-        data += [] if self._original_train_inputs is None else [self._original_train_inputs]
-        versions = [(tensor.data_ptr(), None if tensor.is_inference() else tensor._version) for tensor in data]
-        return CacheKey.of(self, versions, skipping=data)
-
-    @uncompiled
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if not self.training and not under_transform():
-            strategy, key = self.prediction_strategy, self._cache_key()
-            # A fantasy arrives with no key, and converts the model afresh at its first prediction.
-            if strategy is not None and vars(strategy).get("model_key", key) != key:
-                has_given_noise = isinstance(strategy, KPPredictionStrategy) and strategy.given_noise
-                self.prediction_strategy = strategy_of(self, renew=True) if has_given_noise else None
-            result = super().__call__(*args, **kwargs)
-            if self.prediction_strategy is not None and "model_key" not in vars(self.prediction_strategy):
-                self.prediction_strategy.model_key = key.snapshot()
-            return result
-        return super().__call__(*args, **kwargs)
-
-    @uncompiled
-    def _get_test_prior_mean_and_covariances(
-        self, train_inputs: list[Tensor], test_inputs: list[Tensor], **kwargs: Any
-    ) -> tuple[Any, ...]:
-        strategy = self.prediction_strategy
-        if isinstance(strategy, KPPredictionStrategy) and type(self).forward is SingleTaskGP.forward:
-            (x,) = test_inputs
-            prior = prior_at(self, [x.expand(*batch_of(x, *train_inputs), -1, -1)], **kwargs)
-            test, train = prior.lazy_covariance_matrix, strategy.marginal
-            if isinstance(test, PriorOperator) and isinstance(train, PriorOperator) and test.terms == train.terms:
-                cross = test.cross(test.x, train.x)
-                observe = partial(strategy.observe, self, **kwargs)
-                PredictionContext(test, observe, is_unchanged=not train.x.requires_grad).attach(cross)
-                return TestPrior(prior.loc, test, cross, prior.batch_shape, prior.event_shape, type(prior))
-        return super()._get_test_prior_mean_and_covariances(
-            train_inputs=train_inputs, test_inputs=test_inputs, **kwargs
-        )
+    def _data_tensors(self) -> list[Tensor | None]:
+        return [*super()._data_tensors(), self._original_train_inputs]

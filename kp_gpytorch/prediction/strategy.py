@@ -21,6 +21,7 @@ from kp_gpytorch.covariance.terms import is_noise
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.cache_key import CacheKey
+from kp_gpytorch.prediction.gaps import with_gaps_hidden
 from kp_gpytorch.prediction.noise import GivenNoise, marginal_of
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.predictor import Predictor, PredictorCache, keeps_graph
@@ -158,7 +159,7 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
         """
         prior = interleaved(model._get_train_prior_distribution(self.train_inputs, **kwargs))
         covariance = marginal_of(prior, model.likelihood, self.train_inputs, self.given_noise)
-        return Observations.of(covariance, model.train_targets, prior)
+        return with_gaps_hidden(Observations.of(covariance, model.train_targets, prior), prior, model.train_targets)
 
     def follow_parameters(self, model: ExactGP, **kwargs: Any) -> None:
         """Form a dense training covariance again if the model has changed. It costs too much to form every time."""
@@ -174,7 +175,10 @@ class KPPredictionStrategy(DefaultPredictionStrategy):
     def _last_observed(self) -> Observations:
         if self._observed is not None:
             return self._observed
-        return Observations(self.marginal, (self.train_labels.double() - self.train_prior_dist.loc).unsqueeze(-1))
+        prior, targets = self.train_prior_dist, self.train_labels
+        return with_gaps_hidden(
+            Observations(self.marginal, (targets.double() - prior.loc).unsqueeze(-1)), prior, targets
+        )
 
     @uncompiled
     def exact_prediction(

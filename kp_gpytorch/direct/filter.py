@@ -1,0 +1,144 @@
+"""The pass through the fused Kalman filter, bound once to NumPy buffers, so that a call only refills and runs it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from importlib import import_module
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from kp_gpytorch.backends import current_backend
+from kp_gpytorch.covariance.factors import Process
+from kp_gpytorch.direct.passes import Pass, Rows, Series
+from kp_gpytorch.operators.kernel import PriorOperator
+from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE
+from kp_gpytorch.solvers.kalman.fused_steps import FilterTerm, Model, PassResults, chunk_program, moments_size
+from kp_gpytorch.solvers.kalman.parallel_filter import prior_summary
+from kp_gpytorch.solvers.kalman.route import FusedRoute
+from kp_gpytorch.solvers.routes import LIKELIHOOD, LOW_NOISE_RATIO
+
+#: This pass walks a series in one SIMD lane. Beyond this length, cutting it into chunks repays the operator's overhead.
+_MAX_LENGTH = 10_000
+#: It takes parameters and scales in this range, far from overflow. The operator judges any others.
+_LEAST, _MOST = 1e-50, 1e50
+
+
+class _Launch(NamedTuple):
+    """The filter's program and its buffers, for some number of rows. A buffer that never changes is None."""
+
+    run: Callable[[], None]
+    inputs: np.ndarray
+    gaps: np.ndarray | None
+    noise: np.ndarray | None
+    targets: np.ndarray | None
+    results: PassResults
+
+
+class FilterPass:
+    """The filter of a sum of processes on one column, and the data in order of time."""
+
+    def __init__(self, model: Model, series: Series, time: int) -> None:
+        self._model = model
+        times, fixed = series.x[..., time].numpy(), series.fixed_noise
+        self._order = np.argsort(times, 1, kind="stable")
+        times, self._targets = (np.take_along_axis(each, self._order, 1) for each in (times, series.y))
+        self._gaps = np.diff(times, axis=1, append=times[:, -1:])
+        self._fixed_noise = None if fixed is None else np.take_along_axis(fixed, self._order, 1)
+        self._least_fixed = np.zeros(len(times)) if fixed is None else fixed.min(1)
+        # With one state, no variance is a difference. `FusedRoute` gives the reasons for the other two limits.
+        ratio = 0.0 if model.states == 1 else MIN_NOISE_RATIO if len(model.terms) == 1 else LOW_NOISE_RATIO
+        #: The inputs times this are the learnt noise less the least noise at which the filter is stable.
+        self._margin = np.array([*[0.0] * model.slots, *[-ratio] * len(model.terms), 1.0, 0.0])
+        self._lower = np.array([*[_LEAST] * (len(self._margin) - 2), -np.inf, -np.inf])
+        #: The latest launch of each kind, while no thread is using it.
+        self._idle: dict[tuple[bool, bool], _Launch] = {}
+
+    @staticmethod
+    def of(matrix: PriorOperator, series: Series) -> FilterPass | None:
+        """Return the pass, or None unless the ``matrix`` has no features and the compiled filter serves it."""
+        covariance = matrix.covariance()
+        if not all(isinstance(factor, Process) for factor in covariance.factors) or series.y.shape[1] > _MAX_LENGTH:
+            return None
+        # The noise is judged row by row, so the route is asked at a noise that it takes.
+        ones = torch.ones_like(covariance.scales)
+        problem = matrix.replace(scales=ones, noise=ones[..., :1]).problem()
+        if current_backend(matrix.device).name != "numba" or FusedRoute().refusal(problem, LIKELIHOOD) is not None:
+            return None
+        processes = [next((each for each in term if isinstance(each, Process)), None) for term in covariance.terms]
+        terms = [FilterTerm(each and each.formula, each.slots if each else range(0), 0) for each in processes]
+        return FilterPass(Model(tuple(terms), covariance.parameters.shape[-1]), series, *covariance.time_columns)
+
+    def serves(self, rows: Rows) -> np.ndarray:
+        """Return for which rows the filter is stable, and far from overflow."""
+        is_stable = rows.inputs.dot(self._margin) + self._least_fixed.take(rows.members) > NOISE_RANGE[0]
+        return is_stable & ((rows.inputs > self._lower) & (rows.inputs < _MOST)).all(1)
+
+    def __call__(self, rows: Rows, with_gradient: bool) -> Pass:
+        members, kind = rows.members, (with_gradient, rows.targets is not None)
+        launch = self._idle.pop(kind, None)
+        if launch is None or len(launch.inputs) != len(members):
+            launch = self._bind(len(members), *kind)
+        launch.inputs[:] = rows.inputs
+        if launch.gaps is not None:
+            launch.gaps[:] = self._gaps[members]
+        if launch.noise is not None and self._fixed_noise is not None:
+            np.add(self._fixed_noise[members], rows.inputs[:, -2:-1], out=launch.noise)
+        if launch.targets is not None:
+            launch.targets[:] = self._sorted_targets(rows)
+        launch.run()
+        found = self._read(launch.results, members)
+        self._idle[kind] = launch
+        return found
+
+    def _sorted_targets(self, rows: Rows) -> np.ndarray:
+        if rows.targets is None:
+            return self._targets[rows.members]
+        return np.take_along_axis(rows.targets, self._order[rows.members], 1)
+
+    def _read(self, results: PassResults, members: np.ndarray) -> Pass:
+        """Add each pair of results, the quadratic form's and the log-determinant's, into new arrays."""
+        value = results.values[:, 0] + results.values[:, 1]
+        if results.sums is None:
+            return Pass(value)
+        grad_inputs = results.sums[:, : len(self._margin)] + results.sums[:, len(self._margin) :]
+        # The filter gives the gradient in a shift of the residuals, which the mean's level lowers.
+        grad_inputs[:, -1] *= -1
+        if results.solved is None:
+            return Pass(value, grad_inputs)
+        grad_targets = np.empty_like(results.solved)
+        np.put_along_axis(grad_targets, self._order[members], 2 * results.solved, 1)
+        return Pass(value, grad_inputs, grad_targets)
+
+    def _bind(self, count: int, with_gradient: bool, has_targets: bool) -> _Launch:
+        model, (members, length), width = self._model, self._gaps.shape, len(self._margin)
+        inputs = np.empty((count, width))
+        gaps, noise, targets = (
+            np.empty((count, length)) if changes else None
+            for changes in (members > 1, self._fixed_noise is not None, members > 1 or has_targets)
+        )
+        wanted = {"values": 2} | ({"sums": 2 * width} if with_gradient else {})
+        wanted |= {"solved": length} if with_gradient and has_targets else {}
+        results = PassResults(
+            *(np.empty((count, wanted[name])) if name in wanted else None for name in PassResults._fields)
+        )
+
+        def by_point(changing: np.ndarray | None, fixed: np.ndarray | None) -> torch.Tensor:
+            return torch.from_numpy(fixed if changing is None else changing).unsqueeze(-1)
+
+        parameters, scales, _, level = torch.from_numpy(inputs[:, None]).split(
+            [model.slots, len(model.terms), 1, 1], -1
+        )
+        entry = prior_summary(model, level.device)[:, : moments_size(model.states)]
+        operands = [
+            *(by_point(gaps, self._gaps), parameters, scales, by_point(noise, inputs[:, -2:-1])),
+            *(by_point(targets, self._targets), level, entry, torch.zeros_like(entry)),
+        ]
+        outputs = [
+            None if result is None else torch.from_numpy(result).unsqueeze(-1 if name == "solved" else -2)
+            for name, result in zip(PassResults._fields, results)
+        ]
+        # Importing numba takes time that a CUDA user need not spend.
+        run = import_module("kp_gpytorch.backends.numba_backend").bind(chunk_program(model), operands, outputs)
+        return _Launch(run, inputs, gaps, noise, targets, results)

@@ -1,0 +1,209 @@
+"""`KPExactGP`, a whole model from data and a kernel."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean
+from gpytorch.models import exact_gp
+from torch import Tensor
+from torch.nn import Module
+
+from kp_gpytorch.conversion.tree import is_approximation, our_kernels
+from kp_gpytorch.diagnostics import require_finite_inputs
+from kp_gpytorch.marking import accelerate
+from kp_gpytorch.models.forecast import Forecast
+from kp_gpytorch.models.known_errors import KnownErrorsLikelihood, learnt_noise, likelihood_for
+from kp_gpytorch.models.members import require_separate_members, with_members
+from kp_gpytorch.models.series import Data, read_data, read_new_inputs
+from kp_gpytorch.prediction.gaps import NormalWithGaps
+from kp_gpytorch.prediction.rowwise import RowwiseGP
+from kp_gpytorch.transforms import uncompiled
+
+#: A kernel of the user's own is tried as a batch on this many rows.
+_PROBED_ROWS = 4
+
+
+class KPExactGP(RowwiseGP):
+    """An exact Gaussian process with Gaussian noise, from data as you hold them, in float64 and accelerated.
+
+    It is an ordinary ``ExactGP``, with a ``mean_module``, a ``covar_module`` and a ``likelihood``. :func:`fit` fits it,
+    and so does a torch loop. A step costs O(n) wherever its kernel has a linear-time solver.
+
+    Data may be tensors, arrays, lists or pandas objects. Dates become days from the earliest of their series, which is
+    then the unit of lengthscales and periods. **Lists of series** make a batch, in which each series has its own copy
+    of every parameter. Their lengths may differ.
+
+    Args:
+        x: The inputs, of shape ``(n,)`` or ``(n, d)``. For a batch, a list of those, or one for all.
+        y: The targets, of shape ``(n,)``, or a list of those. NaN marks a missing one.
+        kernel: A kernel with one output, ours or GPyTorch's. A batch takes a copy, and one series the kernel itself.
+        mean: A module from inputs ``(..., n, d)`` to means ``(..., n)`` that treats each row by itself, copied as the
+            kernel is. The default is a ``ConstantMean``.
+        errors: Known standard deviations, shaped as ``y`` or as one number. A learnt variance is added to their
+            squares, and is ``likelihood.second_noise``. Without errors it is ``likelihood.noise``. Neither has a floor.
+
+    Raises:
+        TypeError: If the data are not numbers or dates, or the kernel or the mean is of the wrong kind.
+        ValueError: If the shapes disagree, an input is missing, a value is infinite, an error is negative, or dates
+            with a time zone are mixed with dates that have none.
+
+    Example:
+        >>> import numpy as np
+        >>> from gpytorch.kernels import ScaleKernel
+        >>> from kp_gpytorch import KPExactGP, KPMaternKernel, fit
+        >>> hours = np.arange("2024-03-01T00", "2024-03-02T00", dtype="datetime64[h]")
+        >>> watts = 500 + 100 * np.sin(np.arange(24) / 4) + 5 * (-1) ** np.arange(24)
+        >>> model = KPExactGP(hours, watts, ScaleKernel(KPMaternKernel(nu=2.5)))
+        >>> fit(model).converged
+        True
+        >>> print(f"{model.predict(np.datetime64('2024-03-01T06:30')).mean[0]:.0f} W")
+        600 W
+    """
+
+    train_inputs: Any
+
+    def __init__(self, x: Any, y: Any, kernel: Kernel, mean: Module | None = None, errors: Any = None) -> None:
+        mean = ConstantMean() if mean is None else mean
+        _require_modules(kernel, mean)
+        data = read_data(x, y, errors)
+        device = _device_of(data, kernel)
+        batch, data = data.y.shape[:-1], _moved(data, device)
+        _require_kernel_for(data, kernel)
+        kernel, mean = (each.to(device, torch.float64) for each in (kernel, mean))
+        if batch:
+            require_separate_members(kernel, data.x[0, :_PROBED_ROWS])
+            kernel, mean = with_members(kernel, batch), with_members(mean, batch)
+        super().__init__(data.x, data.y, likelihood_for(data.variances, batch))
+        self.mean_module, self.covar_module, self._formats = mean, kernel, data.formats
+        self.to(device, torch.float64)
+        # A kernel that was accelerated before keeps its neighbours.
+        accelerate(self, max((each._memory.neighbours or 0 for each in our_kernels(kernel)), default=0) or None)
+
+    def forward(self, x: Tensor) -> NormalWithGaps:
+        """Return the prior at inputs of shape ``(*batch, n, d)``."""
+        mean, covariance = self.mean_module(x), self.covar_module(x)
+        if mean.shape[-1:] != x.shape[-2:-1]:
+            raise ValueError(
+                f"The mean must give one number for each row, but for inputs {tuple(x.shape)} it gave "
+                f"{tuple(mean.shape)}. Take a column as x[..., 0], or squeeze the last axis."
+            )
+        return NormalWithGaps(mean, covariance)
+
+    _rowwise_forward = forward
+
+    def _points(self, x: Any) -> tuple[Tensor, list[int] | None]:
+        """Return inputs in the model's own coordinates, dtype and device, and their lengths if they were a list."""
+        points, lengths = read_new_inputs(x, self._formats, self.train_targets.shape[:-1])
+        return points.to(self.train_inputs[0]), lengths
+
+    @uncompiled
+    def __call__(self, x: Any, **kwargs: Any) -> Any:
+        """Return the prior in train mode, and in eval mode the joint posterior, at inputs as `predict` takes them."""
+        is_ready = self.train_inputs is None or self.train_targets is None or x is self.train_inputs[0]
+        return super().__call__(x if is_ready else self._points(x)[0], **kwargs)
+
+    @uncompiled
+    def predict(self, x: Any, noise: bool = False) -> Forecast:
+        """Return the posterior at each new point. The model may be in either mode, and stays in it.
+
+        On a line the first call costs O(n), and then each point O(log n), until the parameters or the data change.
+
+        Args:
+            x: The points, ``(m,)`` or ``(m, d)``, of the kind that the model was trained on. A tensor is in the model's
+                own coordinates, which are days where it was given dates, and gets gradients if it requires them. A
+                batch takes one set of points for all its series, or a list with a set for each.
+            noise: Whether to predict an observation, whose variance includes the learnt noise. Known errors belong to
+                the training rows, so add the squares of the new rows' own.
+
+        Returns:
+            A `Forecast`, with ``mean``, ``variance``, ``stddev`` and ``quantile(p)``.
+        """
+        points, lengths = self._points(x)
+        require_finite_inputs(points)
+        with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
+            moments = self._with_current_strategy(partial(self._moments, points, noise))
+        is_tensor = isinstance(x if lengths is None else x[0], Tensor)
+        fields: list[Any] = [each if is_tensor else each.detach().cpu().numpy() for each in moments]
+        if lengths is not None:
+            fields = [[each[..., series, :length] for series, length in enumerate(lengths)] for each in fields]
+        return Forecast(*fields)
+
+    def _moments(self, points: Tensor, has_noise: bool) -> tuple[Tensor, Tensor]:
+        """Return the posterior's means and variances. A call would need eval mode, and would clamp small variances."""
+        inputs = list(self.train_inputs)
+        if self.prediction_strategy is None:
+            prior = self._get_train_prior_distribution(inputs)
+            self.prediction_strategy = exact_gp.prediction_strategy(inputs, prior, self.train_targets, self.likelihood)
+        blocks = self._get_test_prior_mean_and_covariances(train_inputs=inputs, test_inputs=[points])
+        mean, covariance = self.prediction_strategy.exact_prediction(*blocks[:3])
+        variance = covariance.diagonal().clamp(min=0)
+        if has_noise and (learnt := learnt_noise(self.likelihood)) is not None:
+            variance = variance + learnt([points], shape=mean.shape).diagonal()
+        mean, variance = torch.broadcast_tensors(mean, variance)
+        return mean.contiguous(), variance.contiguous()
+
+    def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True, errors: Any = None) -> None:
+        """Replace the data, and keep the parameters. Dates keep their origin, so a refit can go on from the last fit.
+
+        Args:
+            inputs: As the model's ``x``, or ``None`` to keep them.
+            targets: As its ``y``, or ``None`` to keep them.
+            strict: Whether to refuse data of another shape, as GPyTorch does.
+            errors: As its ``errors``. A model that has any needs new ones if the shape of the targets changes.
+        """
+        if isinstance(inputs, tuple) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
+            (inputs,) = inputs
+        x, y = self.train_inputs[0] if inputs is None else inputs, self.train_targets if targets is None else targets
+        data, known = read_data(x, y, errors, self._formats), self.train_targets
+        has_errors = isinstance(self.likelihood, KnownErrorsLikelihood)
+        if data.y.shape[:-1] != known.shape[:-1]:
+            raise ValueError("The number of series cannot change, since each has its parameters. Build a new model.")
+        if errors is not None and not has_errors:
+            raise ValueError("This model was built without errors, so it cannot take any. Build a new one with them.")
+        has_new_rows = data.y.shape != known.shape or (known.isnan() & ~data.y.to(known).isnan()).any()
+        if errors is None and has_errors and has_new_rows:
+            raise ValueError(
+                "This model has known errors, so new observations need theirs. Pass all of them as errors."
+            )
+        _require_kernel_for(data, self.covar_module)
+        super().set_train_data(data.x.to(known), data.y.to(known), strict)
+        if data.variances is not None:
+            self.likelihood.noise_covar.noise = data.variances.to(known)
+
+
+def _require_modules(kernel: object, mean: object) -> None:
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a gpytorch Kernel, as ScaleKernel(KPMaternKernel()) is, not {kernel!r}.")
+    if not isinstance(mean, Module):
+        raise TypeError(f"mean must be a module, as gpytorch.means.ZeroMean() is, not {mean!r}.")
+
+
+def _require_kernel_for(data: Data, kernel: Kernel) -> None:
+    batch = data.y.shape[:-1]
+    if kernel.num_outputs_per_input(data.x, data.x) != 1:
+        raise TypeError(
+            "KPExactGP takes a kernel with one output. Give each observation a row, with its task in a column for an "
+            "IndexKernel, or write an ExactGP of your own."
+        )
+    if kernel.batch_shape not in (torch.Size(), batch):
+        raise ValueError(
+            f"The kernel has a batch of shape {tuple(kernel.batch_shape)}, and the data one of {tuple(batch)}. "
+            "Leave the batch_shape out: each series gets its own copy."
+        )
+    if is_approximation(kernel) and (batch or data.y.isnan().any()):
+        raise ValueError("GPyTorch's approximate kernels take neither a list of series nor NaN here. Use an exact one.")
+
+
+def _device_of(data: Data, kernel: Kernel) -> torch.device:
+    """Return the device of whichever of the data and the kernel has been moved off the CPU."""
+    tensors = data.x, data.y, *kernel.parameters()
+    return next((each.device for each in tensors if not each.is_cpu), data.x.device)
+
+
+def _moved(data: Data, device: torch.device) -> Data:
+    variances = None if data.variances is None else data.variances.to(device)
+    return Data(data.x.to(device), data.y.to(device), variances, data.formats)

@@ -15,6 +15,7 @@ from kp_gpytorch.conversion.parts import independent_parts
 from kp_gpytorch.conversion.stock_structure import is_left_to_gpytorch
 from kp_gpytorch.conversion.tree import OurKernel, our_kernels
 from kp_gpytorch.conversion.wrapper_rules import MAX_FORMED, as_covariance
+from kp_gpytorch.covariance.terms import COMPUTED
 from kp_gpytorch.diagnostics import KPWarning, memory_bytes
 from kp_gpytorch.marking import markable_kernels
 from kp_gpytorch.operators.formed import NOT_CONVERTIBLE_ADVICE
@@ -24,35 +25,13 @@ from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.posterior import as_model_posterior
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.prediction.strategy import KPPredictionStrategy
-from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LIKELIHOOD, SOLVE, Accuracy, Job, Route, Work
-from kp_gpytorch.solvers.selection import ALWAYS_EXACT, ROUTES, cheapest, total_cost
+from kp_gpytorch.solvers.selection import ALWAYS_EXACT, QUICKEST_FIRST, ROUTES, Demand, cheapest, demand_for, total_cost
 from kp_gpytorch.solvers.semiseparable.expanded import expanded
 from kp_gpytorch.transforms import uncompiled
 from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
-#: What each route needs, for when its refusal gives no reason. On large data, the earlier ones are as a rule quicker.
-NEEDS = {
-    "state_space": (
-        "Matérns on a line with up to 6 states and no tasks; or, for training only, some noise and up to 16 states on "
-        "a line, with no periodic kernel, sites or product of two processes"
-    ),
-    "woodbury": "noise, and only linear, polynomial, feature, cosine, task and constant kernels",
-    "summary": "noise, and dense data on a line under a smooth kernel, such as an RBF",
-    "kronecker": "one product of Matérns on a full grid, with no noise",
-    "kronecker_eigen": "one product of Matérns on a full grid with constant noise, and at most one long axis",
-    "hierarchical": "one product of Matérns on a sparse grid, with no noise",
-    "recurrence": "a series along one column, other columns with features or few values, and numba on the CPU",
-    "blocks": "a series along one column, other columns with features or few values, and on a grid some noise",
-    "cg": "noise, and terms on several columns that each lie on a line or a grid, or have finite rank",
-    "neighbours": "a model that is not a sum for conjugate gradients, and no negative scale or noise",
-    "kronecker_tasks": "a kernel times a covariance of tasks, with every task and the same noise at each input",
-    "term_by_term": "a product with a vector, and terms that each lie on a line or a grid",
-    "dense": "memory for the whole matrix",
-}
-#: These routes are not mentioned for a model of one column.
-_FOR_SEVERAL_COLUMNS = ("kronecker", "kronecker_eigen", "hierarchical", "cg", "kronecker_tasks")
 _ACCURACY = {
     Accuracy.EXACT: "exact",
     Accuracy.ESTIMATE: "iterative: solved to a tolerance, with an estimate of the likelihood",
@@ -73,8 +52,8 @@ def explain(model: Module) -> str:
     at 100 new points.
 
     It costs one call of the model's ``forward``, and a sort of the inputs. The covariance is not factorised, though
-    neighbours may run their check, and the model is left as it was. A kernel that only its own ``forward`` can evaluate
-    is evaluated, which may form its dense matrix.
+    neighbours and kernel packets may run their checks, and the model is left as it was. A kernel that only its own
+    ``forward`` can evaluate is evaluated, which may form its dense matrix.
 
     Args:
         model: An exact, fantasy or variational model, or a list of models, from GPyTorch or BoTorch. It may have a
@@ -262,7 +241,8 @@ def _describe_model(problem: Problem) -> list[str]:
     if not series.times:
         states = "none, as the kernel is not a series along any column"
     else:
-        states = f"{series.states:,}, along column {covariance.labels[series.time]}"
+        label = covariance.labels[series.time]
+        states = f"{series.states:,}" + ("" if label == COMPUTED else f", along column {label}")
         if series is member:
             counts = member.states_by_term(member.time)
             names = [f"{name}: {_counted(count, 'state')}" for name, count in zip(names, counts)]
@@ -311,38 +291,30 @@ def _advice(choice: _Choice) -> str:
 
 def _describe_route(choice: _Choice) -> str:
     """Return the name that the route's solver would give as its ``method``, and its accuracy."""
-    route, problem = choice.route, choice.problem
-    name = route.name
-    if name in ("kronecker", "hierarchical") and (placement := problem.first.placement) and placement.split:
-        name += "+schur"
-    if name == "state_space" and Work.SOLVE in route.serves and len(problem.covariance.terms) == 1:
-        # Packets replace the square-root filter if they are accurate, which only their factorisation shows.
-        ordering = problem.ordering(problem.time)
-        may_choose = problem.preference == "auto" and problem.noise_ratio < MIN_NOISE_RATIO
-        if problem.preference == "packets" and not ordering.has_ties:
-            name = "packets"
-        elif may_choose and ordering.unevenness is not None:
-            name = "packets or state_space"
-    return f"{name} ({_ACCURACY[route.accuracy]})"
+    route, problem, _ = choice
+    return f"{route.method(problem if route.takes_batches else problem.first)} ({_ACCURACY[route.accuracy]})"
 
 
 def _quicker_routes(choice: _Choice) -> Iterator[str]:
     """Yield why each route that is listed before the chosen one does not run, up to the first exact one that could."""
     problem, job = choice.problem, choice.job
-    for name in NEEDS:
+    if choice.route.name not in QUICKEST_FIRST:
+        return
+    for name in QUICKEST_FIRST:
         if name == choice.route.name:
             return
         routes = [route for route in ROUTES if route.name == name and job.work in route.serves]
         # `_advice` speaks of neighbours that have not been asked for.
         if name == "neighbours" and problem.kernel_state.neighbours is None:
             continue
-        if not routes or (name in _FOR_SEVERAL_COLUMNS and problem.covariance.width == 1):
+        if not routes or (routes[0].needs_several_columns and problem.covariance.width == 1):
             continue
         refusals = [route.refusal(problem if route.takes_batches else problem.first, job) for route in routes]
         applying = [route for route, refusal in zip(routes, refusals) if refusal is None]
         if not applying:
             reasons = [refusal.reason for refusal in refusals if refusal and refusal.reason]
-            yield f"  not {name}: {reasons[0] if reasons else f'It needs {NEEDS[name]}.'}"
+            needs = "; or ".join(dict.fromkeys(route.needs for route in routes))
+            yield f"  not {name}: {reasons[0] if reasons else f'It needs {needs}.'}"
             continue
         yield f"  not {name}: It applies, but {_why_passed_over(applying[0], choice)}."
         if applying[0].accuracy is Accuracy.EXACT:
@@ -354,8 +326,8 @@ def _why_passed_over(route: Route, choice: _Choice) -> str:
     chosen, problem, job = choice
     if total_cost(route, problem, job).bytes > memory_bytes(problem.x.device):
         return "would not fit in memory"
-    if chosen.is_requested(problem):
-        return f"{chosen.name} was asked for"
+    if (demand := demand_for(chosen, problem)) < demand_for(route, problem):
+        return f"{chosen.name if demand is Demand.SETTING else problem.method} was asked for"
     if route.accuracy is not Accuracy.EXACT and problem.size <= ALWAYS_EXACT:
         return f"only exact routes run on up to {ALWAYS_EXACT:,} points"
     if chosen.is_stable(problem) and not route.is_stable(problem):

@@ -15,13 +15,14 @@ from gpytorch.priors import Prior
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from kp_gpytorch.conversion.tree import FORCED_METHODS, ConvertedKernel, Inputs, OurKernel, require_ard, rule
+from kp_gpytorch.conversion.tree import ConvertedKernel, Inputs, OurKernel, require_ard, rule
 from kp_gpytorch.covariance.factors import Factor, WhiteNoise
 from kp_gpytorch.covariance.features import Features
 from kp_gpytorch.covariance.matern import Matern, order_of
 from kp_gpytorch.covariance.oscillator import Oscillator
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.covariance.wiener import Wiener
+from kp_gpytorch.solvers.forcing import FORCED_METHODS
 from kp_gpytorch.transforms import uncompiled
 
 METHODS = ("auto", *FORCED_METHODS)
@@ -92,7 +93,8 @@ class KPMaternKernel(_ProcessKernel):
     Args:
         nu: The smoothness: 0.5, 1.5, 2.5, 3.5 or 4.5, or a tuple with one for each dimension.
         method: ``"packets"`` for the banded algebra of kernel packets, ``"state_space"`` for the Kalman filter, or
-            ``"auto"`` for the faster of those that are accurate. Forced packets warn where they lose accuracy.
+            ``"auto"`` for the faster of those that are accurate. A forced method runs wherever it can, and warns
+            elsewhere, as packets do in a sum. Forced packets also warn where they lose accuracy.
         **kwargs: ``ard_num_dims``, ``batch_shape``, ``active_dims``, ``lengthscale_prior`` and
             ``lengthscale_constraint``, as in ``MaternKernel``.
 

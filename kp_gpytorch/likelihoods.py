@@ -4,10 +4,28 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.likelihoods.noise_models import Noise
 from linear_operator.operators import DiagLinearOperator, LinearOperator, ZeroLinearOperator
 from torch import Tensor
+
+from kp_gpytorch.conversion.marks import kernel_state_in
+from kp_gpytorch.operators.base import PointOperator, as_ours
+from kp_gpytorch.operators.posterior import PosteriorOperator
+
+
+def _without_jitter(operator: Any) -> Any:
+    """Return the same matrix, in which none of our operators gets the jitter of a stock kernel or of a posterior."""
+    if not isinstance(operator, LinearOperator) or kernel_state_in(operator) is None:
+        return operator
+    if isinstance(operator, PointOperator | LazyEvaluatedKernelTensor):
+        ours = as_ours(operator)
+        may_jitter = isinstance(ours, PosteriorOperator) or (ours is not None and ours.is_stock)
+        return ours.replace(forbids_jitter=True) if ours is not None and may_jitter else operator
+    arguments = [_without_jitter(argument) for argument in operator._args]
+    is_unchanged = all(new is old for new, old in zip(arguments, operator._args))
+    return operator if is_unchanged else type(operator)(*arguments, **operator._kwargs)
 
 
 class _NoNoise(Noise):
@@ -45,8 +63,9 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
         result = super().marginal(function_dist, *params, **kwargs)
-        # Its covariance is the prior's, so only this tells `log_prob` that the two differ.
-        result.forbids_jitter = True
+        if result.islazy:
+            # Its covariance equals the prior's, which may get jitter where this one must not.
+            result._covar = _without_jitter(result.lazy_covariance_matrix)
         return result
 
     def forward(self, function_samples: Tensor, *params: Any, **kwargs: Any) -> torch.distributions.Normal:

@@ -4,6 +4,7 @@ Docker, Kubernetes, Slurm and systemd limit memory through Linux's control group
 goes over. Groups nest, and the least limit on the way to the root binds. The files are those of cgroups(7) and proc(5).
 """
 
+import ctypes
 import math
 import os
 import re
@@ -19,6 +20,8 @@ _LIMIT_PATTERNS = {
     "cgroup2": {"memory.max": r"^(\d+)$"},
     "cgroup": {"memory.limit_in_bytes": r"^(\d+)$", "memory.stat": r"^hierarchical_memory_limit (\d+)$"},
 }
+#: The memory of a host that tells nothing of its own. It is a judgement: that of a good laptop.
+_ASSUMED_BYTES = 16e9
 
 
 def memory_bytes(device: torch.device) -> float:
@@ -31,8 +34,35 @@ def memory_bytes(device: torch.device) -> float:
 @cache
 def _host_bytes() -> float:
     """Return the lesser of the RAM and the container's limit. It is read once, since every training step asks."""
-    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
-    return min(installed, cgroup_limit(Path("/proc/self")))
+    known = min(_unix_bytes(), _windows_bytes(), cgroup_limit(Path("/proc/self")))
+    return known if known < math.inf else _ASSUMED_BYTES
+
+
+def _unix_bytes() -> float:
+    """Return the RAM of a POSIX system, or infinity on one that does not tell."""
+    try:
+        page, pages = os.sysconf("SC_PAGE_SIZE"), os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return math.inf
+    return page * pages if min(page, pages) > 0 else math.inf
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX. After the total of physical memory come six other sizes."""
+
+    _fields_ = (
+        ("length", ctypes.c_uint32),
+        ("load", ctypes.c_uint32),
+        ("total_physical", ctypes.c_uint64),
+        ("others", ctypes.c_uint64 * 6),
+    )
+
+
+def _windows_bytes() -> float:
+    """Return the RAM on Windows, or infinity on another system or if the call fails."""
+    libraries, status = getattr(ctypes, "windll", None), _MemoryStatus(length=ctypes.sizeof(_MemoryStatus))
+    is_known = libraries is not None and libraries.kernel32.GlobalMemoryStatusEx(ctypes.pointer(status))
+    return status.total_physical if is_known else math.inf
 
 
 def cgroup_limit(process: Path) -> float:

@@ -7,8 +7,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator.operators import LinearOperator
 
-from kp_gpytorch.conversion.tree import our_kernels
+from kp_gpytorch.conversion.tree import method_of, our_kernels
 from kp_gpytorch.operators.base import PointOperator
+from kp_gpytorch.solvers.forcing import warn_of_unused_method
 from kp_gpytorch.structure.kernel_state import KernelState, leading
 
 #: The attribute that `marked` sets.
@@ -45,6 +46,20 @@ def state_of_leaf(leaf: LinearOperator) -> KernelState | None:
     if isinstance(leaf, LazyEvaluatedKernelTensor):
         return state_of_kernel(leaf.kernel)
     return leaf.kernel_state if isinstance(leaf, PointOperator) else vars(leaf)[_MARK]
+
+
+def warn_of_unused_methods(source: LinearOperator | Kernel, instead: str) -> None:
+    """Warn if a kernel, or one inside an operator, has a forced method, since what ``instead`` names runs."""
+    if isinstance(source, Kernel):
+        ours = our_kernels(source)
+        if kernel_state := leading(each._memory for each in ours):
+            warn_of_unused_method(kernel_state, method_of(ours, kernel_state), instead)
+        return
+    for leaf in leaves(source):
+        if isinstance(leaf, PointOperator):
+            warn_of_unused_method(leaf.kernel_state, leaf.preference, instead)
+        elif isinstance(leaf, LazyEvaluatedKernelTensor):
+            warn_of_unused_methods(leaf.kernel, instead)
 
 
 def marked(operator: LinearOperator, kernel_state: KernelState) -> LinearOperator:

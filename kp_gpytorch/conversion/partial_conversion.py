@@ -12,7 +12,7 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import DenseLinearOperator, LinearOperator, SumLinearOperator
 from torch import Tensor
 
-from kp_gpytorch.conversion.marks import kernel_state_in, marked, state_of_kernel
+from kp_gpytorch.conversion.marks import kernel_state_in, marked, state_of_kernel, warn_of_unused_methods
 from kp_gpytorch.conversion.tree import convert_call, our_kernels
 from kp_gpytorch.conversion.wrapper_rules import as_features
 from kp_gpytorch.diagnostics import CHOLESKY_SIZE
@@ -29,6 +29,8 @@ def product(first: LinearOperator, second: LinearOperator) -> LinearOperator:
     found = as_ours(first)
     if isinstance(found, KernelMatrix) and (result := found.times(as_ours(second))) is not None:
         return result
+    for part in first, second:
+        warn_of_unused_methods(part, '"dense"')
     return formed(first.to_dense() * second.to_dense(), kernel_state_in(first) or kernel_state_in(second))
 
 
@@ -84,12 +86,15 @@ def evaluate(kernel: Kernel, x1: Tensor, x2: Tensor, params: dict[str, Any]) -> 
     """Return ``kernel(x1, x2)`` for a tree that holds an accelerated kernel, or None to leave it to GPyTorch."""
     kernel_state = state_of_kernel(kernel)
     if kernel_state is None:
+        warn_of_unused_methods(kernel, "GPyTorch's own solver")
         return None
     left, right = _active(kernel, x1, x2)
     if _is_stock(kernel, *_COMBINATIONS):
         matrix = _Evaluation(kernel_state, params).forward(kernel, left, right)
     else:
         matrix = to_linear_operator(super(Kernel, kernel).__call__(left, right, last_dim_is_batch=False, **params))
-    matrix = formed(matrix.tensor, kernel_state) if isinstance(matrix, DenseLinearOperator) else matrix
+    if isinstance(matrix, DenseLinearOperator):
+        warn_of_unused_methods(kernel, '"dense"')
+        matrix = formed(matrix.tensor, kernel_state)
     # GPyTorch solves a small matrix by Cholesky itself.
     return marked(matrix, kernel_state) if matrix.shape[-1] > CHOLESKY_SIZE else matrix

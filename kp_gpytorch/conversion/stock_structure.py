@@ -7,7 +7,7 @@ from linear_operator import operators, settings
 from linear_operator.operators import LinearOperator
 from torch.nn import Module
 
-from kp_gpytorch.conversion.marks import kernel_state_in
+from kp_gpytorch.conversion.marks import kernel_state_in, warn_of_unused_methods
 from kp_gpytorch.conversion.stock import shallow_copy
 from kp_gpytorch.conversion.wrapper_rules import as_covariance
 from kp_gpytorch.operators.kernel import PriorOperator
@@ -18,6 +18,13 @@ from kp_gpytorch.structure.kernel_state import KernelState
 
 def is_left_to_gpytorch(covariance: LinearOperator) -> bool:
     """Return whether GPyTorch has an exact structured solver for a noisy covariance, and we have no linear route."""
+    is_left = _suits_gpytorch(covariance)
+    if is_left:
+        warn_of_unused_methods(covariance, "GPyTorch's own solver")
+    return is_left
+
+
+def _suits_gpytorch(covariance: LinearOperator) -> bool:
     if not isinstance(covariance, operators.AddedDiagLinearOperator):
         return False
     if isinstance(covariance._linear_op, LazyEvaluatedKernelTensor):

@@ -18,12 +18,11 @@ from kp_gpytorch.covariance.factors import Factor, WhiteNoise
 from kp_gpytorch.covariance.features import Features
 from kp_gpytorch.covariance.slopes import with_slopes
 from kp_gpytorch.covariance.terms import Covariance, Term
-from kp_gpytorch.operators.kernel import FOREIGN, KernelMatrix, kernel_matrix
-from kp_gpytorch.structure.kernel_state import KernelState, leading
+from kp_gpytorch.operators.kernel import KernelMatrix, kernel_matrix
+from kp_gpytorch.solvers.forcing import common_method
+from kp_gpytorch.structure.kernel_state import ForeignState, KernelState, leading
 from kp_gpytorch.transforms import inspect_values, refuse_tracing, under_transform
 
-#: The values of a Matérn kernel's ``method``, beside "auto".
-FORCED_METHODS = ("packets", "state_space")
 #: The detached alias of each tensor that `_detached` has seen.
 _aliases = WeakTensorKeyDictionary()
 
@@ -48,6 +47,7 @@ class Table:
 
     def __init__(self, left: Tensor, right: Tensor) -> None:
         self.left, self.right, self.is_square = left, right, left is right
+        self.given_columns = left.shape[-1]
 
     def append(self, left: Tensor, right: Tensor) -> tuple[int, ...]:
         """Add columns to the left and the right points, and return the numbers of the new columns."""
@@ -124,6 +124,8 @@ class ConvertedKernel(NamedTuple):
         refuse_tracing()
         covariance, left = self.widened(table.left.shape[-1]).covariance, self.rows(table.left)
         right = left if table.is_square else self.rows(table.right)
+        if covariance.width > table.given_columns:
+            covariance = replace(covariance, labels=tuple(range(table.given_columns)))
         if not torch.is_grad_enabled() and not under_transform():
             # The matrix is lazy, and may be evaluated after `no_grad` has ended.
             covariance, left, right = covariance.map(_detached), _detached(left), _detached(right)
@@ -258,8 +260,10 @@ def convert_call(
             ) from None
         return None
     ours = our_kernels(kernel)
-    if (kernel_state := leading(each._memory for each in ours)) is None:
-        return converted.matrix(inputs.table, FOREIGN, KernelState())
-    methods = (vars(each).get("method") for each in ours)
-    preference = next((method for method in methods if method in FORCED_METHODS), "auto")
-    return converted.matrix(inputs.table, preference, kernel_state)
+    kernel_state = leading(each._memory for each in ours) or ForeignState()
+    return converted.matrix(inputs.table, method_of(ours, kernel_state), kernel_state)
+
+
+def method_of(kernels: Sequence[Kernel], kernel_state: KernelState) -> str:
+    """Return the ``method`` that some accelerated kernels ask for together."""
+    return common_method((vars(each).get("method") for each in kernels), kernel_state)

@@ -5,6 +5,7 @@ noise. The result can predict, because it is still a kernel. `parts` handles the
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import reduce
 
 import torch
@@ -16,19 +17,19 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import concatenate_columns
 from kp_gpytorch.conversion.kernel_rules import tasks_on
-from kp_gpytorch.conversion.marks import kernel_state_in, leaves, state_of_leaf
+from kp_gpytorch.conversion.marks import kernel_state_in, leaves, state_of_leaf, warn_of_unused_methods
 from kp_gpytorch.conversion.selections import SELECTING_OPERATORS, are_equal, as_selected, shared_side
 from kp_gpytorch.conversion.tree import convert_call, convert_forward
 from kp_gpytorch.covariance.factors import SameRow
 from kp_gpytorch.covariance.features import Linear, OneTask
-from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.covariance.terms import COMPUTED, Covariance
 from kp_gpytorch.diagnostics import ApproximateFallbackWarning
 from kp_gpytorch.operators.base import PointOperator, as_ours
 from kp_gpytorch.operators.formed import NOT_CONVERTIBLE_ADVICE, FormedOperator
-from kp_gpytorch.operators.kernel import FOREIGN, CrossOperator, KernelMatrix, PriorOperator, kernel_matrix
+from kp_gpytorch.operators.kernel import CrossOperator, KernelMatrix, PriorOperator, kernel_matrix
 from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator, as_noise
-from kp_gpytorch.structure.kernel_state import KernelState, leading
+from kp_gpytorch.structure.kernel_state import ForeignState, KernelState
 from kp_gpytorch.transforms import inspect_values, is_tracked
 
 #: The most tasks, or features, that a stock matrix is converted to. Each multiplies the states, so this is a judgement
@@ -95,6 +96,7 @@ def as_exact_operator(covariance: LinearOperator, kernel_state: KernelState | No
     own = kernel_state_in(covariance)
     if own is not None and isinstance(found := as_covariance(covariance), SymmetricOperator):
         return found
+    warn_of_unused_methods(covariance, '"dense"' if covariance.shape[-1] <= MAX_FORMED else "GPyTorch's own solver")
     kernel_state, size = own or kernel_state, covariance.shape[-1]
     if kernel_state is None or MAX_FORMED < size <= linear_operator_settings.max_cholesky_size.value():
         return None
@@ -110,7 +112,9 @@ def as_exact_operator(covariance: LinearOperator, kernel_state: KernelState | No
 
 def _stock_matrix(x: Tensor, covariance: Covariance, right: Tensor | None = None) -> KernelMatrix:
     """Return a kernel matrix that holds no accelerated kernel, to be combined with one that does."""
-    return kernel_matrix(x, x if right is None else right, covariance, FOREIGN, KernelState())
+    return kernel_matrix(
+        x, x if right is None else right, replace(covariance, labels=(COMPUTED,)), "auto", ForeignState()
+    )
 
 
 def _feature_matrix(left: Tensor, right: Tensor) -> KernelMatrix:
@@ -205,7 +209,7 @@ def _independent_outputs(operator: LinearOperator) -> PointOperator | None:
     blocks = _blocks_of(operator.base_linear_op)
     if not blocks or len({(each.width, each.x.dtype) for each in blocks}) > 1:
         return None
-    first = next((each for each in blocks if each.preference != FOREIGN), blocks[0])
+    first = blocks[0].shared_with(blocks[1:])
     size, width = first.x.shape[-2:]
     axis = -3 if isinstance(operator, operators.BlockDiagLinearOperator) else -2
 
@@ -221,8 +225,9 @@ def _independent_outputs(operator: LinearOperator) -> PointOperator | None:
     task_column = in_rows(_row_numbers(operator, len(blocks)).unsqueeze(-1))
     x = concatenate_columns(in_rows(each.x for each in blocks), task_column)
     noise = in_rows(each.noise_column() for each in blocks) if any(each.noise is not None for each in blocks) else None
-    first = first.replace(kernel_state=leading([first.kernel_state, *(each.kernel_state for each in blocks)]))
-    return first.with_parts((x, x), reduce(Covariance.plus, terms), noise)
+    # A column is the user's only if it is so in every output.
+    labels = tuple(min(each.label_of(column) for each in blocks) for column in range(width))
+    return first.with_parts((x, x), replace(reduce(Covariance.plus, terms), labels=labels), noise)
 
 
 def _as_tasks(matrix: LinearOperator, left: Tensor, right: Tensor) -> KernelMatrix | None:

@@ -20,6 +20,8 @@ from kp_gpytorch.transforms import inspect_values
 #: A product of factors. With none, it is the constant 1.
 Term = tuple[Factor, ...]
 Terms = tuple[Term, ...]
+#: The label of a column that is not one of the user's, such as a feature or the number of a task.
+COMPUTED = -1
 
 
 def columns_of(*terms: Sequence[Factor]) -> tuple[int, ...]:
@@ -36,6 +38,8 @@ def name_of(factors: Sequence[Factor]) -> str:
     """Describe a product of factors, for messages."""
 
     def named(factor: Factor) -> str:
+        if COMPUTED in factor.columns:
+            return factor.name
         return f"{factor.name} on column{'s' * (len(factor.columns) > 1)} {', '.join(map(str, factor.columns))}"
 
     return " × ".join(map(named, factors)) or "ConstantKernel"
@@ -85,7 +89,7 @@ class Covariance:
     scales: Tensor  #: (*batch, 1, terms)
     #: The number of columns of a point.
     width: int
-    #: The user's own index of each column, for messages. It is empty unless the covariance has been `narrowed`.
+    #: The user's own index of each column, or `COMPUTED`, for messages. It is empty if they are in order.
     labels: tuple[int, ...] = ()
 
     @staticmethod

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import torch
-from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from kp_gpytorch.operators.unsymmetric import ClosedOperator
 from kp_gpytorch.solvers.kalman.packets.banded import Banded
 
 
-class BandedOperator(LinearOperator):
-    """An n×n matrix in O(n) storage, not symmetric. ``arrows`` is laid out as in `Banded`."""
+class BandedOperator(ClosedOperator):
+    """An n×n matrix in O(n) storage, not symmetric. Products, solves and ``logdet`` cost O(n).
+
+    ``arrows`` is laid out as in `Banded`.
+    """
 
     def __init__(self, arrows: Tensor) -> None:
         super().__init__(arrows)
@@ -23,14 +26,17 @@ class BandedOperator(LinearOperator):
     def _transpose_nonbatch(self) -> BandedOperator:
         return BandedOperator(self._banded.transposed().arrows)
 
-    def _matmul(self, rhs: Tensor) -> Tensor:
-        return self._banded.matmul(rhs.double())
+    def _expand_batch(self, batch_shape: torch.Size) -> BandedOperator:
+        return BandedOperator(self._banded.arrows.expand(*batch_shape, -1, -1))
 
-    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
-        """Solve by banded LU, since the base class's methods assume symmetry."""
-        rhs = right_tensor.double()
-        solved = self._banded.solve(rhs.unsqueeze(-1)).squeeze(-1) if rhs.dim() == 1 else self._banded.solve(rhs)
-        return solved if left_tensor is None else left_tensor @ solved
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        return self._matmul(rhs.unsqueeze(-1)).squeeze(-1) if rhs.dim() == 1 else self._banded.matmul(rhs.double())
+
+    def _solved(self, rhs: Tensor) -> Tensor:
+        return self._banded.solve(rhs.double())
+
+    def _logdet(self) -> Tensor:
+        return self._banded.log_abs_det().masked_fill(self._banded.has_negative_determinant(), torch.nan)
 
     def _diagonal(self) -> Tensor:
         return self._banded.arrows[..., 0]

@@ -15,12 +15,15 @@ from torch import Tensor
 
 from kp_gpytorch.backends.gradients import with_deferred_gradient, with_higher_derivatives
 from kp_gpytorch.broadcasting import batch_of
-from kp_gpytorch.solvers.problem import TORCH_ONLY
 from kp_gpytorch.structure.kernel_state import KernelState
 from kp_gpytorch.transforms import uncompiled, under_transform
 
 EVERYTHING = slice(None)
 Index = slice | Tensor
+_ASKED_FOR_DENSE = (
+    "An operation with no linear-time form asked for it: to_dense(), a Cholesky factor, or a combination with "
+    "a dense matrix or with a kernel that has its own forward."
+)
 
 
 def is_everything(index: Index | int) -> bool:
@@ -42,8 +45,15 @@ class PointOperator(LinearOperator):
     """
 
     kernel_state: KernelState
-    #: The kernel's ``method`` argument, or `TORCH_ONLY`.
+    #: The kernel's ``method`` argument: "auto", or the method that the user has forced.
     preference: str
+    # These arguments are given only where they are true. The first two are fields of the `Problem`.
+    is_torch_only = False
+    reads_slopes = False
+    #: Whether its rows are exact observations, so that a singular matrix raises an error. See `Jitter`.
+    forbids_jitter = False
+    #: Whether the caller has already said why it is made dense, or needs to say nothing.
+    is_announced = False
     #: The arguments that affect only gradients and not values. Those gradients are computed only if asked for.
     deferred_arguments: tuple[str, ...] = ()
 
@@ -53,9 +63,16 @@ class PointOperator(LinearOperator):
         self.__dict__.update(arguments)
         self._batch = batch_of(x, *self._differentiable_kwargs.values())
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        # Formats 1 to 5 used ``preference`` for other requests too.
+        if (old := self.preference) in ("", "torch_only", "reads_slopes"):
+            fields = {"preference": "auto", "is_torch_only": old == "torch_only", "reads_slopes": old == "reads_slopes"}
+            self.__dict__.update(fields, _nondifferentiable_kwargs=self._nondifferentiable_kwargs | fields)
+
     @property
     def is_stock(self) -> bool:
-        """Whether only stock kernels made it. Where it is singular, it then gets GPyTorch's jitter."""
+        """Whether only stock kernels made it."""
         return False
 
     def replace(self, **changes: Any) -> Self:
@@ -81,7 +98,7 @@ class PointOperator(LinearOperator):
         The fast solvers have plain first derivatives only. For any other, the function runs again in plain torch.
         """
         if under_transform():
-            return function(self.replace(preference=TORCH_ONLY), *tensors)
+            return function(self.replace(is_torch_only=True), *tensors)
         arguments = {"x": self.x, **self._kwargs, **{str(place): tensor for place, tensor in enumerate(tensors)}}
         late = [name for name in self.deferred_arguments if arguments[name] is not None]
         values = function(self.without_deferred(), *tensors)
@@ -145,13 +162,8 @@ class PointOperator(LinearOperator):
     @uncompiled
     def dense(self) -> Tensor:
         """Return the dense matrix in float64, with a warning if it is large."""
-        self.kernel_state.announce_dense(
-            self.shape,
-            self.device,
-            "An operation with no linear-time form asked for it: to_dense(), a Cholesky factor, or a combination with "
-            "a dense matrix or with a kernel that has its own forward.",
-            copies=3,
-        )
+        if not self.is_announced:
+            self.kernel_state.announce_dense(self.shape, self.device, _ASKED_FOR_DENSE, copies=3)
         return self._dense()
 
     @cached
@@ -177,6 +189,4 @@ def _compute_again(
     """Repeat a `compute` during a backward pass, with ``inputs`` in place of the arguments of these ``names``."""
     arguments = {**arguments, **dict(zip(names, inputs)), **dict.fromkeys(() if keeps_graph else unneeded)}
     tensors = [arguments.pop(name) for name in list(arguments) if name.isdigit()]
-    return function(
-        kind(**{**arguments, "preference": TORCH_ONLY if torch_only else arguments["preference"]}), *tensors
-    )
+    return function(kind(**arguments | {"is_torch_only": True} if torch_only else arguments), *tensors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import compact
 from kp_gpytorch.covariance.features import Tasks
-from kp_gpytorch.covariance.terms import Covariance, Terms
+from kp_gpytorch.covariance.terms import COMPUTED, Covariance, Terms
 from kp_gpytorch.diagnostics import require_finite_inputs, require_float64
 from kp_gpytorch.operators.base import PointOperator
 
@@ -25,11 +26,13 @@ class DescribedOperator(PointOperator):
     parameters: Tensor
     scales: Tensor
     width: int
+    #: The number of each column among its kernel's inputs. Any further columns are `COMPUTED`. None are if it is empty.
+    labels: tuple[int, ...] = ()
 
     @staticmethod
     def arguments_for(covariance: Covariance) -> dict[str, Any]:
         """Return the fields of a covariance as keyword arguments of an operator."""
-        return {name: getattr(covariance, name) for name in ("terms", "parameters", "scales", "width")}
+        return {name: getattr(covariance, name) for name in ("terms", "parameters", "scales", "width", "labels")}
 
     def description(self) -> dict[str, Any]:
         """Return the keyword arguments that give another operator this one's kernel."""
@@ -37,10 +40,17 @@ class DescribedOperator(PointOperator):
             **self.arguments_for(self.covariance()),
             "preference": self.preference,
             "kernel_state": self.kernel_state,
+            "is_torch_only": self.is_torch_only,
+            "reads_slopes": self.reads_slopes,
         }
 
     def covariance(self) -> Covariance:
-        return Covariance(self.terms, self.parameters, self.scales, self.width)
+        return Covariance(self.terms, self.parameters, self.scales, self.width, self.labels)
+
+    def label_of(self, column: int) -> int:
+        """Return the number by which the user knows a column, or `COMPUTED` if it is not one of the user's."""
+        labels = self.labels or range(self.width)
+        return labels[column] if column < len(labels) else COMPUTED
 
     @property
     def dtype(self) -> torch.dtype:
@@ -61,6 +71,8 @@ class DescribedOperator(PointOperator):
         """Return the covariance in float64 on only the columns that it uses, and a function that selects those."""
         require_float64(self.device)
         covariance, select = self.covariance().map(lambda tensor: compact(tensor).double()).narrowed()
+        if self.labels:
+            covariance = replace(covariance, labels=tuple(map(self.label_of, covariance.labels)))
         return covariance, lambda x: select(compact(x))
 
     def checked_points(self, x: Tensor) -> Tensor:

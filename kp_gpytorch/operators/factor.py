@@ -8,9 +8,11 @@ import torch
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
+from kp_gpytorch.operators.unsymmetric import ClosedOperator
 
-class FactorOperator(LinearOperator):
-    """An n×n matrix R with RRᵀ = ``covariance``, or its inverse or transpose. A product costs O(n).
+
+class FactorOperator(ClosedOperator):
+    """An n×n matrix R with RRᵀ = ``covariance``, or its inverse or transpose. A product or a solve costs O(n).
 
     R is triangular in the solver's order of the points, which need not be the order of the rows.
     """
@@ -34,6 +36,9 @@ class FactorOperator(LinearOperator):
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         return self._covariance.root_product(rhs, self._inverse, self._transposed)
+
+    def _solved(self, rhs: Tensor) -> Tensor:
+        return self._covariance.root_product(rhs, not self._inverse, self._transposed)
 
     def matmul(self, other: Tensor | LinearOperator) -> Tensor | LinearOperator:
         return self._matmul(other) if isinstance(other, Tensor) else super().matmul(other)

@@ -13,6 +13,7 @@ from kp_gpytorch.operators.base import Index
 from kp_gpytorch.operators.symmetric import SymmetricOperator, select_rows
 from kp_gpytorch.solvers.base import Solver, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
+from kp_gpytorch.solvers.jitter import Jitter
 from kp_gpytorch.solvers.routes import SOLVE, Job
 from kp_gpytorch.structure.kernel_state import KernelState
 from kp_gpytorch.transforms import inspect_values
@@ -40,14 +41,21 @@ class FormedOperator(SymmetricOperator):
     def of(matrix: Tensor, kernel_state: KernelState) -> FormedOperator:
         return FormedOperator(matrix, noise=None, preference="auto", kernel_state=kernel_state)
 
+    @property
+    def is_jittered_by_gpytorch(self) -> bool:
+        return True
+
     @lazy
     def _solver(self) -> Solver:
         self.kernel_state.announce_dense(self.shape, self.device, NOT_CONVERTIBLE_ADVICE, copies=4, large=CHOLESKY_SIZE)
-        return DenseSolver(self._dense, allows_jitter=True)
+        return DenseSolver(self._dense, self.jitter is not Jitter.NEVER)
 
     def solver(self, job: Job = SOLVE) -> Solver:
         # A graph can be walked only once, so only a constant's factor is kept.
         return (self.replace() if self.requires_grad else self)._solver
+
+    def why_no_root(self) -> str:
+        return NOT_CONVERTIBLE_ADVICE
 
     def _dense(self) -> Tensor:
         return add_noise(self.x.double(), self.noise_column())

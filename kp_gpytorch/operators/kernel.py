@@ -14,7 +14,7 @@ from torch import Tensor
 from kp_gpytorch.backends.storage import same_values
 from kp_gpytorch.broadcasting import member
 from kp_gpytorch.covariance.matern import Matern
-from kp_gpytorch.covariance.terms import Covariance, Terms, ranges
+from kp_gpytorch.covariance.terms import Covariance, Terms, is_noise, ranges
 from kp_gpytorch.operators.banded import BandedOperator
 from kp_gpytorch.operators.base import Index, as_ours
 from kp_gpytorch.operators.basis import PacketBasis
@@ -22,16 +22,18 @@ from kp_gpytorch.operators.columns import appended, as_values, weighted
 from kp_gpytorch.operators.described import DescribedOperator
 from kp_gpytorch.operators.formed import formed
 from kp_gpytorch.operators.symmetric import SymmetricOperator
+from kp_gpytorch.operators.unsymmetric import UnsymmetricOperator
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.dense import add_noise
+from kp_gpytorch.solvers.forcing import common_method, warn_of_unused_method
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import SOLVE, Job, Work
-from kp_gpytorch.solvers.selection import choose_solver, structure_of
+from kp_gpytorch.solvers.selection import choose_solver, structure_of, why_dense
 from kp_gpytorch.structure.kernel_state import KernelState, leading
-from kp_gpytorch.transforms import is_tracked, uncompiled
+from kp_gpytorch.transforms import inspect_values, is_tracked, uncompiled
 
-#: The preference of a matrix that holds none of our kernels, and is only a part of one that does.
-FOREIGN = ""
+#: The flags of a `PointOperator` that its sums and products inherit.
+_REQUESTS = ("is_torch_only", "reads_slopes", "forbids_jitter")
 
 
 def _with_current_names(state: dict[str, Any]) -> dict[str, Any]:
@@ -69,7 +71,7 @@ class KernelMatrix(DescribedOperator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = _with_current_names(state)
         if "lengthscale" not in state:
-            self.__dict__.update(state)
+            super().__setstate__(state)
             return
         # Format 1 had one column for each factor, or one for all, and the same for the lengthscales.
         x, lengthscale, numbers = state["x"], state["lengthscale"], iter(range(sum(map(len, state["terms"]))))
@@ -115,9 +117,11 @@ class KernelMatrix(DescribedOperator):
         return CrossOperator(left, right=right, **self.description())
 
     def with_parts(self, points: Sequence[Tensor], covariance: Covariance, noise: Tensor | None) -> KernelMatrix:
-        """Return a kernel matrix with these contents, and with this one's preference and kernel state."""
+        """Return a kernel matrix with these contents, and with this one's requests and kernel state."""
         result = kernel_matrix(points[0], points[1], covariance, self.preference, self.kernel_state)
-        return result if noise is None else result.replace(noise=noise)
+        changes: dict[str, Any] = {name: True for name in _REQUESTS if getattr(self, name)}
+        changes |= {} if noise is None else {"noise": noise}
+        return result.replace(**changes) if changes else result
 
     def _mul_constant(self, other: Tensor) -> Self:
         factor = other[..., None, None]
@@ -128,9 +132,13 @@ class KernelMatrix(DescribedOperator):
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
         if isinstance(other, DenseLinearOperator) and other.matrix_shape == (1, 1):
             return self._mul_constant(other.tensor[..., 0, 0])
-        product = self.times(as_ours(other))
+        if (product := self.times(as_ours(other))) is not None:
+            return product
+        for part in self, as_ours(other):
+            if part is not None:
+                warn_of_unused_method(part.kernel_state, part.preference, '"dense"')
         # The base class would multiply low-rank approximations.
-        return formed(self.to_dense() * other.to_dense(), self.kernel_state) if product is None else product
+        return formed(self.to_dense() * other.to_dense(), self.kernel_state)
 
     def __add__(self, other: LinearOperator | Tensor | float) -> LinearOperator:
         total = None if isinstance(other, DiagLinearOperator) else self.plus(as_ours(other))
@@ -164,7 +172,8 @@ class KernelMatrix(DescribedOperator):
         """Return the same matrix, on points that can be joined to those of a matrix that observes slopes."""
         left, right = (as_values(x, beside, sloped.width) for x, beside in zip(self.points, sloped.points))
         is_square = isinstance(self, PriorOperator) and isinstance(sloped, PriorOperator)
-        return self.with_parts((left, left if is_square else right), weighted(self.covariance()), self.noise)
+        covariance = replace(weighted(self.covariance()), labels=tuple(map(self.label_of, range(self.width))))
+        return self.with_parts((left, left if is_square else right), covariance, self.noise)
 
     def _joined(self, other: KernelMatrix, is_shared: bool, is_sum: bool) -> KernelMatrix:
         """Combine the two covariances, their noises, and their points unless those are shared."""
@@ -179,11 +188,9 @@ class KernelMatrix(DescribedOperator):
             points = left, left if is_square else joined(1)
         combine = Covariance.plus if is_sum else Covariance.times
         covariance = combine(self.covariance(), other.covariance(), 0 if is_shared else self.x.shape[-1])
-        lead = other if self.preference == FOREIGN else self
-        if lead.preference == "auto" and other.preference != FOREIGN:
-            lead = lead.replace(preference=other.preference)
-        if (kernel_state := leading([lead.kernel_state, other.kernel_state])) is not lead.kernel_state:
-            lead = lead.replace(kernel_state=kernel_state)
+        if self.labels or other.labels or not is_shared:
+            covariance = replace(covariance, labels=self._labels_beside(other, is_shared))
+        lead = self.shared_with([other])
         noise = None
         if noises and is_sum:
             noise = reduce(torch.add, [each.noise for each in noises if each.noise is not None])
@@ -192,6 +199,24 @@ class KernelMatrix(DescribedOperator):
             signal = self._signal_variance() * other._signal_variance()
             noise = (self._diagonal() * other._diagonal() - signal).unsqueeze(-1)
         return lead.with_parts(points, covariance, noise)
+
+    def _labels_beside(self, other: KernelMatrix, is_shared: bool) -> tuple[int, ...]:
+        """Return the labels of the joined points. Each matrix's columns keep the numbers that its kernel gave them."""
+        if is_shared:
+            return self.labels or other.labels
+        return (*map(self.label_of, range(self.x.shape[-1])), *map(other.label_of, range(other.width)))
+
+    def shared_with(self, others: Sequence[KernelMatrix]) -> Self:
+        """Return the matrix with the kernel state and the requests that serve its combination with ``others``."""
+        parts = self, *others
+        kernel_state = leading(each.kernel_state for each in parts) or self.kernel_state
+        shared = {
+            "kernel_state": kernel_state,
+            "preference": common_method((each.preference for each in parts), kernel_state),
+            **{name: any(getattr(each, name) for each in parts) for name in _REQUESTS},
+        }
+        changes = {name: value for name, value in shared.items() if value != getattr(self, name)}
+        return self.replace(**changes) if changes else self
 
     def _signal_variance(self) -> Tensor:
         return self.replace(noise=None)._diagonal()
@@ -221,7 +246,7 @@ class KernelMatrix(DescribedOperator):
         return reduce(lambda total, part: total * part, self.members(dim))
 
 
-class CrossOperator(KernelMatrix):
+class CrossOperator(KernelMatrix, UnsymmetricOperator):
     """K(x, right). A product costs O(n + m log n) with terms on lines, and otherwise O(nm)."""
 
     right: Tensor
@@ -232,6 +257,9 @@ class CrossOperator(KernelMatrix):
 
     def _size(self) -> torch.Size:
         return torch.Size((*self._batch, self.x.shape[-2], self.right.shape[-2]))
+
+    def is_symmetric(self) -> bool:
+        return self.is_square and inspect_values(lambda equal: bool(equal.all()), self.x == self.right)
 
     def _transpose_nonbatch(self) -> CrossOperator:
         return self.replace(x=self.right, right=self.x)
@@ -247,7 +275,15 @@ class CrossOperator(KernelMatrix):
     def _product(self, rhs: Tensor) -> list[Tensor]:
         covariance, left, right = self._checked_arguments()
         # These points are not training data, so the kernel does not remember them.
-        problem = Problem.of(right, covariance, None, self.preference, KernelState())
+        problem = Problem.of(
+            right,
+            covariance,
+            None,
+            KernelState(),
+            method=self.preference,
+            is_torch_only=self.is_torch_only,
+            reads_slopes=self.reads_slopes,
+        )
         problem = replace(problem, kernel_state=self.kernel_state)
         job = Job(Work.CROSS, self.shape[:-1].numel(), columns=rhs.shape[-1])
         return [choose_solver(problem, job).cross_matmul(rhs)(left)]
@@ -263,7 +299,24 @@ class PriorOperator(KernelMatrix, SymmetricOperator):
         """Return the matrix as the solvers take it."""
         covariance, prepare = self.narrowed()
         noise = None if self.noise is None else self.noise_column()
-        return Problem.of(prepare(self.x), covariance, noise, self.preference, self.kernel_state)
+        return Problem.of(
+            prepare(self.x),
+            covariance,
+            noise,
+            self.kernel_state,
+            method=self.preference,
+            is_torch_only=self.is_torch_only,
+            reads_slopes=self.reads_slopes,
+            jitter=self.jitter,
+        )
+
+    @property
+    def has_noise(self) -> bool:
+        return self.noise is not None or any(map(is_noise, self.terms))
+
+    def why_no_root(self) -> str | None:
+        refusal = why_dense(self.problem(), Job(Work.ROOT))
+        return None if refusal is None else refusal.reason
 
     def solver(self, job: Job = SOLVE) -> Solver:
         return choose_solver(self.problem(), job)

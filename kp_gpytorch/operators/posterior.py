@@ -21,6 +21,7 @@ from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
 from kp_gpytorch.solvers.grids.schur import ConditionedPosterior
+from kp_gpytorch.solvers.jitter import Jitter
 from kp_gpytorch.solvers.problem import Problem, TrainingSide
 from kp_gpytorch.solvers.routes import SOLVE, Job, Route, Work
 from kp_gpytorch.solvers.selection import build_solver, cheapest, choose_joint, choose_posterior
@@ -29,6 +30,9 @@ from kp_gpytorch.transforms import uncompiled, under_transform
 #: Up to this many points, slices come from the dense matrix, as stock GPyTorch's do. The number is a judgement: it
 #: covers the batches of an acquisition function, whose small matrix is cheaper to form than to slice lazily.
 MAX_EAGER_POINTS = 64
+#: What decides a training covariance's solvers, beside its tensors.
+_DESCRIPTION = ("terms", "preference", "is_torch_only", "reads_slopes")
+_NO_JOINT_FORM = "Here the joint posterior is dense. Take fewer points."
 
 
 class Factorisation:
@@ -49,7 +53,7 @@ class Factorisation:
         # A posterior fills its tables lazily, so it must not cross into another autograd mode.
         if self._train is None or train.requires_grad or self._in_inference_mode != torch.is_inference_mode_enabled():
             return False
-        if (train.preference, train.terms) != (self._train.preference, self._train.terms):
+        if any(getattr(train, name) != getattr(self._train, name) for name in _DESCRIPTION):
             return False
         pairs = zip(self._train.representation(), train.representation())
         return all(ours is theirs or same_memory(compact(ours), compact(theirs)) for ours, theirs in pairs)
@@ -210,7 +214,16 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
         choice = choose_joint(self._problem_of_all_rows(), job, self.shape[-1])
         joint = self._posterior(job).joint(points, self.noise_column()) if choice.is_linear else None
         is_cheapest = choice.has_linear_route and not choice.is_linear
-        return joint or DenseSolver(lambda: self._formed(is_cheapest)[0], self.noise is not None)
+        return joint or DenseSolver(lambda: self._formed(is_cheapest)[0], self.jitter is Jitter.ALWAYS)
+
+    @property
+    def is_jittered_by_gpytorch(self) -> bool:
+        return True
+
+    def why_no_root(self) -> str | None:
+        job = self._job(Work.JOINT, self.checked_points(self.x))
+        choice = choose_joint(self._problem_of_all_rows(), job, self.shape[-1])
+        return None if choice.has_linear_route and not choice.is_linear else _NO_JOINT_FORM
 
     def _variance(self) -> list[Tensor]:
         variance = self._posterior(self._job(Work.VARIANCE)).variance(self.checked_points(self.x))
@@ -222,9 +235,8 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
     def _formed(self, is_cheapest: bool = False) -> list[Tensor]:
         if self.shape[-1] == 1:
             return [self._variance()[0].unsqueeze(-1)]
-        if not is_cheapest:
-            reason = "Here the joint posterior is dense. Take fewer points."
-            self.kernel_state.announce_dense(self.shape, self.device, reason, copies=3)
+        if not (is_cheapest or self.is_announced):
+            self.kernel_state.announce_dense(self.shape, self.device, _NO_JOINT_FORM, copies=3)
         points = self.checked_points(self.x)
         matrix = self._posterior(self._job(Work.VARIANCE)).covariance(points, points)
         return [matrix if self.noise is None else add_noise(matrix, self.noise_column())]

@@ -23,10 +23,11 @@ from linear_operator.utils.memoize import cached
 from torch import Tensor
 
 from kp_gpytorch.broadcasting import compact
-from kp_gpytorch.diagnostics import ApproximateFallbackWarning
+from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, ApproximateFallbackWarning
 from kp_gpytorch.operators.base import Index, PointOperator
 from kp_gpytorch.operators.factor import FactorOperator
 from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.jitter import Jitter
 from kp_gpytorch.solvers.routes import LIKELIHOOD, MULTIPLY, SOLVE, Job, Work
 from kp_gpytorch.transforms import inspect_values, uncompiled
 
@@ -59,6 +60,25 @@ class SymmetricOperator(PointOperator):
         Where the members of a batch take different routes, it lists them all, as in ``"kronecker, neighbours"``.
         """
         return self.without_deferred().solver(LIKELIHOOD).method
+
+    @property
+    def has_noise(self) -> bool:
+        """Whether the model gave it any noise, even a noise that has rounded to zero."""
+        return self.noise is not None
+
+    @property
+    def is_jittered_by_gpytorch(self) -> bool:
+        """Whether GPyTorch would hold the same matrix, and so draw from it with jitter if it has no noise."""
+        return self.is_stock
+
+    @property
+    def jitter(self) -> Jitter:
+        """Where the matrix gets GPyTorch's jitter, if rounding leaves it singular. Nothing else decides that."""
+        if self.forbids_jitter:
+            return Jitter.NEVER
+        if self.has_noise:
+            return Jitter.ALWAYS
+        return Jitter.IN_DENSITIES_AND_DRAWS if self.is_jittered_by_gpytorch else Jitter.NEVER
 
     def noise_column(self) -> Tensor:
         """Return the noise in float64, ``(*batch, n or 1, 1)``. It is zero if there is none."""
@@ -211,17 +231,33 @@ class SymmetricOperator(PointOperator):
     def _has_structured_root(self, method: str | None) -> bool:
         return method is None and not self.prefers_cholesky() and self.has_root()
 
+    @abstractmethod
+    def why_no_root(self) -> str | None:
+        """Return why no linear-time solver has a root, or None if one does and dense Cholesky is merely quicker."""
+
+    def for_dense_root(self) -> Self:
+        """Return the operator to factorise for want of a solver's root. If it is large, say first why that is."""
+        if self.shape[-1] <= LARGE_DENSE_SIZE or self.prefers_cholesky():
+            return self
+        if (reason := self.without_deferred().why_no_root()) is not None:
+            self.kernel_state.announce_dense(self.shape, self.device, reason, copies=3)
+        return self.replace(is_announced=True)
+
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         if self._has_structured_root(method):
             return RootLinearOperator(FactorOperator(self, inverse=False, transposed=False))
-        return super().root_decomposition(method=method or "cholesky")
+        if method is None:
+            return self.for_dense_root().root_decomposition("cholesky")
+        return super().root_decomposition(method=method)
 
     def root_inv_decomposition(
         self, initial_vectors: Tensor | None = None, test_vectors: Tensor | None = None, method: str | None = None
     ) -> LinearOperator:
         if self._has_structured_root(method):
             return RootLinearOperator(FactorOperator(self, inverse=True, transposed=True))
-        return super().root_inv_decomposition(initial_vectors, test_vectors, method=method or "cholesky")
+        if method is None:
+            return self.for_dense_root().root_inv_decomposition(initial_vectors, test_vectors, "cholesky")
+        return super().root_inv_decomposition(initial_vectors, test_vectors, method=method)
 
     def _root_decomposition(self) -> LinearOperator:
         return self.root_decomposition().root

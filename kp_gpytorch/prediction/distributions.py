@@ -14,10 +14,10 @@ from kp_gpytorch.conversion.parts import Part, independent_parts
 from kp_gpytorch.conversion.stock_structure import is_left_to_gpytorch
 from kp_gpytorch.conversion.wrapper_rules import MAX_FORMED
 from kp_gpytorch.diagnostics import SINGULAR_REPEATS, SingularError, require_finite_targets
-from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.observations import MISSING_NOISE, hide_rows
 from kp_gpytorch.solvers.dense import DenseSolver
+from kp_gpytorch.solvers.jitter import Jitter
 from kp_gpytorch.solvers.routes import LIKELIHOOD
 from kp_gpytorch.transforms import inspect_values
 
@@ -30,7 +30,7 @@ def _by_solver(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> lis
     return [quadratic.squeeze(-1) + logdet]
 
 
-def _log_density(part: Part, value: Tensor, mean: Tensor, allows_jitter: bool) -> Tensor:
+def _log_density(part: Part, value: Tensor, mean: Tensor) -> Tensor:
     """Return the Gaussian log density of one independent part, of shape (*batch,)."""
     operator, scale = part.covariance, part.rows.scale
     target, mean = value.double().unsqueeze(-1), compact(mean.unsqueeze(-1), keep_last=1).double()
@@ -42,22 +42,21 @@ def _log_density(part: Part, value: Tensor, mean: Tensor, allows_jitter: bool) -
         missing = target.isnan()
         operator, target = hide_rows(operator, missing), target.nan_to_num(0.0, math.inf, -math.inf)
         offset = offset - missing.double().sum((-2, -1)) * math.log(2 * math.pi * MISSING_NOISE)
-    return -0.5 * (_inv_quad_plus_logdet(operator, target, mean, allows_jitter) + offset)
+    return -0.5 * (_inv_quad_plus_logdet(operator, target, mean) + offset)
 
 
-def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Tensor, allows_jitter: bool) -> Tensor:
+def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> Tensor:
     """Return rᵀK⁻¹r + log|K|, for the residual r.
 
     Without noise, close points make K singular. A stock kernel's K, or a posterior's, then gets GPyTorch's jitter.
     """
-    is_latent = operator.noise is None and (operator.is_stock or isinstance(operator, PosteriorOperator))
-    may_jitter = allows_jitter and is_latent and operator.shape[-1] <= MAX_FORMED
+    may_jitter = operator.jitter is Jitter.IN_DENSITIES_AND_DRAWS and operator.shape[-1] <= MAX_FORMED
     try:
         result = operator.compute(_by_solver, target, mean)[0]
         if inspect_values(lambda values: math.isfinite(values.sum()), result):
             return result
         require_finite_targets(target - mean)
-        if is_latent:
+        if operator.noise is None and operator.is_jittered_by_gpytorch:
             raise SingularError(SINGULAR_REPEATS)
         return result
     except (NotPSDError, SingularError):
@@ -79,15 +78,14 @@ def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
     parts = None if is_left_to_gpytorch(covariance) else independent_parts(covariance, (*batch, size))
     if not parts:
         return None
-    allows_jitter = "forbids_jitter" not in vars(distribution)
     if parts[0].rows.places is None:
-        result = _log_density(parts[0], value, mean, allows_jitter)
+        result = _log_density(parts[0], value, mean)
     else:
         result = value.new_zeros(math.prod(batch), dtype=torch.float64)
         values, means = (each.expand(*batch, size).flatten() for each in (value, mean))
         for part in parts:
             places = _places(part)
-            density, members = _log_density(part, values[places], means[places], allows_jitter), places[..., 0] // size
+            density, members = _log_density(part, values[places], means[places]), places[..., 0] // size
             result = result.index_add(0, members.flatten(), density.expand(members.shape).flatten())
         result = result.view(batch)
     result = result.to(torch.promote_types(parts[0].covariance.dtype, value.dtype))
@@ -106,7 +104,9 @@ def _draw(part: Part, noise: Tensor, has_base_samples: bool) -> Tensor:
     is_dense = operator.prefers_cholesky() and (has_base_samples or operator.shape[-1] <= _MAX_CHOLESKY_DRAW_SIZE)
     # If Cholesky fails even with jitter, GPyTorch's root falls back on eigenvectors.
     is_dense = is_dense or not operator.has_root()
-    multiply = operator.root_decomposition("cholesky").root.to_dense().matmul if is_dense else operator.root_product
+    multiply = operator.root_product
+    if is_dense:
+        multiply = operator.for_dense_root().root_decomposition("cholesky").root.to_dense().matmul
     if scale is None:
         return multiply(noise)
     # A Cholesky factor has a positive diagonal.

@@ -15,7 +15,6 @@ from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.posterior import ModelPosterior, as_test_inputs, posterior_of
 from kp_gpytorch.prediction.predictor import Predictor
 from kp_gpytorch.prediction.priors import prior_operator_of, shaped_like
-from kp_gpytorch.solvers.problem import READS_SLOPES
 from kp_gpytorch.transforms import uncompiled
 
 
@@ -63,7 +62,7 @@ def derivative_posterior(model: Module, x: Tensor | Sequence[Tensor], dim: int |
     mean_slope, direction = _slopes_of_forward(posterior, inputs, dim)
     _require_slopes(test, direction)
     # The filters and the grids read only values.
-    train = posterior.observations.covariance.replace(preference=READS_SLOPES)
+    train = posterior.observations.covariance.replace(reads_slopes=True)
     predictor = Predictor.of(posterior.observations._replace(covariance=train))
     offset, covariance = predictor.predict(test.replace(x=with_slopes(test.x, direction, 0.0), noise=None))
     return posterior.outputs(shaped_like(prior, offset + mean_slope, covariance))

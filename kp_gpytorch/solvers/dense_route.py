@@ -54,6 +54,7 @@ class DenseRoute(Route):
     """Dense Cholesky of the whole matrix."""
 
     name, serves, takes_batches, overhead = "dense", Work.ALL & ~Work.JOINT, True, 9e-4
+    needs = "memory for the whole matrix"
     is_linear = False
 
     def __init__(self, why_dense: WhyDense) -> None:
@@ -68,7 +69,9 @@ class DenseRoute(Route):
         cross = cross_cost(problem, job.new_points, keeps_tape=problem.training_side is not None)
         if job.work is Work.CROSS:
             product = _SECONDS_PER_MULTIPLICATION * size * job.new_points * job.columns
-            return Cost(calls + cross.seconds + product, 24 * size * job.new_points)
+            return Cost(
+                calls + cross.seconds + product, problem.data_bytes + 8 * _copies(factors) * size * job.new_points
+            )
         cholesky = cholesky_cost(size, problem.members, factors)
         seconds = (
             problem.members * size**2 * _SECONDS_PER_ENTRY * factors if job.work is Work.MULTIPLY else cholesky.seconds
@@ -78,7 +81,12 @@ class DenseRoute(Route):
         columns = problem.members * job.columns + job.new_points * (job.work is Work.VARIANCE)
         solves = _SECONDS_PER_MULTIPLICATION * size**2 * columns
         draw = 0.0 if job.points is None else cholesky_cost(job.points.shape[-2], 1, factors).seconds
-        return Cost(calls + seconds + cross.seconds + solves + draw, cholesky.bytes + cross.bytes)
+        # The right-hand sides, their solutions, and the gradients of both.
+        memory = cholesky.bytes + cross.bytes + 32 * problem.members * size * job.columns
+        return Cost(calls + seconds + cross.seconds + solves + draw, memory)
+
+    def pair_seconds(self, problem: Problem, size: int) -> float:
+        return _SECONDS_PER_MULTIPLICATION * problem.size
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _KernelSolver(problem, partial(self._why_dense, problem, job))
@@ -114,9 +122,9 @@ def _dense_matrix(problem: Problem, why_dense: Callable[[], Refusal | None]) -> 
     """Return K(x, x) + noise. Warn first if it is large, or if the inputs only just miss being a grid."""
     with reusable_tensors():
         designs = _designs(problem.first)
-        if designs and not problem.is_noisy and len(problem.covariance.terms) == 1 and designs[0].has_repeats:
+        if designs and not problem.is_noisy and len(problem.covariance.terms) == 1 and designs[0][0].has_repeats:
             raise SingularError(SINGULAR_REPEATS)
-        near_miss = next((design.near_miss for design in designs if design.near_miss), None)
+        near_miss = next(filter(None, (design.near_miss(labels) for design, labels in designs)), None)
     # A product of Matérns on scattered points costs what the stock kernel does, so it warns only at a larger size.
     large = LARGE_DENSE_SIZE if problem.is_matern else CHOLESKY_SIZE
     if problem.size > large and (refusal := why_dense()):
@@ -128,8 +136,9 @@ def _dense_matrix(problem: Problem, why_dense: Callable[[], Refusal | None]) -> 
     return add_noise(problem.covariance.between(x, x), problem.noise)
 
 
-def _designs(problem: Problem) -> list[Design]:
-    """Return what grid detection finds in the inputs, for each term that is a product of Matérn factors."""
+def _designs(problem: Problem) -> list[tuple[Design, list[int]]]:
+    """Return what grid detection finds for each term that is a product of Matérns, with its columns' labels."""
     if not (problem.supports_compiled_filter and problem.is_matern):
         return []
-    return [problem.layout.design(columns_of(term)) for term in problem.covariance.terms if len(term) > 1]
+    products = [columns_of(term) for term in problem.covariance.terms if len(term) > 1]
+    return [(problem.layout.design(columns), problem.labels_of(columns)) for columns in products]

@@ -1,7 +1,8 @@
-"""GPyTorch's jitter, for a noisy covariance that rounding has left indefinite."""
+"""GPyTorch's jitter, for a covariance that rounding has left indefinite, and the one flag that allows it."""
 
 import warnings
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import TypeVar
 
 import torch
@@ -10,6 +11,17 @@ from linear_operator.utils.errors import NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 
 _Factors = TypeVar("_Factors")
+
+
+class Jitter(Enum):
+    """Where a singular covariance gets jitter, and does not raise. `SymmetricOperator.jitter` decides it."""
+
+    #: For exact observations, and for our own kernels without noise.
+    NEVER = auto()
+    #: For a stock kernel or a posterior without noise, which GPyTorch draws from however close the points are.
+    IN_DENSITIES_AND_DRAWS = auto()
+    #: For a covariance with some noise, however small.
+    ALWAYS = auto()
 
 
 def with_jitter(factorise: Callable[[float], _Factors], is_allowed: bool) -> _Factors:

@@ -72,6 +72,8 @@ class MultitaskRoute(Route):
     """The route of K ⊗ B. It is cubic in the inputs, so it warns where they are many and no linear route applies."""
 
     name, serves, overhead = "kronecker_tasks", Work.REGRESSION | Work.MULTIPLY | Work.ROOT, 2.5e-3
+    needs = "a kernel times a covariance of tasks, with every task and the same noise at each input"
+    needs_several_columns = True
     is_linear = False
 
     def __init__(self, why_dense: WhyDense) -> None:

@@ -35,6 +35,7 @@ class OnHost(Route):
         self._route = route
         self.name, self.serves, self.overhead = route.name, route.serves, route.overhead
         self.accuracy, self.takes_batches = route.accuracy, route.takes_batches
+        self.needs = route.needs
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.x.is_cpu and settings.backend.value() != "auto":
@@ -44,6 +45,9 @@ class OnHost(Route):
 
     def least_seconds(self, problem: Problem) -> float:
         return self._route.least_seconds(problem)
+
+    def pair_seconds(self, problem: Problem, size: int) -> float:
+        return self._route.pair_seconds(problem, size)
 
     def is_stable(self, problem: Problem) -> bool:
         return self._route.is_stable(problem)
@@ -58,7 +62,7 @@ class OnHost(Route):
         points = problem.members * problem.size + job.new_points
         seconds = host_cost.seconds * (_WEIGHT_ON_GRIDS if len(problem.times) > 1 else 1)
         # The caller compares the bytes with the device's memory, but it is the host's that they fill.
-        device_bytes = math.inf if host_cost.bytes > memory_bytes(_HOST) else 0.0
+        device_bytes = math.inf if host_cost.bytes > memory_bytes(_HOST) else problem.data_bytes
         return Cost(seconds + _COPY_OVERHEAD + _COPY_SECONDS_PER_POINT * points, device_bytes)
 
     def solver(self, problem: Problem, job: Job) -> Solver:

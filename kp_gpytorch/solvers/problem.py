@@ -8,10 +8,10 @@ value of other columns, such as a weather station. `covariance.components` defin
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -23,9 +23,10 @@ from kp_gpytorch.covariance.expansions import Expandable
 from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.sites import derivative_order
-from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, is_noise, ranges
+from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, ranges
 from kp_gpytorch.covariance.waves import FEWEST_WAVES
 from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, ParameterError
+from kp_gpytorch.solvers.jitter import Jitter
 from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.detection import Placement
 from kp_gpytorch.structure.kernel_state import KernelState
@@ -33,13 +34,11 @@ from kp_gpytorch.structure.layout import Layout, reusable_tensors
 from kp_gpytorch.structure.ordering import Ordering
 from kp_gpytorch.transforms import is_tracked, under_transform
 
-#: The `Problem.preference` that asks for a solver in plain torch, which has derivatives of every order.
-TORCH_ONLY = "torch_only"
-#: The `Problem.preference` that asks for a solver whose posterior can predict slopes. See `covariance.slopes`.
-READS_SLOPES = "reads_slopes"
 #: In `Problem.noise_ratio`, a term that is constant in time counts for this share of its variance. A Kalman filter soon
 #: learns such a term, and then its prior variance costs few digits. The value is a judgement.
 _CONSTANT_TERM_WEIGHT = 1e-4
+
+_Found = TypeVar("_Found")
 
 
 class TrainingSide(NamedTuple):
@@ -71,27 +70,36 @@ class Problem:
     covariance: Covariance
     #: The variances on the diagonal, (*batch, n or 1, 1), in float64.
     noise: Tensor
-    #: The kernel's ``method`` argument, or `TORCH_ONLY`, or `READS_SLOPES`.
-    preference: str
     #: What the kernel keeps between calls. Warnings go through it, so that they are not repeated.
     kernel_state: KernelState
     #: The cache of what has been found in the points: their sort orders, sites and grids.
     layout: Layout
     ranges: Ranges
-    #: Whether a failed factorisation may add jitter. The model must have some noise, however small, because
-    #: `NoiselessLikelihood` promises to add none.
-    allows_jitter: bool
+    #: The kernel's ``method`` argument: "auto", or the method that the user has forced.
+    method: str = "auto"
+    #: Whether the solver must be in plain torch, which has derivatives of every order.
+    is_torch_only: bool = False
+    #: Whether the posterior must be able to predict slopes. See `covariance.slopes`.
+    reads_slopes: bool = False
+    jitter: Jitter = Jitter.NEVER
     training_side: TrainingSide | None = None
     #: If the rows are the nodes of a summary (see `solvers.summary`), the least noise of the original observations.
     observed_noise: float | None = None
+    _found: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @staticmethod
     def of(
-        x: Tensor, covariance: Covariance, noise: Tensor | None, preference: str, kernel_state: KernelState
+        x: Tensor,
+        covariance: Covariance,
+        noise: Tensor | None,
+        kernel_state: KernelState,
+        *,
+        method: str = "auto",
+        is_torch_only: bool = False,
+        reads_slopes: bool = False,
+        jitter: Jitter = Jitter.NEVER,
     ) -> Problem:
         """Return the problem, or raise if its points or parameters are invalid. A ``noise`` of None means none."""
-        has_noise = noise is not None or any(map(is_noise, covariance.terms))
-        allows_jitter = kernel_state.allows_jitter and has_noise
         noise = covariance.scales.new_zeros(1, 1) if noise is None else noise
 
         # Both lists hold the parameters, then the terms' scales, and last the noise.
@@ -106,8 +114,16 @@ class Problem:
 
         layout = kernel_state.layout(x)
         layout.once(("is checked", covariance.terms), lambda: covariance.check_points(layout.x))
-        preference = TORCH_ONLY if under_transform() else preference
-        return Problem(x, covariance, noise, preference, kernel_state, layout, extremes, allows_jitter)
+        is_torch_only = is_torch_only or under_transform()
+        return Problem(
+            x, covariance, noise, kernel_state, layout, extremes, method, is_torch_only, reads_slopes, jitter
+        )
+
+    def once(self, key: Hashable, find: Callable[[], _Found]) -> _Found:
+        """Return what a route has found under ``key``, as it is asked several times. It must not hold the problem."""
+        if key not in self._found:
+            self._found[key] = find()
+        return self._found[key]
 
     def require_valid_noise(self) -> None:
         least, most = self.ranges.least_noise, self.ranges.most_noise
@@ -121,17 +137,23 @@ class Problem:
         return self.x.shape[-2]
 
     @property
-    def is_torch_only(self) -> bool:
-        return self.preference == TORCH_ONLY
+    def allows_jitter(self) -> bool:
+        """Whether a failed factorisation may add jitter, whatever the work."""
+        return self.jitter is Jitter.ALWAYS
 
     @property
     def is_noisy(self) -> bool:
         return self.ranges.most_noise > 0
 
     @property
+    def data_bytes(self) -> int:
+        """The memory of a sorted copy of the points, with their order, gaps, noise and targets. Any route needs it."""
+        return 8 * self.members * self.size * (2 * self.x.shape[-1] + 6)
+
+    @property
     def has_slopes(self) -> bool:
         """Whether its rows, or the new rows of its posterior, observe slopes."""
-        return self.x.shape[-1] > self.covariance.width or self.preference == READS_SLOPES
+        return self.x.shape[-1] > self.covariance.width or self.reads_slopes
 
     @property
     def requires_grad(self) -> bool:
@@ -146,6 +168,11 @@ class Problem:
         has_negative_part = min(self.ranges.least_scale, self.ranges.least_noise) < 0
         needs_other_gradients = self.is_torch_only or self.training_side is not None
         return not (needs_other_gradients or has_negative_part or self.has_slopes) and self.size > 0
+
+    @property
+    def is_matern_line(self) -> bool:
+        """Whether it is a sum of Matérn terms on one column that the square-root filter can take."""
+        return self.supports_compiled_filter and self.is_matern and len(self.times) == 1
 
     @cached_property
     def is_matern(self) -> bool:
@@ -248,6 +275,10 @@ class Problem:
         """Return the cached sort order of a column. Its sorted values carry the points' gradient, if they have one."""
         ordering = self.layout.ordering(column)
         return ordering.following(self.x[..., column : column + 1].double()) if self.x.requires_grad else ordering
+
+    def labels_of(self, columns: tuple[int, ...]) -> list[int]:
+        """Return the user's own numbers of some columns, for messages."""
+        return [self.covariance.labels[column] if self.covariance.labels else column for column in columns]
 
     # Grids.
 

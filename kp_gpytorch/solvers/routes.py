@@ -74,7 +74,10 @@ class Cost(NamedTuple):
     """
 
     seconds: float
+    #: The most memory that is held at once, with what autograd keeps for the backward pass.
     bytes: float = 0.0
+    #: The part of that memory which is free again before the next member of a batch is solved.
+    scratch_bytes: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -104,6 +107,12 @@ class Route(ABC):
     name: str
     #: The work that its solvers can do.
     serves: Work
+    #: What a model must be for it to apply. `explain` says "It needs" and this, if a refusal gives no reason.
+    needs: str
+    #: Whether it is of use only on several columns, so that `explain` does not mention it for a model of one.
+    needs_several_columns = False
+    #: The values of a kernel's ``method`` that it follows, along its line or along each axis of its grid.
+    follows: tuple[str, ...] = ()
     accuracy = Accuracy.EXACT
     #: Whether its time grows in proportion to the number of points.
     is_linear = True
@@ -129,10 +138,18 @@ class Route(ABC):
     def solver(self, problem: Problem, job: Job) -> Solver:
         """Return the solver, for a job that the route does not refuse."""
 
+    def pair_seconds(self, problem: Problem, size: int) -> float:
+        """Return the time for each entry of the dense posterior covariance of ``size`` points, beyond its diagonal."""
+        return 2e-8
+
+    def method(self, problem: Problem) -> str:
+        """Return the `method` of the solver that it would build."""
+        return self.name
+
     def is_stable(self, problem: Problem) -> bool:
         """Return whether the solver is stable at this level of noise."""
         return problem.noise_ratio >= LOW_NOISE_RATIO
 
     def is_requested(self, problem: Problem) -> bool:
-        """Return whether the user has asked for this route, so that it runs wherever it applies."""
+        """Return whether a setting asks for this route, so that it runs wherever it applies."""
         return False

@@ -44,6 +44,7 @@ class WoodburyRoute(Route):
     """Sums and products of linear, polynomial, feature, task and constant kernels."""
 
     name, overhead = "woodbury", 1e-3
+    needs = "noise, and only linear, polynomial, feature, cosine, task and constant kernels"
     serves = Work.REGRESSION | Work.PRODUCTS | Work.MARGINALS | Work.LEAVE_ONE_OUT
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:

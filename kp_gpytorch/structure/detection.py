@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -80,28 +81,31 @@ class Design:
         return len(self._distinct_rows[0]) < len(self._x)
 
     @cached_property
-    def near_miss(self) -> str | None:
-        """A message for the user if only rounding keeps the inputs from being a grid, and otherwise None."""
-        snapped, discrepancies = self._x.copy(), []
+    def _discrepancies(self) -> dict[int, float]:
+        """The largest discrepancy in each column, if only rounding keeps the inputs from being a grid."""
+        snapped, discrepancies = self._x.copy(), {}
         for column, (values, code) in enumerate(zip(*self._values_and_codes)):
             gaps = np.diff(values)
             close = gaps < min(_ROUNDING * np.abs(values).max(), 1e-3 * gaps.max(initial=0))
             if close.any():
                 snapped[:, column] = values[np.append(True, ~close)][np.append(0, np.cumsum(~close))][code]
-                discrepancies.append(f"column {column} by up to {gaps[close].max():.1e}")
-        if not discrepancies or Design(torch.from_numpy(snapped)).placement(noisy=True) is None:
+                discrepancies[column] = gaps[close].max()
+        return discrepancies if discrepancies and Design(torch.from_numpy(snapped)).placement(noisy=True) else {}
+
+    def near_miss(self, labels: Sequence[int]) -> str | None:
+        """Return a message if only rounding keeps the inputs from being a grid. ``labels`` number the columns."""
+        if not self._discrepancies:
             return None
-        where = ", ".join(discrepancies)
+        where = ", ".join(f"column {labels[column]} by up to {gap:.1e}" for column, gap in self._discrepancies.items())
         return (
             f"The inputs just miss being a grid: coordinates that should be equal differ, in {where}. "
             "Round them, or build the design with full_grid or sparse_grid."
         )
 
-    @property
-    def why_not_a_grid(self) -> str:
-        """A message for the user that says why no grid solver applies, and what would make one apply."""
-        if self.near_miss:
-            return self.near_miss
+    def why_not_a_grid(self, labels: Sequence[int]) -> str:
+        """Return a message for the user that says why no grid solver applies, and what would make one apply."""
+        if near_miss := self.near_miss(labels):
+            return near_miss
         if self.placement(noisy=True):
             return "The inputs are a grid with holes, which needs noise: use a GaussianLikelihood, or fill the grid."
         return (

@@ -35,9 +35,6 @@ class KernelState(Reporter):
     what the user asked for.
     """
 
-    #: Whether a noisy covariance that rounding has left singular gets GPyTorch's jitter, or raises an error.
-    allows_jitter = True
-
     def __init__(self, neighbours: int | None = None) -> None:
         super().__init__()
         #: The number of neighbours with which the user allows Vecchia's approximation, or None for no approximation.
@@ -73,6 +70,14 @@ class KernelState(Reporter):
         return layout
 
 
+class ForeignState(KernelState):
+    """The state of a matrix that holds none of our kernels, and is only a part of one that does."""
+
+
 def leading(kernel_states: Iterable[KernelState | None]) -> KernelState | None:
-    """Return the state that serves a combination of kernels: the first of those with the most neighbours."""
-    return max(filter(None, kernel_states), key=lambda kernel_state: kernel_state.neighbours or 0, default=None)
+    """Return the state that serves a combination of kernels: the first of our own with the most neighbours."""
+
+    def priority(kernel_state: KernelState) -> int:
+        return -1 if isinstance(kernel_state, ForeignState) else kernel_state.neighbours or 0
+
+    return max(filter(None, kernel_states), key=priority, default=None)

@@ -1,6 +1,8 @@
 """A container's memory limit, read from files laid out as Linux lays them out."""
 
+import ctypes
 import math
+import struct
 from unittest import mock
 
 import pytest
@@ -100,6 +102,30 @@ def contained(process, monkeypatch):
 def test_the_lesser_of_the_limit_and_the_ram_counts_and_is_read_once(contained, limit, expected):
     reader = contained(limit)
     assert [memory_bytes(CPU) for _ in range(3)] == [expected] * 3 and reader.call_count == 1
+
+
+@pytest.mark.parametrize(("succeeds", "expected"), [(True, 48 * GB), (False, 16 * GB)])
+def test_windows_is_asked_for_its_memory(contained, monkeypatch, succeeds, expected):
+    def global_memory_status_ex(pointer):
+        """MEMORYSTATUSEX is two 32-bit words, of which the first is its size, and seven sizes of 64 bits."""
+        assert struct.unpack("I", ctypes.string_at(pointer, 4)) == (64,)
+        ctypes.memmove(pointer, struct.pack("II7Q", 64, 30, 48 * GB, *range(GB, 7 * GB, GB)), 64)
+        return int(succeeds)
+
+    contained("max")
+    monkeypatch.delattr(memory_limits.os, "sysconf")
+    libraries = mock.Mock(**{"kernel32.GlobalMemoryStatusEx": global_memory_status_ex})
+    monkeypatch.setattr(ctypes, "windll", libraries, raising=False)
+    assert memory_bytes(CPU) == expected
+
+
+@pytest.mark.parametrize("sysconf", [mock.Mock(side_effect=ValueError), lambda name: -1])
+def test_a_host_that_tells_nothing_still_has_a_bound(contained, monkeypatch, sysconf):
+    contained("max")
+    monkeypatch.setattr(memory_limits.os, "sysconf", sysconf)
+    monkeypatch.delattr(ctypes, "windll", raising=False)
+    with pytest.raises(MemoryError, match="has 16 GB"):
+        Reporter().announce_dense((10**5, 10**5), CPU, "")
 
 
 def test_a_dense_matrix_that_fits_the_host_but_not_the_container_is_refused(contained):

@@ -10,11 +10,12 @@ import torch
 from botorch.models import KroneckerMultiTaskGP, ModelListGP, SingleTaskGP
 from botorch.models.transforms import Normalize
 from gpytorch import kernels
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import MaternKernel
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from kp_gpytorch import DenseFallbackWarning, KPMaternKernel, accelerate, explain, full_grid, settings
-from kp_gpytorch.explanation import NEEDS, NEW_POINTS
+from kp_gpytorch import DenseFallbackWarning, KPFeatureKernel, KPMaternKernel, accelerate, explain, full_grid, settings
+from kp_gpytorch.explanation import NEW_POINTS
 from kp_gpytorch.prediction import strategy
 from kp_gpytorch.solvers import selection
 from tests.composites import P
@@ -35,7 +36,7 @@ def methods(text, stage):
 
 def routes(text, *stages):
     names = {name for stage in stages for name in methods(text, stage)}
-    return {"state_space" if "packets" in name else name.removesuffix("+schur") for name in names}
+    return {name.removesuffix("+schur") for name in names}
 
 
 class NoFactorisation(TorchDispatchMode):
@@ -84,7 +85,8 @@ def assert_tells_the_truth(model, new):
 
 
 def test_the_table_covers_every_route():
-    assert set(NEEDS) == {route.name for route in selection.ROUTES}
+    assert all(route.needs for route in selection.ROUTES)
+    assert {*selection.QUICKEST_FIRST, "packets"} == {route.name for route in selection.ROUTES}
 
 
 @pytest.mark.parametrize("is_forced", [False, True])
@@ -97,7 +99,7 @@ def test_each_row_takes_the_routes_that_it_names(name, is_forced):
         text = assert_tells_the_truth(case.model, case.new.repeat(NEW_POINTS // len(case.new), 1))
         if not row.is_variational:
             (said,) = methods(text, "training")
-            assert operator_of(case.model).method in said.split(" or ")
+            assert operator_of(case.model).method == said
 
 
 @pytest.mark.parametrize("is_update", [False, True])
@@ -232,3 +234,47 @@ def test_it_says_first_that_dense_cholesky_will_not_fit_and_what_to_do():
 def test_targets_of_the_wrong_shape_are_refused(shape):
     with pytest.raises(ValueError, match="squeeze"):
         explain(accelerate(Model(torch.rand(10), torch.rand(shape), MaternKernel(), make_likelihood(0.1))))
+
+
+class Joined(Model):
+    def forward(self, x):
+        return MultivariateNormal(self.mean_module(x), self.features(self.covar_module, x))
+
+
+def call(kernel, x):
+    return kernel(x)
+
+
+def along_time():
+    return KPMaternKernel(1.5, active_dims=[0])
+
+
+@pytest.mark.parametrize(
+    ("kernel", "combine", "terms"),
+    [
+        (lambda: along_time() * KPFeatureKernel(torch.cos, active_dims=[1]), call, ["M on column 0 × KPFeatureKernel"]),
+        (lambda: KPFeatureKernel(torch.cos), call, ["KPFeatureKernel"]),
+        (along_time, lambda k, x: k(x) + k(x.flip(-1)), ["M on column 0", "M on column 0"]),
+        (along_time, lambda k, x: k(x) * kernels.IndexKernel(2)(x[:, 1:]), ["M on column 0 × IndexKernel on column 0"]),
+    ],
+)
+def test_only_columns_that_a_kernel_was_given_are_named(kernel, combine, terms):
+    x = torch.column_stack([torch.rand(50), torch.arange(50) % 2])
+    text = explain(Joined(x, x[:, 0], kernel(), make_likelihood(0.1), features=combine))
+    named = re.findall(
+        r"^  (?!not )(.*?)(?:: \d+ states?)?$", text.replace("KPMaternKernel(nu=1.5)", "M"), re.MULTILINE
+    )
+    assert named == terms and set(re.findall(r"columns? (-?\d)", text)) <= {"0", "1"}, text
+
+
+def test_the_tasks_of_a_multitask_model_are_no_column():
+    for name, row in ROWS.items():
+        model = Case(row).model
+        if not row.is_variational and model.train_targets.dim() == 2 and model.train_inputs[0].shape[-1] == 1:
+            assert set(re.findall(r"columns? (-?\d)", explain(model))) <= {"0"}, name
+
+
+def test_a_near_miss_of_a_grid_names_the_users_column():
+    grid = full_grid(torch.rand(8), torch.rand(9)) * (1 + torch.tensor([0, 1e-13]) * torch.randn(72, 2))
+    with pytest.warns(DenseFallbackWarning, match="in column 3 by"):
+        KPMaternKernel(0.5, active_dims=[2, 3])(grid.tile(2)).logdet()

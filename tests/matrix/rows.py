@@ -132,7 +132,7 @@ ROWS = {
         FEW_STATES,
         spaced,
         only=FIRST_ORDER,
-        forced="state_space",
+        forced="packets",
     ),
     "noiseless line": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, lambda count: 15 * spaced(count), noiseless),
     "oscillator": Row(lambda k: [S(k.O(0.4, 2.0))], MANY_STATES, spaced, also_trains_by=("state_space",)),

@@ -80,4 +80,5 @@ def test_a_row_lists_every_route_that_applies(name):
         for route in selection.ROUTES
         if any(job.work in route.serves and route.refusal(problem, job) is None for job in jobs)
     }
-    assert applying == {"dense", *ROWS[name].routes, *ROWS[name].also_trains_by}
+    # Packets apply to every lone Matérn, and are accurate only on the points of their own row.
+    assert applying - {"packets"} == {"dense", *ROWS[name].routes, *ROWS[name].also_trains_by}

@@ -14,7 +14,12 @@ from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.solvers.base import ColumnMap, Function, Posterior, lazy
 from kp_gpytorch.solvers.kalman.packets.basis import AUTO_TOLERANCE, Packets
-from kp_gpytorch.solvers.kalman.packets.solver import combine_packets, line_solver, warn_of_packet_error
+from kp_gpytorch.solvers.kalman.packets.solver import (
+    PacketSolver,
+    combine_packets,
+    warn_of_no_packets,
+    warn_of_packet_error,
+)
 from kp_gpytorch.solvers.kalman.posterior import KalmanPosterior
 from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
 from kp_gpytorch.structure.ordering import Ordering
@@ -45,8 +50,12 @@ class Axis:
     @lazy
     def solver(self) -> SquareRootSolver:
         # A grid amplifies an axis's errors by the other axes' condition numbers, so "auto" takes the exacter form.
-        method = "packets" if self._method == "packets" else "state_space"
-        return line_solver(self.ordering, self.correlation, self._no_noise, 0.0, method, self._reporter)
+        arguments = self.ordering, self.correlation, self._no_noise, 0.0, self._reporter
+        if self._method == "packets":
+            if not self.ordering.has_ties and (packets := PacketSolver(*arguments)).error < math.inf:
+                return packets
+            warn_of_no_packets(self._reporter)
+        return SquareRootSolver(*arguments)
 
     @lazy
     def posterior(self) -> Posterior:

@@ -12,6 +12,7 @@ from kp_gpytorch.solvers.grids.hierarchical import HierarchicalSolver
 from kp_gpytorch.solvers.grids.kronecker import KroneckerSolver
 from kp_gpytorch.solvers.grids.noisy_grid import SHORT_AXIS, NoisyGridSolver
 from kp_gpytorch.solvers.grids.schur import SchurSolver
+from kp_gpytorch.solvers.kalman.route import filter_bytes
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.structure.detection import Placement
@@ -71,21 +72,24 @@ def grid_refusal(problem: Problem, term: int) -> Refusal:
     if not problem.is_matern_product(term):
         return NOT_APPLICABLE
     with reusable_tensors():
-        design = problem.layout.design(columns_of(problem.covariance.terms[term]))
+        design = problem.layout.design(columns := columns_of(problem.covariance.terms[term]))
         if problem.x.requires_grad and design.placement(noisy=True):
             return Refusal(
                 "The inputs require grad, and moving one point breaks a grid. Detach them, or use 1-D terms."
             )
-        return Refusal(design.why_not_a_grid)
+        return Refusal(design.why_not_a_grid(problem.labels_of(columns)))
 
 
 class _NoiselessGridRoute(Route):
     """The route of one type of grid with no noise. Any points off the grid join it through a Schur complement."""
 
+    needs_several_columns, follows = True, ("packets", "state_space")
     grid_type: type
     #: Seconds for each point and axis, and the share that each further right-hand side adds.
     seconds_per_point: float
     column_share: float
+    #: The copies of a right-hand side that each axis keeps.
+    copies_per_axis: int
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if problem.is_noisy or len(problem.covariance.terms) > 1 or not problem.supports_compiled_filter:
@@ -105,7 +109,13 @@ class _NoiselessGridRoute(Route):
         extra = len(split[1]) if split else 0
         schur = cross_cost(problem, extra).seconds + cholesky_cost(extra, 1, axes).seconds
         seconds = self.seconds_per_point * axes * problem.size * job.repeats(self.column_share)
-        return Cost(seconds + self._prediction_seconds(problem, job) + schur)
+        # Each axis keeps a few copies of the values for the backward pass, and each point off the grid is one more
+        # column. New points are taken in pieces.
+        memory = problem.data_bytes + 8 * problem.size * (job.columns + extra) * self.copies_per_axis * axes
+        return Cost(seconds + self._prediction_seconds(problem, job) + schur, memory + 32 * job.new_points)
+
+    def method(self, problem: Problem) -> str:
+        return f"{self.name}+schur" if known_placement(problem).split else self.name
 
     def _prediction_seconds(self, problem: Problem, job: Job) -> float:
         """Return the time to predict. A test point reads a few packets on each axis, and costs about ten rows."""
@@ -114,7 +124,7 @@ class _NoiselessGridRoute(Route):
     def solver(self, problem: Problem, job: Job) -> Solver:
         placement, covariance = known_placement(problem), problem.covariance
         solver = noiseless_grid_solver(
-            placement.grid, placement.cells, covariance, problem.preference, problem.kernel_state
+            placement.grid, placement.cells, covariance, problem.method, problem.kernel_state
         )
         return SchurSolver(solver, problem.x.double(), placement.split, covariance) if placement.split else solver
 
@@ -123,7 +133,8 @@ class KroneckerRoute(_NoiselessGridRoute):
     """A full grid with no noise."""
 
     name, serves = "kronecker", Work.REGRESSION | Work.MULTIPLY | Work.ROOT | Work.LEAVE_ONE_OUT
-    grid_type = FullGrid
+    needs = "one product of Matérns on a full grid, with no noise"
+    grid_type, copies_per_axis = FullGrid, 3
     overhead, seconds_per_point, column_share = 2.5e-3, 2e-8, 0.5
 
 
@@ -131,7 +142,8 @@ class HierarchicalRoute(_NoiselessGridRoute):
     """A sparse grid with no noise."""
 
     name, serves = "hierarchical", Work.REGRESSION | Work.MULTIPLY
-    grid_type = SparseGrid
+    needs = "one product of Matérns on a sparse grid, with no noise"
+    grid_type, copies_per_axis = SparseGrid, 3
     overhead, seconds_per_point, column_share = 2e-2, 2e-7, 0.02
 
     def _prediction_seconds(self, problem: Problem, job: Job) -> float:
@@ -142,6 +154,8 @@ class NoisyGridRoute(Route):
     """A full grid with constant noise, and at most one long axis."""
 
     name, serves, overhead = "kronecker_eigen", Work.REGRESSION | Work.MARGINALS, 4.5e-3
+    needs = "one product of Matérns on a full grid with constant noise, and at most one long axis"
+    needs_several_columns, follows = True, ("state_space",)
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         grid = full_grid_of(problem) if problem.is_noisy else None
@@ -164,7 +178,13 @@ class NoisyGridRoute(Route):
             # A mean takes a pass over the grid.
             per_new_point = _SECONDS_PER_MULTIPLICATION * problem.size / 2
         filtering = _SECONDS_PER_ROW * problem.size * job.repeats(_COLUMN_SHARE)
-        return Cost(filtering + rotations + per_new_point * job.new_points)
+        # The long axis is a batch of filters, and each short one has its matrix and its eigenvectors.
+        memory = filter_bytes(problem.size, max(problem.covariance.orders), job) + sum(48 * size**2 for size in short)
+        return Cost(filtering + rotations + per_new_point * job.new_points, problem.data_bytes + memory)
+
+    def pair_seconds(self, problem: Problem, size: int) -> float:
+        # Each point takes a solve.
+        return problem.size * (_SECONDS_PER_ROW * _COLUMN_SHARE / size + _SECONDS_PER_MULTIPLICATION / 10)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         grid, noise = full_grid_of(problem), constant_noise(problem)

@@ -36,6 +36,8 @@ class Part(ABC):
     step_seconds_per_row: float
     #: The seconds in a product: at any size, for each row, and for each row and column.
     overhead, seconds_per_row, seconds_per_entry = 5e-4, 0.0, 3e-8
+    #: The numbers that a product keeps for each row, and for each row and column.
+    words_per_row, words_per_entry = 6, 6
 
     def __init__(self, problem: Problem, term: int) -> None:
         self.problem, self.term = problem, term
@@ -51,6 +53,14 @@ class Part(ABC):
 
         The inducing points depend on the inputs alone, so that the log-determinant is smooth in the parameters.
         """
+
+    def product_bytes(self, rows: int, columns: int) -> float:
+        """Return the memory of a product with the term, and of its gradient."""
+        return 8 * rows * (self.words_per_row + self.words_per_entry * columns)
+
+    def feature_bytes(self, rank: int, dense_rank: int) -> float:
+        """Return the memory of its `features`, with the temporaries of their kernel and their gradients."""
+        return 8 * self.problem.size * dense_rank * (3 + len(self.problem.covariance.terms[self.term]))
 
     def _own_points(self) -> Tensor:
         return self.problem.covariance.columns(self.problem.x, self.term).double()
@@ -72,6 +82,11 @@ class _OnLine(Part):
         covariance, ordering = self.problem.covariance.term(self.term), self.problem.layout.ordering(*self.columns)
         count = max(2, min(_MAX_LINE_RANK, rank) // covariance.orders[0])
         return LocalFeatures(covariance, self._own_points(), evenly_chosen(ordering.distinct_knots, count))
+
+    def feature_bytes(self, rank: int, dense_rank: int) -> float:
+        # A row has weights for two knots. Their products with each other term's weights are formed in turn.
+        (order,) = self.problem.covariance.only([self.term]).orders
+        return 8 * self.problem.size * 2 * order * (8 + 2 * order)
 
 
 class OnGrid(Part):
@@ -127,6 +142,7 @@ class _Series(Part):
         self.overhead = SERIES_TERM * (1 + len(expanded(self._alone).covariance.terms))
         self.step_seconds_per_row = 5e-5 + 1e-6 * expanded(self._alone).states_along(time)
         self.seconds_per_row = self.step_seconds_per_row / 25
+        self.words_per_row = 8 * expanded(self._alone).states_along(time)
 
     def multiplier(self) -> Solver:
         warn_of_low_noise(self.problem, self._alone)
@@ -159,6 +175,12 @@ class _Finite(Part):
     def features(self, rank: int, dense_rank: int) -> Features:
         matrix = self.multiplier().root
         return DenseFeatures(matrix, matrix.new_zeros(len(matrix), 1))
+
+    def product_bytes(self, rows: int, columns: int) -> float:
+        return 8 * rows * (3 * self.problem.only(self.term).states_along(_NO_TIME) + 2 * columns)
+
+    def feature_bytes(self, rank: int, dense_rank: int) -> float:
+        return self.product_bytes(self.problem.size, 0)
 
 
 def parts_of(problem: Problem) -> list[Part] | None:

@@ -20,9 +20,10 @@ from kp_gpytorch.solvers.grids.routes import (
 from kp_gpytorch.solvers.iterative.missing_cells import ObservedBlock
 from kp_gpytorch.solvers.iterative.nystrom import NystromPreconditioner
 from kp_gpytorch.solvers.iterative.parts import OnGrid, Part, part_of, parts_of
-from kp_gpytorch.solvers.iterative.solver import IterativeSolver
-from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner
+from kp_gpytorch.solvers.iterative.solver import IterativeSolver, variance_columns
+from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner, basis_bytes, probe_count
 from kp_gpytorch.solvers.iterative.sums import SumOfTerms
+from kp_gpytorch.solvers.kalman.route import filter_bytes
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Accuracy, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.solvers.semiseparable.route import SERIES_TERM
@@ -36,6 +37,8 @@ _MAX_RANK = 1536
 _SOLVE_SHARE, _COLUMN_SHARE = 0.2, 0.05
 #: The seconds for each row of a training step on a full grid. A plane's wider holes take more iterations.
 _SECONDS_PER_ROW_IN_2D, _SECONDS_PER_ROW = 5e-5, 2e-5
+#: The vectors that an iteration holds for each right-hand side.
+_ITERATES = 8
 _NOISELESS_SUM = Refusal("A sum of terms on several inputs needs noise for linear time. Use a GaussianLikelihood.")
 
 
@@ -63,9 +66,14 @@ def _parts_refusal(problem: Problem) -> Refusal | None:
     return next((grid_refusal(problem, term) for term in terms if part_of(problem, term) is None), None)
 
 
-def _nystrom(problem: Problem, parts: Sequence[Part]) -> Preconditioner:
+def _ranks(problem: Problem, parts: Sequence[Part]) -> tuple[int, int]:
+    """Return the most features that each term gives a preconditioner, and the most if they are dense."""
     rank = max(1, min(_MAX_RANK, problem.size // 2) // len(parts))
-    dense_rank = max(1, min(rank, _MAX_FEATURE_ELEMENTS // (problem.size * len(parts))))
+    return rank, max(1, min(rank, _MAX_FEATURE_ELEMENTS // (problem.size * len(parts))))
+
+
+def _nystrom(problem: Problem, parts: Sequence[Part]) -> Preconditioner:
+    rank, dense_rank = _ranks(problem, parts)
     return NystromPreconditioner([part.features(rank, dense_rank) for part in parts], problem.noise)
 
 
@@ -73,6 +81,8 @@ class NystromRoute(Route):
     """CG with a Nyström preconditioner, for a noisy sum whose terms each have a linear-time product."""
 
     name, serves, accuracy, overhead = "cg", Work.REGRESSION, Accuracy.ESTIMATE, 0.08
+    needs = "noise, and terms on several columns that each lie on a line or a grid, or have finite rank"
+    needs_several_columns = True
     #: The time of one variance, as a share of that of a training step.
     variance_share = 0.02
     #: The seconds for the gradient through a preconditioner of full rank.
@@ -93,12 +103,29 @@ class NystromRoute(Route):
     def _step_seconds(self, problem: Problem) -> float:
         return problem.size * sum(part.step_seconds_per_row for part in _parts(problem))
 
-    def cost(self, problem: Problem, job: Job) -> Cost:
-        step = self._step_seconds(problem)
+    def _preconditioner_bytes(self, problem: Problem, job: Job) -> float:
+        parts = _parts(problem)
+        rank, dense_rank = _ranks(problem, parts)
+        return sum(part.feature_bytes(rank, dense_rank) for part in parts) + 48 * (rank * len(parts)) ** 2
+
+    def _bytes(self, problem: Problem, job: Job) -> float:
+        columns, basis = job.columns, 0
         if job.work is Work.LIKELIHOOD:
-            return Cost(self.gradient_seconds + step)
+            columns, basis = columns + probe_count(problem.size), basis_bytes(problem.size)
+        elif job.work is Work.VARIANCE:
+            columns = min(job.new_points, variance_columns(problem.size))
+        products = [part.product_bytes(problem.size, columns) for part in _parts(problem)]
+        # Only a gradient keeps every term's product at once.
+        kept = sum(products) if job.work is Work.LIKELIHOOD else max(products)
+        iterates = 8 * _ITERATES * problem.size * columns
+        return problem.data_bytes + self._preconditioner_bytes(problem, job) + kept + iterates + basis
+
+    def cost(self, problem: Problem, job: Job) -> Cost:
+        step, memory = self._step_seconds(problem), self._bytes(problem, job)
+        if job.work is Work.LIKELIHOOD:
+            return Cost(self.gradient_seconds + step, memory, scratch_bytes=basis_bytes(problem.size))
         variances = job.new_points * self.variance_share * (job.work is Work.VARIANCE)
-        return Cost(step * (_SOLVE_SHARE + _COLUMN_SHARE * (job.columns - 1) + variances))
+        return Cost(step * (_SOLVE_SHARE + _COLUMN_SHARE * (job.columns - 1) + variances), memory)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         parts = _parts(problem)
@@ -123,6 +150,12 @@ class WholeGridRoute(NystromRoute):
     def _step_seconds(self, problem: Problem) -> float:
         return problem.size * (_SECONDS_PER_ROW_IN_2D if problem.covariance.width == 2 else _SECONDS_PER_ROW)
 
+    def _preconditioner_bytes(self, problem: Problem, job: Job) -> float:
+        grid = full_grid_of(problem)
+        assert grid is not None
+        eigenvectors = sum(48 * min(size, SHORT_AXIS) * size for size in sorted(grid.shape)[:-1])
+        return filter_bytes(grid.size, max(problem.covariance.orders), job) + eigenvectors
+
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         return None if problem.is_noisy and full_grid_of(problem) else NOT_APPLICABLE
 
@@ -146,6 +179,7 @@ class TermByTermRoute(Route):
     """Products with a sum, one term at a time. They are exact, and need no iterations and no noise."""
 
     name, serves, overhead = "term_by_term", Work.PRODUCTS, 1e-3
+    needs = "a product with a vector, and terms that each lie on a line or a grid"
 
     def least_seconds(self, problem: Problem) -> float:
         terms, (expanded_terms, _) = len(problem.covariance.terms), problem.least_terms_and_states
@@ -162,9 +196,10 @@ class TermByTermRoute(Route):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         rows, parts = problem.size + job.new_points, _parts(problem)
-        return Cost(
-            sum(part.overhead + rows * (part.seconds_per_row + part.seconds_per_entry * job.columns) for part in parts)
+        seconds = (
+            part.overhead + rows * (part.seconds_per_row + part.seconds_per_entry * job.columns) for part in parts
         )
+        return Cost(sum(seconds), problem.data_bytes + sum(part.product_bytes(rows, job.columns) for part in parts))
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         return _sum_of_terms(problem, _parts(problem))

@@ -21,6 +21,11 @@ _CACHED_ELEMENTS = 2**20
 _LEAST_COLUMNS = 16
 
 
+def variance_columns(size: int) -> int:
+    """Return how many variances a CPU solves for at once, on a problem of this ``size``."""
+    return max(_LEAST_COLUMNS, _CACHED_ELEMENTS // size)
+
+
 class IterativeSolver(ImplicitSolver):
     """Solves by preconditioned conjugate gradients, and estimates the log-determinant by Lanczos quadrature.
 
@@ -100,7 +105,7 @@ class _IterativePosterior(ExpansionPosterior):
     _solver: IterativeSolver
 
     def _explained_variance(self, x: Tensor) -> Tensor:
-        width = max(_LEAST_COLUMNS, _CACHED_ELEMENTS // len(self._x)) // max(1, x.shape[:-2].numel())
+        width = variance_columns(len(self._x)) // max(1, x.shape[:-2].numel())
         parts = x.split(max(1, width), -2) if x.is_cpu else [x]
         return torch.cat(
             [self._solver.quick_inv_quad(self._cross(part)) for part in with_progress(parts, "Variances")], -1

@@ -49,13 +49,23 @@ class Preconditioner(Protocol):
         """Return log det M."""
 
 
+def probe_count(size: int) -> int:
+    """Return the number of probes for a problem of this ``size``."""
+    return settings.num_probes.value() or min(_MAX_PROBES, max(_MIN_PROBES, _PROBE_ELEMENTS // size))
+
+
+def basis_bytes(size: int) -> int:
+    """Return the memory of the Krylov basis that a gradient keeps, if the iterations run to their limit."""
+    return 8 * min(_STORED_ELEMENTS, size * probe_count(size) * settings.max_cg_iterations.value())
+
+
 def rademacher_probes(size: int, like: Tensor, seed: int) -> Callable[[int], Tensor]:
     """Return a function that draws (rows, probes) random signs, for a problem of this ``size``.
 
     They come from a generator of their own, so they depend on the ``seed`` alone, and leave torch's global state as it
     is.
     """
-    count = settings.num_probes.value() or min(_MAX_PROBES, max(_MIN_PROBES, _PROBE_ELEMENTS // size))
+    count = probe_count(size)
     generator = torch.Generator(like.device).manual_seed(seed)
     return lambda rows: (
         torch.randint(2, (count, rows), generator=generator, dtype=like.dtype, device=like.device).mT * 2 - 1

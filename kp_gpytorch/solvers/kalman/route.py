@@ -4,7 +4,7 @@ from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
-from kp_gpytorch.solvers.kalman.packets.solver import line_solver
+from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import (
     CALLS_PER_COMPILATION,
@@ -19,8 +19,8 @@ from kp_gpytorch.solvers.routes import (
 
 #: Beyond this many states, the fused filter takes more than ten seconds to compile.
 _MAX_FUSED_STATES = 16
-#: The square-root filter's many loops are slow to compile, so it takes more states only where the noise is so low that
-#: no other route keeps the digits.
+#: The square-root filter's many loops are slow to compile, so it takes more states only where it is forced, or the
+#: noise is so low that no other route keeps the digits.
 _MAX_SQUARE_ROOT_STATES, _MAX_LOW_NOISE_STATES = 6, 10
 
 #: The seconds to compile a filter, for each state. The `costs` benchmark sets this and the constants below.
@@ -41,6 +41,13 @@ def _compiling_seconds(problem: Problem, states: int) -> float:
     return 0.0 if is_lone else _COMPILING_STATE * states / CALLS_PER_COMPILATION
 
 
+def filter_bytes(points: int, states: int, job: Job) -> float:
+    """Return the square-root filter's memory: each point's root and gain, and its state for each column, with tapes."""
+    # The smoother's covariances, and a joint posterior's own chain, each keep as much again.
+    roots = {Work.VARIANCE: 2, Work.MARGINALS: 2, Work.LEAVE_ONE_OUT: 2, Work.JOINT: 3}.get(job.work, 1)
+    return 8 * points * (roots * (states + 2) ** 2 + (2 * states + 4) * job.columns)
+
+
 def _has_fixed_program(split: SplitTerm) -> bool:
     """Return whether a term's filter is the same program for any data and parameters, so that it compiles once."""
     has_one_process = len(split.processes) < 2 and all(isinstance(each, Process) for each in split.processes)
@@ -51,6 +58,11 @@ class FusedRoute(Route):
     """The fused filter: training steps and marginals, for terms with few states on one input, with noise."""
 
     name, serves, takes_batches, overhead = "state_space", Work.LIKELIHOOD | Work.MARGINALS, True, 4e-4
+    needs = (
+        f"some noise and, for training, up to {_MAX_FUSED_STATES} states on a line, with no periodic kernel, sites or "
+        "product of two processes"
+    )
+    follows = ("state_space",)
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.supports_compiled_filter or len(problem.times) != 1:
@@ -72,7 +84,12 @@ class FusedRoute(Route):
     def cost(self, problem: Problem, job: Job) -> Cost:
         states = problem.states_along(*problem.times)
         point_seconds = _FUSED_POINT + _FUSED_STATE_PAIR * states**2
-        return Cost(_compiling_seconds(problem, states) + problem.members * problem.size * point_seconds)
+        points = problem.members * problem.size
+        features = sum(split.rank(problem.covariance) for split in problem.split_along(*problem.times) if split.finite)
+        # A chunk's intermediate values stay in the cache. A point keeps a few results, and its features with their
+        # factors and their two gradients.
+        memory = problem.data_bytes + 8 * points * (6 + 6 * features)
+        return Cost(_compiling_seconds(problem, states) + points * point_seconds, memory)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         (time,) = problem.times
@@ -82,39 +99,37 @@ class FusedRoute(Route):
 
 
 class SquareRootRoute(Route):
-    """The square-root filter: any work, for a sum of Matérn terms on one input, with any noise or none.
-
-    Kernel packets take its place where they are asked for, or suit the data. See `line_solver`.
-    """
+    """The square-root filter: any work, for a sum of Matérn terms on one input, with any noise or none."""
 
     name, serves, takes_batches, overhead = "state_space", Work.ALL, True, 7e-4
+    needs = f"Matérns on a line with up to {_MAX_SQUARE_ROOT_STATES} states and no tasks"
+    follows = ("state_space",)
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
-        if not (problem.supports_compiled_filter and problem.is_matern and len(problem.times) == 1):
+        if not problem.is_matern_line:
             return NOT_APPLICABLE
         # The filter observes the sum, so it cannot factorise the posterior of only some of the terms.
         if job.work is Work.JOINT and job.subset is not None:
             return NOT_APPLICABLE
         has_low_noise = problem.noise_ratio < LOW_NOISE_RATIO and job.work not in Work.PRODUCTS
-        limit = _MAX_LOW_NOISE_STATES if has_low_noise else _MAX_SQUARE_ROOT_STATES
+        limit = _MAX_LOW_NOISE_STATES if has_low_noise or problem.method in self.follows else _MAX_SQUARE_ROOT_STATES
         return None if sum(problem.covariance.orders) <= limit else NOT_APPLICABLE
 
     def is_stable(self, problem: Problem) -> bool:
         return True
 
-    def is_requested(self, problem: Problem) -> bool:
-        return problem.preference == "packets" and len(problem.covariance.terms) == 1
-
     def cost(self, problem: Problem, job: Job) -> Cost:
         states, points = sum(problem.covariance.orders), problem.members * problem.size + job.new_points
         seconds = points * _SQUARE_ROOT_STATE_PAIR * (1 + states**2) * job.repeats(_COLUMN_SHARE)
-        return Cost(_compiling_seconds(problem, states) + seconds)
+        return Cost(
+            _compiling_seconds(problem, states) + seconds, problem.data_bytes + filter_bytes(points, states, job)
+        )
 
     def solver(self, problem: Problem, job: Job) -> Solver:
-        # The filter is the quicker with noise, and on a device, where building packets takes hundreds of launches.
-        skips_packets = problem.noise_ratio >= MIN_NOISE_RATIO or (job.work is Work.LIKELIHOOD and not problem.x.is_cpu)
-        method = "state_space" if skips_packets and problem.preference == "auto" else problem.preference
-        ordering = problem.ordering(*problem.times)
-        return line_solver(
-            ordering, problem.covariance, problem.noise, problem.noise_ratio, method, problem.kernel_state
+        return SquareRootSolver(
+            problem.ordering(*problem.times),
+            problem.covariance,
+            problem.noise,
+            problem.noise_ratio,
+            problem.kernel_state,
         )

@@ -26,6 +26,8 @@ Rows = NDArray[np.int64]
 
 #: Under these factors the correlation falls with the distance in coordinates.
 _RADIAL = Matern | RadialMatern | Gaussian | RationalQuadratic
+#: Tasks are set at most this many neighbourhoods apart, which leaves half the digits for sums of their coordinates.
+_MOST_APART = 1e8
 
 
 def ranking_covariance(covariance: Covariance) -> Covariance:
@@ -87,9 +89,10 @@ class Geometry:
         self.is_radial = all(isinstance(factor, _RADIAL) for factor in self.covariance.factors)
         self.reach = reaches(x, self.covariance, tuple(self.columns), neighbours)
         values = x.detach().cpu().numpy()[:, self.columns]
-        self.origin = values[0]
-        #: In coordinates, no two training points are this far apart along any column.
-        self.apart = 1 + 2 * float((np.ptp(values, axis=0) / self.reach).max(initial=0))
+        # Measured from a far point, the others would lose their digits.
+        self.origin = np.quantile(values, 0.5, axis=0, method="lower") if self.columns else values[0]
+        #: In coordinates, no two training points that tell anything of each other are this far apart along any column.
+        self.apart = min(1 + 2 * float((np.ptp(values, axis=0) / self.reach).max(initial=0)), _MOST_APART)
 
     @torch.no_grad()
     def place(self, x: Tensor) -> Floats:

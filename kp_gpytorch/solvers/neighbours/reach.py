@@ -16,6 +16,8 @@ Floats = NDArray[np.float64]
 _LOG_STEPS = np.log(2) * np.arange(-24, 4.5, 0.5)
 #: The steps land on the values of a sample of the points. This many resolve the steps that matter, and sort at once.
 _SAMPLE = 4096
+#: A gap can be a void if it is this many times as long as all the shorter ones together.
+_VOID = 10
 
 
 def reaches(x: Tensor, covariance: Covariance, columns: tuple[int, ...], neighbours: int) -> Floats:
@@ -26,6 +28,10 @@ def reaches(x: Tensor, covariance: Covariance, columns: tuple[int, ...], neighbo
     if not columns:
         return np.ones(0)
     sample = evenly_chosen(x, _SAMPLE)
+    sampled_neighbours = neighbours * len(sample) / len(x)
+    for column in columns:
+        sample = _between_voids(sample, covariance, column)
+    share = sampled_neighbours / len(sample)
     # The steps start from several points, since a kernel may vary by place.
     origins = evenly_chosen(sample, SAMPLES)
     variance = max(float(covariance.variance_at(origins).mean()), 1e-100)
@@ -38,7 +44,29 @@ def reaches(x: Tensor, covariance: Covariance, columns: tuple[int, ...], neighbo
     changes = np.clip(found, NUGGET * variance, 2 * variance)
     # A periodic kernel comes back, and its first rise is the one that counts.
     log_changes = np.log(np.maximum.accumulate(changes, 1))
-    return spread * np.exp(_log_steps_to(_level_holding(neighbours / len(x), log_changes), log_changes))
+    return spread * np.exp(_log_steps_to(_level_holding(share, log_changes), log_changes))
+
+
+def _between_voids(sample: Tensor, covariance: Covariance, column: int) -> Tensor:
+    """Return the points of the most crowded stretch of a column that has no void in it.
+
+    A void is a gap that dwarfs most others, and across which the correlation falls. A far point or a far cluster
+    leaves one, and would otherwise set the scale of every step.
+    """
+    places = sample[:, column].detach().cpu().numpy()
+    values = np.unique(places)
+    gaps = np.diff(values)
+    ordered = np.sort(gaps)
+    dwarfs_the_rest = (ordered[1:] > _VOID * np.cumsum(ordered)[:-1])[len(gaps) // 2 :]
+    if not dwarfs_the_rest.any():
+        return sample
+    wide = np.flatnonzero(gaps >= ordered[1 + len(gaps) // 2 + dwarfs_the_rest.argmax()])
+    here, there = (sample.median(0).values.repeat(len(wide), 1) for _ in range(2))
+    here[:, column], there[:, column] = sample.new_tensor(values[wide]), sample.new_tensor(values[wide + 1])
+    spreads = (covariance.variance_at(here) * covariance.variance_at(there)).sqrt()
+    is_void = ~(covariance.paired(here, there).abs() > 0.9 * spreads).cpu().numpy()
+    stretches = np.searchsorted(values[wide[is_void]], places)
+    return sample[sample.new_tensor(stretches == np.bincount(stretches).argmax()).bool()]
 
 
 def _changes(origins: Tensor, covariance: Covariance, column: int, values: Floats, steps: Floats) -> Floats:

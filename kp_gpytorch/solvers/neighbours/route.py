@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from kp_gpytorch.covariance.terms import columns_of
 from kp_gpytorch.solvers.base import Solver
-from kp_gpytorch.solvers.dense_route import DenseRoute, cholesky_cost
+from kp_gpytorch.solvers.dense_route import cholesky_cost
 from kp_gpytorch.solvers.iterative.routes import NystromRoute
+from kp_gpytorch.solvers.jitter import Jitter
 from kp_gpytorch.solvers.neighbours.choice import SplitProblem, predicting_needs_many_knots
 from kp_gpytorch.solvers.neighbours.constants import NUGGET, SAMPLES
 from kp_gpytorch.solvers.neighbours.finite_rank import Split
@@ -25,24 +26,11 @@ def _is_additive(problem: Problem) -> bool:
     return has_own_columns and NystromRoute().refusal(problem, SOLVE) is None
 
 
-def _of_many_knots(split_problem: SplitProblem, job: Job) -> float:
-    """Return the seconds that a posterior will spend on the costly rungs, if those could make dense Cholesky quicker.
-
-    Only the check can tell whether they are needed. It is not run for this on data that are too large for Cholesky.
-    """
-    problem = split_problem.problem
-    if job.work not in Work.MEAN | Work.VARIANCE:
-        return 0.0
-    costly = filter(split_problem.has_many_knots, split_problem.ladder)
-    seconds = sum(cholesky_cost(each.knots + 5 * each.predicting // 2, SAMPLES, 1).seconds for each in costly)
-    is_close = DenseRoute(lambda *_: None).cost(problem, job).seconds < seconds
-    return seconds if is_close and predicting_needs_many_knots(merge_repeats(problem)[0]) else 0.0
-
-
 class NeighbourRoute(Route):
     """Vecchia's approximation, for a model whose user has asked for it."""
 
     name, serves, accuracy, overhead = "neighbours", Work.ALL & ~Work.CROSS, Accuracy.APPROXIMATION, 3e-3
+    needs = "a model that is not a sum for conjugate gradients, and no negative scale or noise"
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if problem.kernel_state.neighbours is None:
@@ -82,19 +70,28 @@ class NeighbourRoute(Route):
         widest = cholesky_cost(min(size, max(max(3 * each.predicting, each.knots) for each in rungs)), 1, factors)
         # A drawn point keeps its weights and its loadings on the usual 8m knots, in about three copies.
         drawn = 3 * (9 * split_problem.neighbours + rank) * job.new_points * (job.work is Work.JOINT)
-        of_knots = 0.0 if self.is_requested(problem) else _of_many_knots(split_problem, job)
         of_finite = cholesky_cost(rank, 3, 1)
         return Cost(
-            _COMPILED_SHARE * seconds + of_finite.seconds + of_knots,
+            _COMPILED_SHARE * seconds + of_finite.seconds,
             8 * (size * kept + drawn) + widest.bytes + of_finite.bytes,
+            scratch_bytes=widest.bytes,
         )
 
+    def seconds_of_many_knots(self, problem: Problem) -> float:
+        """Return the further time that a posterior takes if it `needs_many_knots`."""
+        split_problem = SplitProblem.of(problem)
+        costly = filter(split_problem.has_many_knots, split_problem.ladder)
+        return sum(cholesky_cost(each.knots + 5 * each.predicting // 2, SAMPLES, 1).seconds for each in costly)
+
+    def needs_many_knots(self, problem: Problem) -> bool:
+        """Return whether a posterior misses its aim with few knots. This runs the numerical check."""
+        return predicting_needs_many_knots(merge_repeats(problem)[0])
+
     def solver(self, problem: Problem, job: Job) -> Solver:
-        is_stock = all(factor.is_from_stock_kernel for factor in problem.covariance.factors)
-        if job.work is Work.ROOT and not problem.is_noisy and is_stock and problem.kernel_state.allows_jitter:
+        if job.work is Work.ROOT and not problem.is_noisy and problem.jitter is not Jitter.NEVER:
             # GPyTorch draws from a smooth prior however close its points are, by adding jitter.
             variance = problem.covariance.variance_at(problem.x.double()).detach().unsqueeze(-1)
-            problem = replace(problem, noise=NUGGET * variance + 1e-300, allows_jitter=True)
+            problem = replace(problem, noise=NUGGET * variance + 1e-300, jitter=Jitter.ALWAYS)
         merged, labels = merge_repeats(problem)
         solver = NeighbourSolver(merged)
         return solver if labels is None else MergedSolver(problem, merged, labels, solver)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.solvers.neighbours.constants import PAD_INDEX, PIECE_ENTRIES, THINNING
 from kp_gpytorch.solvers.neighbours.geometry import Geometry, Rows
@@ -27,7 +28,8 @@ class KDTree:
             from scipy import spatial
 
         # A tree cannot split equal points, and would scan them all at each query. So each is moved by a hair.
-        hairs = 1e-9 * (1 + np.abs(coordinates)) * np.random.default_rng(0).random(coordinates.shape)
+        # A hair outlasts rounding, and no more: one in proportion to a far coordinate would scramble its neighbours.
+        hairs = (1e-9 + 16 * EPSILON * np.abs(coordinates)) * np.random.default_rng(0).random(coordinates.shape)
         self._tree, self.rows = spatial.KDTree(coordinates + hairs, leafsize=16, balanced_tree=False), rows
 
     def query(self, coordinates: Floats, count: int, last_only: bool = False) -> tuple[Floats, Rows]:

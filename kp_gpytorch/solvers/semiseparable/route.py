@@ -157,6 +157,10 @@ class SemiseparableRoute(Route):
         # The gradients of a `TrainingSide` have no other linear route, and can spare a few digits.
         return problem.noise_ratio >= MIN_NOISE_RATIO if problem.training_side else super().is_stable(problem)
 
+    def pair_seconds(self, problem: Problem, size: int) -> float:
+        # Each level of the tree of blocks takes a pass over all the pairs.
+        return 3e-8 * (1 + problem.size // 32).bit_length()
+
     def least_seconds(self, problem: Problem) -> float:
         terms, states = problem.least_terms_and_states
         product = self.shares[Work.MULTIPLY][0] * self.row_seconds(states, terms) * problem.size
@@ -167,6 +171,7 @@ class BlockRoute(SemiseparableRoute):
     """The torch path alone: any work, on any device, with derivatives of every order."""
 
     name, serves, overhead, term_seconds = "blocks", Work.ALL, 4e-3, SERIES_TERM
+    needs = "a series along one column, other columns with features or few values, and on a grid some noise"
     shares: ClassVar = {
         Work.MULTIPLY: (0.3, 0.0),
         Work.LIKELIHOOD: (1.0, 0.0),
@@ -205,6 +210,7 @@ class RecurrenceRoute(SemiseparableRoute):
     """The solver with its compiled path, for the work that this path does: on the CPU, with first derivatives."""
 
     name, overhead, term_seconds = "recurrence", 2e-3, 2e-3
+    needs = "a series along one column, other columns with features or few values, and numba on the CPU"
     serves = Work.REGRESSION | Work.MARGINALS | Work.LEAVE_ONE_OUT | Work.MULTIPLY
     shares: ClassVar = {
         Work.MULTIPLY: (0.2, 0.0),

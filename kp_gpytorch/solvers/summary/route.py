@@ -43,13 +43,12 @@ class _Candidate:
 
     @staticmethod
     def of(problem: Problem) -> _Candidate | None:
-        # The route is asked several times, so the line and the plan are cached on the problem. Caching the candidate
-        # itself would make a reference cycle.
-        if "_summary" not in vars(problem):
+        def find() -> tuple[Line, Plan] | None:
             line = line_of(problem)
             plan = None if line is None else Plan.of(line, problem.covariance)
-            vars(problem)["_summary"] = None if plan is None else (line, plan)
-        found = vars(problem)["_summary"]
+            return None if line is None or plan is None else (line, plan)
+
+        found = problem.once("summary", find)
         return None if found is None else _Candidate(problem, *found)
 
     @cached_property
@@ -110,6 +109,7 @@ class SummaryRoute(Route):
     """Dense data under a smooth kernel. ``choose`` picks the route of the smaller problem."""
 
     name, serves, overhead = "summary", Work.ALL & ~Work.PRODUCTS, 2e-3
+    needs = "noise, and dense data on a line under a smooth kernel, such as an RBF"
 
     def __init__(self, choose: Choose) -> None:
         self._choose = choose
@@ -130,7 +130,7 @@ class SummaryRoute(Route):
         candidate = _Candidate.of(problem)
         cost = None if candidate is None else candidate.cost(job, self._choose)
         assert cost is not None
-        return cost
+        return cost._replace(bytes=problem.data_bytes + cost.bytes)
 
     def solver(self, problem: Problem, job: Job) -> Solver:
         candidate = _Candidate.of(problem)

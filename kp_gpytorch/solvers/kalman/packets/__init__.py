@@ -5,7 +5,8 @@ Regression with Matérn Correlations". With q = ν + 1/2, a combination of the k
 vanish outside those knots. That combination is a *packet*. Column j of A holds the coefficients of packet j, and column
 j of Φ its values at the knots.
 
-    solver          `PacketSolver`, and the choice between it and the square-root filter
+    route           when packets apply, and their cost
+    solver          `PacketSolver`
     basis           A, Φ, the packets' values at any point, and estimates of the rounding error
     coefficients    the entries of A
     banded          banded matrices and their LU factorisation

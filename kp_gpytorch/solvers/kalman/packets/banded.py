@@ -186,6 +186,9 @@ class Banded:
         logs = self._factors[0][..., 0].abs().log()
         return logs.sum(-1) + (self.size - logs.shape[-1]) * logs[..., logs.shape[-1] // 2]
 
+    def has_negative_determinant(self) -> Tensor:
+        return (self._long_factors[0][..., 0] < 0).sum(-1) % 2 == 1
+
     def growth(self) -> Tensor:
         """Return the largest ratio of a diagonal entry to its pivot, which measures the cancellation in the factors."""
         pivots = self._factors[0].detach()

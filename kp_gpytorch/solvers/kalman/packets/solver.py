@@ -8,45 +8,14 @@ A is a difference operator of order 2q, so whatever factorises it loses digits a
 therefore run only where an estimate of that error allows, and the square-root filter runs elsewhere.
 """
 
-import math
-
 from torch import Tensor
 
-from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.diagnostics import PacketAccuracyWarning, Reporter
 from kp_gpytorch.solvers.base import Function, Posterior, PosteriorWithMean, Solver, TermSubset, lazy
 from kp_gpytorch.solvers.kalman.packets.banded import Banded
-from kp_gpytorch.solvers.kalman.packets.basis import AUTO_TOLERANCE, WARNING_TOLERANCE, Packets
+from kp_gpytorch.solvers.kalman.packets.basis import WARNING_TOLERANCE, Packets
 from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
 from kp_gpytorch.structure.lookup import take_rows
-from kp_gpytorch.structure.ordering import Ordering
-
-
-def line_solver(
-    ordering: Ordering, covariance: Covariance, noise: Tensor, noise_ratio: float, method: str, reporter: Reporter
-) -> SquareRootSolver:
-    """Return the solver of Matérn terms on one input: kernel packets or the square-root filter, as ``method`` asks.
-
-    "auto" takes packets where they are accurate, and at most twice as slow as the filter. That leaves even spacing,
-    where one packet serves the whole interior, with too little noise for the fused filter.
-    """
-    arguments = (ordering, covariance, noise, noise_ratio, reporter)
-    state_space = SquareRootSolver(*arguments)
-    if method == "state_space" or len(covariance.terms) > 1:
-        return state_space
-    if method == "auto" and ordering.unevenness is None:
-        return state_space
-    solver = None if ordering.has_ties else PacketSolver(*arguments)
-    error = solver.error if solver else math.inf
-    if solver and (error <= AUTO_TOLERANCE or (method == "packets" and error < math.inf)):
-        return solver
-    if method == "packets":
-        reporter.warn(
-            PacketAccuracyWarning,
-            "Kernel packets do not exist in float64 for repeated or nearly repeated inputs (estimated error inf), "
-            'so the state-space form ran. Use method="auto".',
-        )
-    return state_space
 
 
 def combine_packets(packets: Packets, coefficients: Tensor, x: Tensor) -> Tensor:
@@ -64,6 +33,15 @@ def warn_of_packet_error(reporter: Reporter, error: float) -> None:
             f"Kernel packets have an estimated relative error of {error:.0e} here: the inputs are too close together "
             'for this lengthscale. Use method="auto" or method="state_space".',
         )
+
+
+def warn_of_no_packets(reporter: Reporter) -> None:
+    """Warn that the square-root filter stands in for packets that were forced, and do not exist."""
+    reporter.warn(
+        PacketAccuracyWarning,
+        "Kernel packets do not exist in float64 for repeated or nearly repeated inputs (estimated error inf), "
+        'so the state-space form ran. Use method="auto".',
+    )
 
 
 class PacketSolver(SquareRootSolver):

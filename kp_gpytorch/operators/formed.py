@@ -14,6 +14,7 @@ from kp_gpytorch.operators.symmetric import SymmetricOperator, select_rows
 from kp_gpytorch.solvers.base import Solver, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
 from kp_gpytorch.solvers.jitter import Jitter
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.solvers.routes import SOLVE, Job
 from kp_gpytorch.structure.kernel_state import KernelState
 from kp_gpytorch.transforms import inspect_values
@@ -48,7 +49,7 @@ class FormedOperator(SymmetricOperator):
     @lazy
     def _solver(self) -> Solver:
         self.kernel_state.announce_dense(self.shape, self.device, NOT_CONVERTIBLE_ADVICE, copies=4, large=CHOLESKY_SIZE)
-        return DenseSolver(self._dense, self.jitter is not Jitter.NEVER)
+        return DenseSolver(self._dense, self.jitter is not Jitter.NEVER, Guard(self.kernel_state))
 
     def solver(self, job: Job = SOLVE) -> Solver:
         # A graph can be walked only once, so only a constant's factor is kept.

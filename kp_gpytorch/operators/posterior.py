@@ -22,6 +22,7 @@ from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
 from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
 from kp_gpytorch.solvers.grids.schur import ConditionedPosterior
 from kp_gpytorch.solvers.jitter import Jitter
+from kp_gpytorch.solvers.precision import Guard, largest
 from kp_gpytorch.solvers.problem import Problem, TrainingSide
 from kp_gpytorch.solvers.routes import SOLVE, Job, Route, Work
 from kp_gpytorch.solvers.selection import build_solver, cheapest, choose_joint, choose_posterior
@@ -148,7 +149,9 @@ class PosteriorOperator(DescribedOperator, SymmetricOperator):
     def _conditioned(self, base: Posterior) -> ConditionedPosterior | None:
         if self.extra_x is None or self.extra_noise is None:
             return None
-        return ConditionedPosterior(base, self.checked_points(self.extra_x), compact(self.extra_noise).double())
+        noise = compact(self.extra_noise).double()
+        guard = Guard(self.kernel_state, is_noisy=self.train_noise is not None and -largest(-noise) > 0)
+        return ConditionedPosterior(base, self.checked_points(self.extra_x), noise, guard)
 
     def _posterior(self, job: Job) -> Posterior:
         has_gradients, is_joint = self.training_parameters is not None, job.work is Work.JOINT

@@ -43,9 +43,6 @@ class _RecordingState(KernelState):
     It also refuses a large dense matrix, which scikit-learn's own code is to form.
     """
 
-    #: Jitter would change ``alpha``. scikit-learn reports a singular covariance instead.
-    allows_jitter = False
-
     def __init__(self, neighbours: int | None) -> None:
         super().__init__(neighbours)
         self.recorded: dict[type[KPWarning], str] = {}
@@ -91,7 +88,8 @@ class MarginalLikelihood:
             self._kernel_state.recorded = {}
             converted.module._memory = self._kernel_state
             covariance = accelerate(converted.module, self._kernel_state.neighbours)(as_tensor(x))
-            covariance = covariance.add_diagonal(as_tensor(alpha))
+            # Jitter would change ``alpha``. scikit-learn reports a singular covariance instead.
+            covariance = covariance.add_diagonal(as_tensor(alpha)).replace(forbids_jitter=True)
             try:
                 inv_quad, logdet = covariance.inv_quad_logdet(targets, logdet=True)
             except (NotPSDError, SingularError) as error:

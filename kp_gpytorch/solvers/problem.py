@@ -186,18 +186,26 @@ class Problem:
         return 1 < len(factors) == len(columns_of(factors)) and all(isinstance(each, Matern) for each in factors)
 
     @cached_property
-    def noise_ratio(self) -> float:
-        """The least noise over a bound on the prior variance. The smaller it is, the more digits a solver can lose."""
-        variance = 0.0
+    def variance_bounds(self) -> tuple[float, float]:
+        """Bounds on the prior variance of the terms that change in time, and of those that do not."""
+        changing = constant = 0.0
         for term, scale in zip(self.covariance.terms, self.ranges.most_scales):
             for factor in term:
                 if not factor.is_correlation:
                     extent = take_columns(self.layout.extent(), factor.columns)
                     _, (bound,) = ranges(factor.largest(extent, self.covariance.parameters_of(factor).detach()))
                     scale *= bound
-            changes_in_time = any(isinstance(factor, Semiseparable | Expandable) for factor in term)
-            variance += scale * (1.0 if changes_in_time else _CONSTANT_TERM_WEIGHT)
-        return self.ranges.least_noise / max(variance, 1e-300)
+            if any(isinstance(factor, Semiseparable | Expandable) for factor in term):
+                changing += scale
+            else:
+                constant += scale
+        return changing, constant
+
+    @cached_property
+    def noise_ratio(self) -> float:
+        """The least noise over a bound on the prior variance. The smaller it is, the more digits a solver can lose."""
+        changing, constant = self.variance_bounds
+        return self.ranges.least_noise / max(changing + _CONSTANT_TERM_WEIGHT * constant, 1e-300)
 
     @property
     def guard(self) -> Guard:

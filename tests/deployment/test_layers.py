@@ -13,7 +13,7 @@ solvers.selection solvers.summary solvers.neighbours
 solvers.iterative solvers.grids solvers.semiseparable solvers.kalman
 solvers.multitask solvers.woodbury solvers.on_host
 solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
-solvers.dense solvers.jitter solvers.batches solvers.base solvers.precision
+solvers.dense solvers.forcing solvers.jitter solvers.batches solvers.base solvers.precision
 covariance structure backends broadcasting progress diagnostics memory_limits
 patching interrupts transforms internals settings
 """.split()  # noqa: SIM905

@@ -255,7 +255,11 @@ def along_time():
         (lambda: along_time() * KPFeatureKernel(torch.cos, active_dims=[1]), call, ["M on column 0 × KPFeatureKernel"]),
         (lambda: KPFeatureKernel(torch.cos), call, ["KPFeatureKernel"]),
         (along_time, lambda k, x: k(x) + k(x.flip(-1)), ["M on column 0", "M on column 0"]),
-        (along_time, lambda k, x: k(x) * kernels.IndexKernel(2)(x[:, 1:]), ["M on column 0 × IndexKernel on column 0"]),
+        (
+            along_time,
+            lambda k, x: k(x) * kernels.IndexKernel(2)(x[:, 1:]),
+            ["M on column 0 × the covariance of 2 tasks on column 0"],
+        ),
     ],
 )
 def test_only_columns_that_a_kernel_was_given_are_named(kernel, combine, terms):

@@ -38,6 +38,7 @@ from kp_gpytorch.solvers.implicit import ImplicitSolver, with_gradient_of
 from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, FusedSolver
 from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
 from kp_gpytorch.solvers.low_rank import DenseFeatures, evenly_chosen
+from kp_gpytorch.solvers.precision import largest
 
 #: An axis is short, and is eigendecomposed, up to this many points. The limit bounds the cubic cost of `eigh`.
 SHORT_AXIS = 2048
@@ -120,6 +121,9 @@ class NoisyGridSolver(ImplicitSolver):
         axis, scales = self.prior.axes[self._long], self.prior.scale * self.eigenvalues
         covariance = axis.correlation.scaled(scales.view(-1, 1, 1))
         noise_ratio = float((self.noise / scales.max()).detach())
+        if not self.guard.is_idle:
+            # Each eigenvalue is off by rounding in the largest.
+            self.guard.check_ratio(largest(scales.max() / (scales.min() + self.noise)))
         return SquareRootSolver(axis.ordering, covariance, self.noise, noise_ratio, self._reporter)
 
     def matmul(self, rhs: Tensor) -> Tensor:
@@ -189,6 +193,6 @@ class _ModalPosterior(ExpansionPosterior):
             line_variances = self._lines.variance(solver.grid.coordinates(points)[solver.grid.longest]).mT
             scale = solver.prior.scale
             explained = loadings.square() / eigenvalues * (scale - line_variances / eigenvalues)
-            return scale - explained.sum(-1)
+            return solver.guard.remaining_variance(scale.view(()), explained.sum(-1))
 
-        return at_flat_points(evaluate, x, 16 * len(eigenvalues)).clamp(min=0)
+        return at_flat_points(evaluate, x, 16 * len(eigenvalues))

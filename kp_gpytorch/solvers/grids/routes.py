@@ -126,7 +126,9 @@ class _NoiselessGridRoute(Route):
         solver = noiseless_grid_solver(
             placement.grid, placement.cells, covariance, problem.method, problem.kernel_state
         )
-        return SchurSolver(solver, problem.x.double(), placement.split, covariance) if placement.split else solver
+        if placement.split is None:
+            return solver
+        return SchurSolver(solver, problem.x.double(), placement.split, covariance, problem.guard)
 
 
 class KroneckerRoute(_NoiselessGridRoute):
@@ -189,4 +191,6 @@ class NoisyGridRoute(Route):
     def solver(self, problem: Problem, job: Job) -> Solver:
         grid, noise = full_grid_of(problem), constant_noise(problem)
         assert grid is not None and noise is not None
-        return noisy_grid_solver(problem, grid, known_placement(problem).cells, noise, SHORT_AXIS)
+        solver = noisy_grid_solver(problem, grid, known_placement(problem).cells, noise, SHORT_AXIS)
+        solver.guard = problem.guard
+        return solver

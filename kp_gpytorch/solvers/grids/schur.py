@@ -16,15 +16,16 @@ from kp_gpytorch.broadcasting import concatenate_rows
 from kp_gpytorch.covariance.terms import Covariance
 from kp_gpytorch.solvers.base import Function, Posterior, PosteriorWithMean, Solver, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.dense import DenseSolver, add_noise
+from kp_gpytorch.solvers.precision import Guard
 from kp_gpytorch.structure.ordering import Permutation
 
 
 class ConditionedPosterior(Posterior):
     """The ``base`` posterior, conditioned on ``extra`` points (*batch, k, d) with ``noise`` (*batch, k or 1, 1)."""
 
-    def __init__(self, base: Posterior, extra: Tensor, noise: Tensor) -> None:
-        self._base, self._extra = base, extra
-        self.schur = DenseSolver(lambda: add_noise(base.covariance(extra, extra), noise))
+    def __init__(self, base: Posterior, extra: Tensor, noise: Tensor, guard: Guard) -> None:
+        self._base, self._extra, self._guard = base, extra, guard
+        self.schur = DenseSolver(lambda: add_noise(base.covariance(extra, extra), noise), guard=guard)
 
     def fit(self, residual: Tensor) -> Function:
         """Return the posterior mean, given the base's observations followed by the extra ones."""
@@ -42,7 +43,7 @@ class ConditionedPosterior(Posterior):
     def variance(self, x: Tensor) -> Tensor:
         cost = self._extra.shape[-2] * x.shape[:-2].numel()
         explained = torch.cat([self._whitened(piece).square().sum(-2) for piece in pieces(x, cost, -2)], -1)
-        return (self._base.variance(x) - explained).clamp(min=0)
+        return self._guard.remaining_variance(self._base.variance(x), explained)
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
         whitened = self._whitened(left)
@@ -80,9 +81,11 @@ class WithExtraPoints(Solver):
 class SchurSolver(WithExtraPoints):
     """Solves with the noiseless covariance of a grid's rows and a few others, through the Schur complement."""
 
-    def __init__(self, on_grid: Solver, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance) -> None:
+    def __init__(
+        self, on_grid: Solver, x: Tensor, split: tuple[Tensor, Tensor], covariance: Covariance, guard: Guard
+    ) -> None:
         super().__init__(on_grid, x, split, covariance)
-        self.method = f"{on_grid.method}+schur"
+        self.method, self.guard = f"{on_grid.method}+schur", guard
 
     @lazy
     def _base(self) -> Posterior:
@@ -90,7 +93,7 @@ class SchurSolver(WithExtraPoints):
 
     @lazy
     def conditioned(self) -> ConditionedPosterior:
-        return ConditionedPosterior(self._base, self.extra, self.extra.new_zeros(1, 1))
+        return ConditionedPosterior(self._base, self.extra, self.extra.new_zeros(1, 1), self.guard)
 
     def _split(self, rhs: Tensor) -> tuple[Tensor, Tensor]:
         """Return the grid's rows of ``rhs``, and the innovation r: the others less their interpolant from the grid."""

@@ -2,9 +2,11 @@
 
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
+from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
 from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
+from kp_gpytorch.solvers.precision import PIVOT_LIMIT
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import (
     CALLS_PER_COMPILATION,
@@ -74,7 +76,9 @@ class FusedRoute(Route):
         ):
             return NOT_APPLICABLE
         is_in_range = least < problem.ranges.least_noise <= problem.ranges.most_noise < most
-        return None if is_in_range and problem.noise_ratio >= MIN_NOISE_RATIO else NOT_APPLICABLE
+        # The filter keeps no pivots for the guard to check, so it runs only where none can lose that many digits.
+        needs_no_guard = EPSILON * sum(problem.variance_bounds) <= PIVOT_LIMIT * problem.ranges.least_noise
+        return None if is_in_range and needs_no_guard and problem.noise_ratio >= MIN_NOISE_RATIO else NOT_APPLICABLE
 
     def is_stable(self, problem: Problem) -> bool:
         # At low noise, a sum of Matérn terms yields to the square-root filter. A lone term does not subtract from the

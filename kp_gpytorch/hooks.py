@@ -19,7 +19,7 @@ from kp_gpytorch.conversion import convert_call, kernel_state_in, partial_conver
 from kp_gpytorch.conversion.tree import our_kernels
 from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.patching import kernel_hooks, wrap
-from kp_gpytorch.prediction import distributions, joint_prior, priors, strategy
+from kp_gpytorch.prediction import distributions, joint_prior, marginal_likelihood, strategy
 
 
 def _call_kernel(
@@ -74,8 +74,10 @@ HOOKS: list[tuple[Any, str, Callable[..., object], Callable[..., object]]] = [
     (
         ExactMarginalLogLikelihood,
         "forward",
-        lambda _, function_dist, *__, **___: priors.is_task_major(function_dist) and _holds_ours(function_dist),
-        priors.interleaved_likelihood,
+        lambda _, function_dist, *__, **___: (
+            marginal_likelihood.is_special(function_dist) and _holds_ours(function_dist)
+        ),
+        marginal_likelihood.forward,
     ),
 ]
 

@@ -136,7 +136,7 @@ class KroneckerRoute(_NoiselessGridRoute):
 
     name, serves = "kronecker", Work.REGRESSION | Work.MULTIPLY | Work.ROOT | Work.LEAVE_ONE_OUT
     needs = "one product of Matérns on a full grid, with no noise"
-    grid_type, copies_per_axis = FullGrid, 3
+    grid_type, copies_per_axis = FullGrid, 5
     overhead, seconds_per_point, column_share = 2.5e-3, 2e-8, 0.5
 
 
@@ -145,7 +145,7 @@ class HierarchicalRoute(_NoiselessGridRoute):
 
     name, serves = "hierarchical", Work.REGRESSION | Work.MULTIPLY
     needs = "one product of Matérns on a sparse grid, with no noise"
-    grid_type, copies_per_axis = SparseGrid, 3
+    grid_type, copies_per_axis = SparseGrid, 10
     overhead, seconds_per_point, column_share = 2e-2, 2e-7, 0.02
 
     def _prediction_seconds(self, problem: Problem, job: Job) -> float:

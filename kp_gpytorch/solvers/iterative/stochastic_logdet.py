@@ -28,6 +28,7 @@ from kp_gpytorch.solvers.iterative.conjugate_gradients import Iterate, iterate, 
 _TOLERANCE = 1e-6
 #: The Krylov basis is stored for the gradient up to this many elements, 512 MiB. A longer one is computed again.
 _STORED_ELEMENTS = 2**26
+_TYPICAL_ITERATIONS = 50
 #: By default the probes hold about this many elements in all, within these bounds on their number. The estimate's
 #: error for each row falls as the problem grows, so a larger problem needs fewer probes.
 _PROBE_ELEMENTS, _MIN_PROBES, _MAX_PROBES = 2**18, 4, 64
@@ -55,8 +56,8 @@ def probe_count(size: int) -> int:
 
 
 def basis_bytes(size: int) -> int:
-    """Return the memory of the Krylov basis that a gradient keeps, if the iterations run to their limit."""
-    return 8 * min(_STORED_ELEMENTS, size * probe_count(size) * settings.max_cg_iterations.value())
+    """Return the memory of the Krylov basis that a gradient keeps, at a typical count of iterations."""
+    return 8 * min(_STORED_ELEMENTS, size * probe_count(size) * _TYPICAL_ITERATIONS)
 
 
 def rademacher_probes(size: int, like: Tensor, seed: int) -> Callable[[int], Tensor]:

@@ -23,8 +23,9 @@ class PacketRoute(SquareRootRoute):
 
     def cost(self, problem: Problem, job: Job) -> Cost:
         of_filter, (order,) = super().cost(problem, job), problem.covariance.orders
-        # The bands of A, of Φ and of their sum, with the factors of two, and the gradients of them all.
-        bands = 8 * problem.members * problem.size * 12 * (2 * order + 1)
+        # The bands of A, of Φ and of their sum, with factors and gradients. Even points share one interior band.
+        is_even = problem.ordering(*problem.times).unevenness is not None
+        bands = 8 * problem.members * problem.size * (2 if is_even else 36) * (2 * order + 1)
         return Cost(_SLOWDOWN * of_filter.seconds, of_filter.bytes + bands)
 
     def error(self, problem: Problem) -> float:

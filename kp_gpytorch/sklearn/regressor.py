@@ -288,6 +288,8 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         if name == "L_":
             _going_dense(Reporter(), len(self.y_train_), "L_ is dense by nature, and no prediction needs it.")
             self.L_ = self._dense_fit().L_
+        elif len(self.y_train_) <= LARGE_DENSE_SIZE and not self._posterior().has_sound_weights:
+            self.alpha_ = self._dense_fit().alpha_
         else:
             self.alpha_ = self._posterior().weights.reshape(self.y_train_.shape)
         return vars(self)[name]
@@ -312,6 +314,9 @@ class GaussianProcessRegressor(gaussian_process.GaussianProcessRegressor):
         """Return whether scikit-learn's formulas predict at this many points sooner than our solvers, and as well."""
         if size > FEW_POINTS or len(self.y_train_) > largest_for_stock_formulas(self.solver_, with_variance):
             return False
+        if len(self.y_train_) <= LARGE_DENSE_SIZE:
+            # Here ``alpha_`` is scikit-learn's own wherever ours is in doubt.
+            return True
         return not self._may_approximate() and self._posterior().has_sound_weights
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:

@@ -129,6 +129,7 @@ def test_a_pickle_keeps_both_kernels_and_a_new_fit_forgets_the_edit():
     assert_predict_alike(ours.fit(x, -y), theirs.fit(x, -y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("edit", EDITS)
 def test_many_new_points_warn_only_where_the_edit_costs_linear_time(edit):
     ours, theirs = both(two_terms(), *data())
@@ -144,6 +145,13 @@ def test_many_new_points_warn_only_where_the_edit_costs_linear_time(edit):
             found = ours.predict(new, return_std=True)
         assert_close(found[0][::400], mean, 1e-8)
         assert_close(found[1][::400] ** 2, std**2, 1e-8)
+
+
+def test_with_little_noise_one_point_gets_scikit_learns_answer():
+    ours, theirs = both(RBF(), *data(noise=1e-3), alpha=2e-6)
+    assert ours.solver_ != "sklearn"
+    for own, expected in zip(ours.predict([[3.0]], True), theirs.predict([[3.0]], True), strict=True):
+        assert_close(own, expected, 1e-8)
 
 
 def test_negative_variances_warn_as_in_scikit_learn():

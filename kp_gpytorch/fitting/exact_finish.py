@@ -7,12 +7,12 @@ curvature, and so one exact gradient tells how much that has cost. Mostly no fur
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 from torch.nn import Module
 
 from kp_gpytorch.conversion.tree import our_kernels
-from kp_gpytorch.fitting.evaluator import Evaluator
-from kp_gpytorch.fitting.objective import Objective
-from kp_gpytorch.fitting.optimiser import Run
+from kp_gpytorch.fitting.climber import Climber
+from kp_gpytorch.fitting.optimiser import Runs
 
 #: A dense step on this many observations takes a few seconds and about 2 GB.
 _MOST_OBSERVATIONS = 5000
@@ -32,8 +32,13 @@ def _without_neighbours(model: Module) -> Iterator[None]:
             state.neighbours = neighbours
 
 
-def finish_exactly(objective: Objective, evaluator: Evaluator, runs: list[Run], max_evaluations: int) -> None:
+def finish_exactly(climber: Climber, runs: Runs) -> None:
     """Move each run on to the exact maximum, if neighbours may have run. A variational model is left as it is."""
+    objective = climber.objective
     if objective.may_use_neighbours and objective.is_gaussian and objective.observations.max() <= _MOST_OBSERVATIONS:
         with _without_neighbours(objective.model):
-            evaluator.run([run.resume(_TOLERANCE, max_evaluations) for run in runs])
+            fresh = climber.evaluate.where(runs.state["has_converged"], runs.best.point.copy(), runs.members)
+            (rows,) = np.nonzero(np.isfinite(fresh.value))
+            runs.reopen(rows, fresh.at(rows))
+            runs.state["tolerance"][rows] = _TOLERANCE
+            runs.advance(climber.evaluate, climber.max_evaluations, rows)

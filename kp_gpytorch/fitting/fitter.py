@@ -1,9 +1,8 @@
 """The function `fit`, which checks its arguments, runs the search and reports the result."""
 
-import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from numbers import Integral
 
 import numpy as np
@@ -13,25 +12,13 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 from torch.nn import Module
 
-from kp_gpytorch.fitting.coordinates import Coordinates, FreeParameter, free_parameters
-from kp_gpytorch.fitting.evaluator import Evaluator
-from kp_gpytorch.fitting.exact_finish import finish_exactly
-from kp_gpytorch.fitting.inputs import inputs_seen
-from kp_gpytorch.fitting.objective import ExactObjective, Objective, trial_points
-from kp_gpytorch.fitting.optimiser import Run
-from kp_gpytorch.fitting.outcome import (
-    FitWarning,
-    degenerate_members,
-    require_targets_of_each_member,
-    warn_of_bounds,
-    why_unconverged,
-)
+from kp_gpytorch.diagnostics import warnings_silenced
+from kp_gpytorch.fitting.maximiser import Optimum, maximise
+from kp_gpytorch.fitting.objective import ExactObjective, Objective
+from kp_gpytorch.fitting.outcome import BoundWarning, FitWarning, Verdict
 from kp_gpytorch.fitting.result import FitResult
-from kp_gpytorch.fitting.search import Search
-from kp_gpytorch.fitting.standard_errors import standard_errors_at
-from kp_gpytorch.fitting.starts import Starts
+from kp_gpytorch.fitting.statistics import as_array
 from kp_gpytorch.fitting.variational import VariationalObjective
-from kp_gpytorch.interrupts import interrupts_deferred
 from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
 
@@ -60,19 +47,20 @@ def fit(
         targets: For a variational model, its targets, of shape ``(*batch, n)`` or ``(*batch, n, tasks)``.
         search: Whether to try starts from the data. ``False`` climbs from the model's own values alone, which suits a
             refit on slightly changed data.
-        standard_errors: Whether to compute standard errors, at two more steps for each parameter.
+        standard_errors: Whether to compute standard errors, at two to six more steps for each parameter.
         max_evaluations: The number of points that the winning start may try.
 
     Returns:
         A `FitResult`, which prints as a table of the fitted values.
 
     Raises:
-        TypeError: If the model is of neither kind, a variational model lacks its likelihood or targets, or a kernel or
-            the mean needs floating point and the inputs are integers.
+        TypeError: If the model is of neither kind, is fully Bayesian or has BoTorch's ``custom_fit``, if a variational
+            model lacks its likelihood or targets, or if a kernel or the mean needs floating point and the inputs are
+            integers.
         ValueError: If the data are absent, infinite or of the wrong shape, or the likelihood is finite at no start.
 
     Warns:
-        FitWarning: If the fit did not converge, or the data cannot determine the parameters.
+        FitWarning: If a member did not converge or could not be fitted, or the data cannot determine the parameters.
         BoundWarning: If a parameter ended at a bound.
 
     Example:
@@ -99,45 +87,78 @@ def fit(
     if isinstance(max_evaluations, bool) or not isinstance(max_evaluations, Integral) or max_evaluations < 1:
         raise ValueError(f"max_evaluations must be a positive integer, not {max_evaluations!r}.")
     with torch.inference_mode(False), torch.enable_grad(), _integer_inputs_explained(model):
-        objective = _objective_of(model, likelihood, targets)
+        with _modes_kept_on_error(model, likelihood):
+            objective = _objective_of(model, likelihood, targets)
         try:
-            parameters = list(free_parameters(objective.root, objective.inner_parameters))
-            runs, errors = [], {} if standard_errors else None
-            if parameters:
-                require_targets_of_each_member(objective, parameters)
-                with trial_points():
-                    coordinates, runs, errors = _optimise(
-                        objective, parameters, search, standard_errors, max_evaluations
-                    )
-            # This evaluation gives the warnings that hold at the fitted parameters, those of the gradient included.
-            final = objective.evaluate([each.raw for each in parameters])
+            # The last evaluation gives again those warnings of the search that hold at the fitted parameters.
+            with warnings_silenced(), np.errstate(all="ignore"):
+                optimum = maximise(objective, search, standard_errors, max_evaluations)
+            log_likelihood, log_prior = _final_terms(objective, optimum)
+            verdict = Verdict(objective, optimum.ends, log_prior)
+            failure, bounds = verdict.why_unconverged(), verdict.why_held()
         finally:
-            objective.likelihood.eval()
-            model.eval()
+            objective.root.eval()
 
-    is_degenerate = degenerate_members(objective, parameters, final.log_prior)
-    failure = why_unconverged(runs, is_degenerate)
-    message = failure or (f"Converged in {objective.evaluations} evaluations." if runs else "No parameter is free.")
+    table = objective.table
+    message = failure or (
+        f"Converged in {objective.evaluations} evaluations." if table.size else "No parameter is free."
+    )
     if hasattr(model, "outcome_transform") or hasattr(model, "input_transform"):
         message += " The units are those of the data after the model's transforms."
     if failure:
         warnings.warn(failure, FitWarning, stacklevel=2)
-    if runs:
-        warn_of_bounds(coordinates, runs, objective.targets.variance, is_degenerate)
+    if bounds:
+        warnings.warn(bounds, BoundWarning, stacklevel=2)
 
-    def per_observation(total: Tensor) -> float | Tensor:
-        shares = total.cpu() / objective.observations.clamp(min=1)
-        return shares if objective.batch else shares.item()
+    def per_observation(total: np.ndarray) -> float | Tensor:
+        shares = total / np.maximum(objective.observations, 1)
+        return _tensor(shares) if objective.batch else float(shares)
+
+    def by_name(flat: np.ndarray) -> dict[str, Tensor]:
+        return {each.name: _tensor(value) for each, value in table.scatter(flat).items()}
 
     return FitResult(
         converged=failure is None,
         message=message,
-        log_likelihood=per_observation(final.log_likelihood),
-        log_prior=per_observation(final.log_prior),
-        parameters={each.name: each.value() for each in parameters},
-        standard_errors=errors,
+        log_likelihood=per_observation(log_likelihood),
+        log_prior=per_observation(log_prior),
+        parameters=by_name(optimum.values),
+        standard_errors=by_name(optimum.errors) if standard_errors else None,
         evaluations=objective.evaluations,
+        members_converged=_tensor(verdict.has_converged),
+        members_at_bound=_tensor(verdict.is_at_bound),
     )
+
+
+def _tensor(values: np.ndarray) -> Tensor:
+    """Return a copy on the CPU, whatever torch's default device is."""
+    return torch.from_numpy(np.array(values))
+
+
+def _final_terms(objective: Objective, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (*batch,) log-likelihoods and log priors of the model as it is left, and NaN for unfitted members."""
+    table, is_fitted = objective.table, optimum.ends.is_fitted
+    if is_fitted.all() and not objective.is_direct:
+        # This takes the gradient too, for the warnings that only it gives.
+        log_likelihood, log_prior, _ = objective.evaluate(table.raws)
+        return as_array(log_likelihood), as_array(log_prior)
+    terms, (members,) = np.full((2, table.members), np.nan), np.nonzero(is_fitted)
+    with nullcontext() if objective.is_direct else table.preserved():
+        terms[:, members] = objective.score(optimum.values[members], members, with_gradient=False)[:2]
+    return terms[0].reshape(objective.batch), terms[1].reshape(objective.batch)
+
+
+@contextmanager
+def _modes_kept_on_error(*roots: object) -> Iterator[None]:
+    """Put a model that is refused back in eval mode, if it was in it."""
+    evaluating = [each for each in roots if isinstance(each, Module) and not each.training]
+    try:
+        yield
+    except Exception:
+        for each in evaluating:
+            if each.training:
+                each.eval()
+        raise
 
 
 @contextmanager
@@ -158,6 +179,16 @@ def _integer_inputs_explained(model: Module) -> Iterator[None]:
 
 def _objective_of(model: Module, likelihood: Likelihood | None, targets: Tensor | None) -> Objective:
     """Return the objective for this kind of model, or raise an error if the arguments do not suit it."""
+    if getattr(model, "_is_fully_bayesian", False):
+        raise TypeError(
+            "A fully Bayesian model holds samples of its parameters, which fit would erase. Use BoTorch's "
+            "fit_fully_bayesian_model_nuts."
+        )
+    if hasattr(model, "custom_fit"):
+        raise TypeError(
+            "This model has a custom_fit, so maximising its likelihood is not how it is fitted. Use BoTorch's "
+            "fit_gpytorch_mll, which calls that."
+        )
     if isinstance(model, ExactGP):
         if targets is not None or (likelihood is not None and likelihood is not model.likelihood):
             raise ValueError("An ExactGP holds its own likelihood and targets. Call fit(model) without them.")
@@ -171,36 +202,3 @@ def _objective_of(model: Module, likelihood: Likelihood | None, targets: Tensor 
     if not isinstance(likelihood, Module) or not isinstance(targets, Tensor):
         raise TypeError("A variational model holds no data. Call fit(model, likelihood, targets), with a tensor.")
     return VariationalObjective(model, likelihood, targets)
-
-
-def _optimise(
-    objective: Objective, parameters: list[FreeParameter], searches: bool, wants_errors: bool, max_evaluations: int
-) -> tuple[Coordinates, list[Run], dict[str, Tensor] | None]:
-    """Run the search, and return its coordinates, each member's winning run, and the standard errors if wanted.
-
-    The model is left at the winning points, or at the best points so far if anything is raised.
-    """
-    inputs = inputs_seen(objective.model, objective.prior, objective.inputs[0])
-    starts = Starts(parameters, inputs, objective.likelihood, objective.targets)
-    coordinates = Coordinates(parameters, objective.batch, starts.hints)
-    evaluator, search = Evaluator(objective, coordinates), Search(objective, coordinates, starts, max_evaluations)
-    original, points = [each.raw.detach().clone() for each in parameters], None
-    try:
-        runs = evaluator.run(
-            [(search.explore if searches else search.refine)(each) for each in range(coordinates.members)]
-        )
-        if not all(math.isfinite(run.best.value) for run in runs):
-            raise evaluator.first_error or ValueError(
-                "The likelihood or its gradient is not finite at any start. Check the model's forward and its priors."
-            )
-        finish_exactly(objective, evaluator, runs, max_evaluations)
-        points = np.stack([run.best.point for run in runs])
-        return coordinates, runs, standard_errors_at(runs, coordinates, evaluator) if wants_errors else None
-    finally:
-        with interrupts_deferred():
-            objective.restore_best()
-            if np.isfinite(evaluator.best_values).all():
-                coordinates.write(evaluator.best_points if points is None else points)
-            else:
-                for each, raw in zip(parameters, original):
-                    each.raw.detach().copy_(raw)

@@ -50,17 +50,18 @@ def _outermost_kernels_and_means(module: Module) -> Iterator[Module]:
             yield from _outermost_kernels_and_means(child)
 
 
-def inputs_seen(model: Module, forward: Callable[[Module], object], x: Tensor) -> dict[Module, Tensor]:
+def inputs_seen(model: Module, forward: Callable[[Module], object] | None, x: Tensor) -> dict[Module, Tensor]:
     """Return the (*batch, n, d) inputs of each outermost kernel and mean, when ``forward(model)`` runs.
 
     One that is not simply called, as in ``(self.trend + self.season)(x)``, is taken to see the training inputs ``x``.
-    A wrong guess costs only a poor start.
+    A wrong guess costs only a poor start. With no ``forward``, all of them are.
     """
     seen: dict[Module, Tensor] = {}
-    with torch.no_grad():
-        try:
-            forward(_with_recorders(model, seen))
-        except (TypeError, AttributeError, RuntimeError):
-            # If the stand-ins were not at fault, this raises the model's own error.
-            forward(model)
+    if forward is not None:
+        with torch.no_grad():
+            try:
+                forward(_with_recorders(model, seen))
+            except (TypeError, AttributeError, RuntimeError):
+                # If the stand-ins were not at fault, this raises the model's own error.
+                forward(model)
     return {module: seen.get(module, x) for module in _outermost_kernels_and_means(model)}

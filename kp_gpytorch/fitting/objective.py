@@ -1,80 +1,74 @@
 """The objective of a fit: the log marginal likelihood plus the log priors, in nats, for each member of a batch."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
-from gpytorch import settings as gpytorch_settings
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import GridKernel, InducingPointKernel, RFFKernel
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.models import ExactGP
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from kp_gpytorch.conversion.tree import our_kernels
 from kp_gpytorch.diagnostics import (
     LARGE_DENSE_SIZE,
     ApproximateFallbackWarning,
-    BackendFallbackWarning,
     Reporter,
     require_finite_inputs,
     require_finite_targets,
+    warnings_silenced,
 )
-from kp_gpytorch.fitting.statistics import Targets
+from kp_gpytorch.fitting.density import log_density
+from kp_gpytorch.fitting.parameters import ParameterTable, free_parameters
+from kp_gpytorch.fitting.prior_bounds import PriorTerm, prior_terms
+from kp_gpytorch.fitting.statistics import Targets, as_array
+from kp_gpytorch.prediction.priors import interleaved, is_task_major
+from kp_gpytorch.randomness import FixedDraws
 from kp_gpytorch.solvers.selection import ALWAYS_EXACT
 
+#: What a model raises at parameters that it cannot take: a singular matrix, a prior's support, or too many states.
+FAILURES = ArithmeticError, MemoryError, RuntimeError, ValueError
 #: When the gain in sight is this many nats, each parameter is within 1/70 of a standard error of the peak.
 _TOLERANCE = 1e-4
+#: If this many passes over parts of a batch all fail, the fault is the model's and not one member's.
+_MOST_FAILED_PASSES = 31
+
+
+class Scores(NamedTuple):
+    """The two parts of the objective, each (k,), and the (k, size) gradient of their sum in the constrained values."""
+
+    log_likelihood: np.ndarray
+    log_prior: np.ndarray
+    gradient: np.ndarray
 
 
 class Terms(NamedTuple):
-    """The two parts of the objective, each (*batch,), and the gradient of their total in the parameters asked for."""
+    """The two parts of the objective, each (*batch,), and the gradient of their total in the tensors asked for."""
 
     log_likelihood: Tensor
     log_prior: Tensor
     gradients: list[Tensor]
 
 
-@contextmanager
-def fixed_randomness(device: torch.device) -> Iterator[None]:
-    """Give dropout and sampled likelihoods the same draws each time, and put the global random state back after."""
-    devices = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices, device_type="cuda"):
-        torch.default_generator.manual_seed(0)
-        for each in devices:
-            torch.cuda.default_generators[each.index].manual_seed(0)
-        yield
-
-
-@contextmanager
-def trial_points() -> Iterator[None]:
-    """Silence the warnings at parameters that may be abandoned. The final evaluation repeats those that still hold.
-
-    They are ignored and not recorded, since a kernel gives a recorded warning no second time. A backend's warning is
-    passed on: it holds at any parameters, and comes only once.
-    """
-    caught: list[warnings.WarningMessage] = []
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("always", BackendFallbackWarning)
-            yield
-    finally:
-        for each in caught:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-
-
-def gradients_of(total: Tensor, parameters: list[Tensor]) -> list[Tensor]:
+def gradients_of(total: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
     """Return the gradients, with zero for a parameter that is not used, and leave each ``.grad`` alone."""
     if not parameters or not total.requires_grad:
         return [torch.zeros_like(each) for each in parameters]
     return list(torch.autograd.grad(total, parameters, materialize_grads=True))
+
+
+def first_of_each(members: np.ndarray) -> np.ndarray:
+    """Return the place at which each member first appears."""
+    return np.unique(members, return_index=True)[1]
 
 
 class Objective(ABC):
@@ -82,32 +76,57 @@ class Objective(ABC):
 
     #: Whether multiplying all variances by one factor changes the value as it does a Gaussian log-density.
     is_gaussian: bool
+    #: Whether the latent function has the targets' own units, and is behind no link.
+    is_in_target_units = True
     batch: torch.Size
     targets: Targets
+    #: Whether `score` goes around the model. One call then takes any rows, at a cost in proportion to their number.
+    is_direct = False
 
     def __init__(self, model: Any, likelihood: Any, inputs: tuple[Tensor, ...], y: Tensor) -> None:
         self.model, self.likelihood, self.inputs, self.y = model, likelihood, inputs, y
         #: A module that holds every parameter, whether or not the model holds the likelihood.
-        self.root = gpytorch.Module()
-        self.root.model, self.root.likelihood = model, likelihood
-        # GPyTorch lists a prior once for each path to its module.
-        self._priors = list(dict.fromkeys(entry[1:4] for entry in self.root.named_priors()))
+        self.root = model
+        if getattr(model, "likelihood", None) is not likelihood:
+            self.root = gpytorch.Module()
+            self.root.model, self.root.likelihood = model, likelihood
         #: The tensors that each evaluation optimises by itself, and that the search therefore leaves alone.
         self.inner_parameters: list[Tensor] = []
+        #: The passes through the model, or through the data of the member that has had the most.
         self.evaluations = 0
-        self.missing = y.isnan()
-        self.has_missing = bool(self.missing.any())
-        if self.missing.all():
-            raise ValueError("fit needs at least one target that is not NaN. Give the model its training data first.")
-        require_finite_targets(y[~self.missing] if self.has_missing else y)
+        #: What the first row that failed raised.
+        self.first_error: Exception | None = None
+        self._may_draw, self._has_succeeded = True, False
+        values = as_array(y)
+        self.has_missing = not np.isfinite(values).all()
+        if self.has_missing or not values.size:
+            if np.isnan(values).all():
+                raise ValueError(
+                    "fit needs at least one target that is not NaN. Give the model its training data first."
+                )
+            require_finite_targets(y.masked_fill(y.isnan(), 0.0))
         for x in inputs:
             require_finite_inputs(x)
+
+    @cached_property
+    def table(self) -> ParameterTable:
+        """The free parameters."""
+        return ParameterTable(free_parameters(self.root, self.inner_parameters), self.batch)
+
+    @cached_property
+    def _priors(self) -> list[PriorTerm]:
+        return prior_terms(self.root)
+
+    @cached_property
+    def _resting(self) -> np.ndarray:
+        """For each member, the latest values that worked. It has those in a pass that is for other members."""
+        return self.table.read()
 
     @property
     def may_use_neighbours(self) -> bool:
         """Whether the user has allowed the neighbours' approximation, and there are enough data for it to run."""
-        is_allowed = any(kernel._memory.neighbours for kernel in our_kernels(self.model))
-        return is_allowed and bool(self.observations.max() > ALWAYS_EXACT)
+        is_large = self.observations.max() > ALWAYS_EXACT
+        return bool(is_large) and any(kernel._memory.neighbours for kernel in our_kernels(self.model))
 
     @property
     def tolerance(self) -> float:
@@ -115,14 +134,26 @@ class Objective(ABC):
         return _TOLERANCE
 
     @cached_property
-    def observations(self) -> Tensor:
-        """The number of observed targets of each member."""
-        return (~self.targets.values.isnan()).sum((-2, -1)).expand(self.batch).double()
+    def observations(self) -> np.ndarray:
+        """The number of observed targets of each member, (*batch,)."""
+        return np.zeros(self.batch) + (~np.isnan(self.targets.values)).sum((-2, -1))
 
     def prior(self, model: Any) -> MultivariateNormal:
         """Return the prior at the training inputs, of the model or of a stand-in for it."""
-        with fixed_randomness(self.y.device):
+        if not self._may_draw:
             return model.forward(*self.inputs)
+        with FixedDraws():
+            return model.forward(*self.inputs)
+
+    @contextmanager
+    def _fixed_draws(self) -> Iterator[None]:
+        """Give a whole evaluation the same random draws each time, until one has shown that the model makes none."""
+        if not self._may_draw:
+            yield
+            return
+        with FixedDraws() as draws:
+            yield
+        self._may_draw = draws.has_drawn
 
     def log_prior(self) -> Tensor:
         """Return each member's log prior. A prior that the members share counts once, and is divided among them."""
@@ -134,32 +165,72 @@ class Objective(ABC):
         return total
 
     @abstractmethod
-    def evaluate(self, parameters: list[Tensor]) -> Terms:
-        """Return the objective at the model's current values, and its gradient in these raw parameters."""
+    def evaluate(self, parameters: Sequence[Tensor], members: np.ndarray | None = None) -> Terms:
+        """Return the objective at the model's current values, and its gradient in these tensors.
+
+        If ``members`` of the flattened batch are given, the terms of the others may be left out.
+        """
+
+    def score(self, values: np.ndarray, members: np.ndarray | None = None, with_gradient: bool = True) -> Scores:
+        """Score (k, size) rows of constrained values, each on the data of one of the (k,) ``members``.
+
+        By default row i is member i's, or every row the only member's. A row that fails has a log-likelihood of -inf,
+        and harms no other. Rows of different members share a pass, and the model is left with the last pass's values.
+        """
+        members = np.arange(len(values)) % self.table.members if members is None else members
+        scores = Scores(np.full(len(values), -math.inf), np.zeros(len(values)), np.zeros(values.shape))
+        waiting = np.arange(len(values))
+        while len(waiting):
+            first = first_of_each(members[waiting])
+            groups, waiting, failures = deque([waiting[first]]), np.delete(waiting, first), 0
+            while groups and (self._has_succeeded or failures < _MOST_FAILED_PASSES):
+                rows = groups.popleft()
+                try:
+                    for whole, part in zip(scores, self._pass(values[rows], members[rows], with_gradient)):
+                        whole[rows] = part
+                except FAILURES as error:
+                    # One member's failure must not be the others', so bisection finds it.
+                    self.first_error, failures = self.first_error or error, failures + 1
+                    groups += np.array_split(rows, 2) if len(rows) > 1 else []
+        return scores
+
+    def _pass(self, values: np.ndarray, members: np.ndarray, with_gradient: bool) -> Scores:
+        table, every = self.table, self._resting.copy()
+        every[members] = values
+        raws = table.write(every)
+        with torch.set_grad_enabled(with_gradient):
+            terms = self.evaluate(table.raws if with_gradient else [], members if len(members) < len(every) else None)
+        likelihood, prior = (as_array(each).reshape(len(every), -1).sum(-1)[members] for each in terms[:2])
+        gradient = table.in_values(terms.gradients, raws)[members] if with_gradient else np.zeros_like(values)
+        is_valid = np.isfinite(likelihood + prior) & np.isfinite(gradient).all(-1)
+        self._resting[members[is_valid]], self._has_succeeded = values[is_valid], True
+        return Scores(
+            np.where(is_valid, likelihood, -math.inf),
+            np.where(is_valid, prior, 0.0),
+            np.where(is_valid[:, None], gradient, 0.0),
+        )
+
+    def start_afresh(self) -> None:  # noqa: B027
+        """Let the evaluations from here on owe nothing to the earlier ones."""
 
     def restore_best(self) -> None:  # noqa: B027
         """Give the inner parameters, if there are any, the values that they had at the best evaluation."""
 
 
-class _WithoutPriors(ExactMarginalLogLikelihood):
-    """The marginal likelihood without its priors. GPyTorch would count a shared prior once for each member."""
-
-    def _add_other_terms(self, res: Tensor, params: tuple[Tensor, ...]) -> Tensor:
-        return sum((term.loss(*params) for term in self.model.added_loss_terms()), res)
-
-
 class ExactObjective(Objective):
-    """The marginal likelihood of an `ExactGP`."""
+    """The marginal likelihood of an `ExactGP`, with its added loss terms. It puts the model in train mode."""
 
     is_gaussian = True
 
     def __init__(self, model: ExactGP) -> None:
         if model.train_inputs is None or model.train_targets is None:
             raise ValueError("The model has no training data. Call model.set_train_data(x, y, strict=False) first.")
+        if not isinstance(model.likelihood, _GaussianLikelihoodBase):
+            raise TypeError("An ExactGP needs a Gaussian likelihood. For any other, use a KPVariationalStrategy.")
         # BoTorch's models hold transformed inputs in eval mode.
         model.train()
         super().__init__(model, model.likelihood, tuple(model.train_inputs), model.train_targets)
-        with torch.no_grad(), trial_points():
+        with torch.no_grad(), warnings_silenced():
             prior = self.prior(model)
         event = prior.event_shape
         if self.y.shape[-len(event) :] != event:
@@ -169,63 +240,53 @@ class ExactObjective(Objective):
             )
         self.batch = torch.broadcast_shapes(prior.batch_shape, self.y.shape[: -len(event)])
         self.targets = Targets.of(self.y, isinstance(prior, MultitaskMultivariateNormal))
-        self._mll, self._size = _WithoutPriors(self.likelihood, model), event.numel()
-        self._is_accelerated = bool(our_kernels(model))
-        self._uses_cholesky = self._is_accelerated or self._choose_stock_method()
-        # Our solvers work in float64, and answer in it if the targets are. A float32 sum would hide small gains.
-        self._dtype = torch.float64 if self._is_accelerated else self.y.dtype
+        self.is_accelerated = bool(our_kernels(model))
+        self._may_estimate = not self.is_accelerated and self._must_estimate(event.numel())
 
-    def _choose_stock_method(self) -> bool:
-        """Return whether a stock model is solved exactly, and warn if that is slow or if it is not."""
+    def _must_estimate(self, size: int) -> bool:
+        """Return whether a stock model is too large to solve exactly, and warn if it is, or if that is slow."""
         kinds = {type(module) for module in self.model.modules()}
-        if self._size > LARGE_DENSE_SIZE and any(issubclass(kind, GridKernel) for kind in kinds):
+        if size > LARGE_DENSE_SIZE and any(issubclass(kind, GridKernel) for kind in kinds):
             Reporter().warn(
                 ApproximateFallbackWarning,
                 "fit is using GPyTorch's stochastic estimate of this model's likelihood, with fixed probes, so it may "
                 "stop short. Drop the grid kernel and call kp_gpytorch.accelerate(model) for an exact one.",
             )
-            return False
+            return True
         if not kinds & {InducingPointKernel, RFFKernel}:
             reason = "fit solves a stock model by Cholesky. Call kp_gpytorch.accelerate(model) first."
             rows = self.targets.values.shape[-1]
             Reporter().announce_dense((*self.batch, rows, rows), self.y.device, reason, copies=4)
-        return True
+        return False
 
-    def _log_likelihood(self) -> Tensor:
-        """Return each member's log marginal likelihood of the targets that are not NaN, summed over its points."""
-        prior, y = self.model(*self.inputs), self.y.to(self._dtype)
+    def _likelihood_inputs(self) -> Sequence[Tensor]:
         transform = getattr(self.model, "transform_inputs", None)
-        inputs = [transform(x) for x in self.inputs] if transform else self.inputs
-        if not self.has_missing or not self.batch:
-            with gpytorch_settings.observation_nan_policy("mask" if self.has_missing else "ignore"):
-                return self._mll(prior, y, *inputs).double() * self._size
-        # GPyTorch's mask would drop a row from every member if any member lacks it.
-        marginal = self.likelihood(prior, *inputs)
-        if self._is_accelerated:
-            with gpytorch_settings.observation_nan_policy("fill"):
-                return marginal.log_prob(y)
-        return _dense_log_density(marginal, y)
+        return [transform(x) for x in self.inputs] if transform else self.inputs
 
-    def evaluate(self, parameters: list[Tensor]) -> Terms:
+    def marginal(self) -> tuple[Tensor, LinearOperator, Tensor]:
+        """Return the mean and the covariance of the targets, and the targets, all flat and in one order."""
+        marginal = self.likelihood(interleaved(self.model(*self.inputs)), *self._likelihood_inputs())
+        # Our solvers work in float64, and answer in it if the targets are. A float32 sum would hide small gains.
+        y = self.y.double() if self.is_accelerated else self.y
+        y = (y.mT if is_task_major(marginal) else y).flatten(-len(marginal.event_shape))
+        return marginal.loc, marginal.lazy_covariance_matrix, y
+
+    def _log_likelihood(self, members: np.ndarray | None) -> Tensor:
+        """Return each member's log marginal likelihood of the targets that are not NaN, summed over its points."""
+        mean, covariance, y = self.marginal()
+        if members is None:
+            total = log_density(mean, covariance, y, self._may_estimate).double()
+        else:
+            index = tuple(torch.from_numpy(each).to(y.device) for each in np.unravel_index(members, self.batch))
+            mean, y = (each.expand(*self.batch, -1)[index] for each in (mean, y))
+            covariance = covariance.evaluate_kernel().expand(*self.batch, *covariance.shape[-2:])[index]
+            part = log_density(mean, covariance, y, self._may_estimate).double()
+            total = part.new_zeros(self.batch).index_put(index, part)
+        return sum((term.loss(*self._likelihood_inputs()) for term in self.model.added_loss_terms()), total)
+
+    def evaluate(self, parameters: Sequence[Tensor], members: np.ndarray | None = None) -> Terms:
         self.evaluations += 1
-        with ExitStack() as stack:
-            stack.enter_context(fixed_randomness(self.y.device))
-            if self._uses_cholesky and not self._is_accelerated:
-                # Above this size GPyTorch's likelihood is a random estimate. Low-rank and Kronecker forms stay exact.
-                stack.enter_context(gpytorch_settings.max_cholesky_size(self._size))
-            log_likelihood, log_prior = self._log_likelihood().expand(self.batch), self.log_prior()
+        with self._fixed_draws():
+            log_likelihood, log_prior = self._log_likelihood(members).expand(self.batch), self.log_prior()
             gradients = gradients_of((log_likelihood + log_prior).sum(), parameters)
         return Terms(log_likelihood.detach(), log_prior.detach(), gradients)
-
-
-def _dense_log_density(marginal: MultivariateNormal, y: Tensor) -> Tensor:
-    """Return the log-density of the targets that are not NaN. Each missing one is given a row of the identity."""
-    residual = (y - marginal.mean).flatten(-len(marginal.event_shape))
-    is_observed = ~residual.isnan()
-    covariance = marginal.covariance_matrix * (
-        is_observed.unsqueeze(-1) & is_observed.unsqueeze(-2)
-    ) + torch.diag_embed(~is_observed)
-    normal = torch.distributions.MultivariateNormal(
-        residual.nan_to_num(), scale_tril=torch.linalg.cholesky(covariance), validate_args=False
-    )
-    return normal.log_prob(torch.zeros_like(residual)) + (~is_observed).sum(-1).double() * math.log(2 * math.pi) / 2

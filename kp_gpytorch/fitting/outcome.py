@@ -1,15 +1,18 @@
 """The verdict on a finished fit: whether it converged, which bounds held it back, and the warnings that say so."""
 
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise
+from gpytorch.settings import min_fixed_noise
 
-from kp_gpytorch.diagnostics import KPWarning
-from kp_gpytorch.fitting.coordinates import Coordinates, FreeParameter
-from kp_gpytorch.fitting.objective import Objective
-from kp_gpytorch.fitting.optimiser import Run
+from kp_gpytorch.diagnostics import KPWarning, warnings_silenced
+from kp_gpytorch.fitting.coordinates import Coordinates
+from kp_gpytorch.fitting.objective import FAILURES, Objective
+from kp_gpytorch.fitting.optimiser import Runs
+from kp_gpytorch.fitting.parameters import FreeParameter
+from kp_gpytorch.fitting.statistics import as_array
 
 #: At a bound, a slope below this many nats for each unit is not reported, since the likelihood is flat there.
 _FLAT_SLOPE = 1e-3
@@ -21,17 +24,45 @@ _FLAT_NOISE_SLOPE = 0.5
 class FitWarning(KPWarning):
     """`fit` did not converge, or the data cannot determine the parameters.
 
-    The fit ran out of evaluations, or no step gains though the gradient is not zero, or the targets are all equal. The
-    message gives the cure, and the model keeps the best parameters that were found.
+    The fit ran out of evaluations, or no step gains though the gradient is not zero, or the targets are all equal, or a
+    member of a batch could not be fitted. The message gives the cure, and the model keeps the best parameters that were
+    found.
     """
 
 
 class BoundWarning(KPWarning):
     """A parameter that `fit` set ended at a bound, beyond which the likelihood goes on rising.
 
-    Usually that is GPyTorch's least noise variance of 1e-4, on small targets. The message names the constraint to
-    widen, which `fit` never does itself.
+    Usually that is GPyTorch's least noise variance of 1e-4, on small targets, or its floor on fixed noise. The message
+    names the bound to lower or widen, which `fit` never does itself.
     """
+
+
+class Ends(NamedTuple):
+    """Where each member's search ended. The arrays are (members,), or (members, size) for each coordinate."""
+
+    point: np.ndarray
+    #: Whether any point could be evaluated. If not, the member keeps its values.
+    is_fitted: np.ndarray
+    has_ended: np.ndarray
+    has_converged: np.ndarray
+    #: The slope of each coordinate that a bound holds back, and otherwise zero.
+    held_slope: np.ndarray
+    #: Whether that bound is the model's, and not the limit of the search.
+    is_constrained: np.ndarray
+
+    @staticmethod
+    def of(runs: Runs, coordinates: Coordinates) -> "Ends":
+        (point, value, gradient), members = runs.best, runs.members
+        is_fitted = np.isfinite(value)
+        return Ends(
+            point.copy(),
+            is_fitted,
+            runs.state["has_ended"].copy(),
+            runs.state["has_converged"] & is_fitted,
+            gradient * (runs.is_held & is_fitted[:, None]),
+            (point <= coordinates.lower[members]) | (point >= coordinates.upper[members]),
+        )
 
 
 def _is_noise(parameter: FreeParameter) -> bool:
@@ -54,85 +85,127 @@ def _advice(parameter: FreeParameter, is_constraint: bool, is_lower: bool, targe
     )
 
 
-def _name_members(flags: Tensor | np.ndarray) -> str:
-    members = np.flatnonzero(np.asarray(flags)).tolist()
+def _name_members(flags: np.ndarray) -> str:
+    members = np.flatnonzero(flags).tolist()
     return f"Members {members[:10]} of the flattened batch, {len(members)} in all,"
 
 
-def _left_undetermined(lacks_data: Tensor, parameters: list[FreeParameter]) -> Tensor:
-    """Return which of the (*batch,) members that lack data have a parameter that the others cannot determine."""
-    has_own = any(each.belongs_to_members(lacks_data.shape) for each in parameters)
-    return lacks_data if has_own else lacks_data.all().expand(lacks_data.shape)
+class Verdict:
+    """The judgement of a search's ``ends``. ``log_prior`` is (*batch,), as are the flags here."""
 
+    def __init__(self, objective: Objective, ends: Ends, log_prior: np.ndarray) -> None:
+        self._objective, self._table, self._ends = objective, objective.table, ends
+        self._is_empty = self._left_undetermined(objective.observations == 0)
+        # With equal targets and no prior, the likelihood has no maximum.
+        is_constant = objective.targets.are_constant() & (log_prior == 0) & objective.is_gaussian
+        self._is_degenerate = self._left_undetermined(is_constant) & ~self._is_empty
+        self._is_explained = (self._is_empty | self._is_degenerate).reshape(len(ends.point), -1).any(-1)
+        self._is_held = np.abs(ends.held_slope) > _FLAT_SLOPE
+        if self._is_held.any():
+            is_floor = (self._table.gather(_is_noise) > 0) & (ends.held_slope < 0)
+            self._is_held &= ~is_floor | (np.abs(ends.held_slope) > _FLAT_NOISE_SLOPE)
+            self._is_held &= ~(self._is_degenerate.reshape(len(ends.point), -1).all(-1, keepdims=True))
+        self.has_converged = self._by_member(ends.has_converged) & ~self._is_empty & ~self._is_degenerate
+        self.is_at_bound = self._by_member(self._is_held.any(1))
 
-def require_targets_of_each_member(objective: Objective, parameters: list[FreeParameter]) -> None:
-    """Refuse a batch in which a member has parameters of its own and no target to fit them to."""
-    is_empty = _left_undetermined(objective.observations == 0, parameters)
-    if is_empty.any():
-        raise ValueError(
-            f"fit needs at least one target that is not NaN. {_name_members(is_empty)} have none. Drop them from "
-            "the batch, or give them data."
-        )
+    def _by_member(self, flags: np.ndarray) -> np.ndarray:
+        batch = self._objective.batch
+        return flags.reshape(batch) if len(flags) == batch.numel() else np.full(batch, flags[0])
 
+    def _left_undetermined(self, lacks_data: np.ndarray) -> np.ndarray:
+        """Return which of the members that lack data have a parameter that the others cannot determine."""
+        batch, parameters = self._objective.batch, self._table.parameters
+        if not lacks_data.any() or any(each.belongs_to_members(batch) for each in parameters):
+            return np.asarray(lacks_data)
+        return np.full(batch, lacks_data.all() and bool(parameters))
 
-def degenerate_members(objective: Objective, parameters: list[FreeParameter], log_prior: Tensor) -> Tensor:
-    """Return which (*batch,) members have equal targets and no prior, so that their likelihood has no maximum."""
-    is_constant = objective.targets.are_constant().expand(objective.batch) & (log_prior.cpu() == 0)
-    return _left_undetermined(is_constant & (objective.is_gaussian and bool(parameters)), parameters)
-
-
-def warn_of_bounds(coordinates: Coordinates, runs: list[Run], variances: Tensor, is_degenerate: Tensor) -> None:
-    """Give one warning that names each parameter that a bound holds back, except in the degenerate members.
-
-    ``variances`` are the targets', (*batch, tasks), and ``is_degenerate`` is (*batch,).
-    """
-    if is_degenerate.all():
-        return
-    batch = is_degenerate.shape
-    target_variance = float(variances.expand(*batch, -1)[~is_degenerate].min())
-    points, slopes = np.stack([run.best.point for run in runs]), np.stack([run.best.gradient for run in runs])
-    is_held = np.stack([run.region.active_bounds(run.best.point, run.best.gradient) for run in runs])
-    is_floor = (coordinates.gather(_is_noise) > 0) & (slopes < 0)
-    is_held &= np.abs(slopes) > np.where(is_floor, _FLAT_NOISE_SLOPE, _FLAT_SLOPE)
-    is_constraint = (points <= coordinates.lower) | (points >= coordinates.upper)
-    flags = [coordinates.scatter(torch.from_numpy(each)) for each in (is_held, is_constraint, slopes < 0)]
-    sentences = []
-    for parameter in coordinates.parameters:
-        held, constrained, lower = (each[parameter] for each in flags)
-        if batch and parameter.belongs_to_members(batch):
-            held[is_degenerate] = False
-        if held.any():
-            is_lower, value = bool(lower[held][0]), parameter.value()[held][0]
-            entries = f" in {int(held.sum())} of its {held.numel()} entries" if held.numel() > 1 else ""
-            sentences.append(
-                f"{parameter.name} ended at its {'lower' if is_lower else 'upper'} bound of {value:.3g}{entries}. "
-                + _advice(parameter, bool(constrained[held][0]), is_lower, target_variance)
+    def why_unconverged(self) -> str | None:
+        """Return what kept the fit from converging, with the cure, or None if every member converged."""
+        ends, reasons = self._ends, []
+        if self._is_empty.any():
+            reasons.append(
+                f"{_name_members(self._is_empty)} have no target that is not NaN, so they were not fitted. Drop them "
+                "from the batch, or give them data."
             )
-    if sentences:
-        warnings.warn(" ".join(sentences), BoundWarning, stacklevel=3)
+        if self._is_degenerate.any():
+            is_batch = self._is_degenerate.size > 1
+            who = f"{_name_members(self._is_degenerate)} have no maximum. Their" if is_batch else "The"
+            reasons.append(
+                f"{who} targets are all equal, or there is only one, so they determine a mean and nothing else. Give "
+                "more data, or put priors on the other parameters."
+            )
+        has_failed = ~ends.has_converged & ~self._is_explained
+        if (is_lost := has_failed & ~ends.is_fitted).any():
+            cause = "" if self._objective.first_error is None else f" {self._objective.first_error!r}"
+            reasons.append(
+                f"{_name_members(is_lost)} could be evaluated at no start, and keep their values. Fit one of them "
+                f"alone to see why.{cause}"
+            )
+        if (is_cut := has_failed & ends.is_fitted & ~ends.has_ended).any():
+            who = _name_members(is_cut) if len(is_cut) > 1 else "The fit"
+            reasons.append(
+                f"{who} ran out of evaluations. Raise max_evaluations, or go on with fit(model, search=False)."
+            )
+        if (is_stuck := has_failed & ends.is_fitted & ends.has_ended).any():
+            who = _name_members(is_stuck) if len(is_stuck) > 1 else "The fit"
+            reasons.append(
+                f"{who} stopped where no step gains, though the gradient is not zero. The likelihood is rough or "
+                "cannot be computed nearby: use float64, centre the inputs of linear terms, or raise the lower bound "
+                "of the noise."
+            )
+        return " ".join(reasons) or None
 
+    def why_held(self) -> str | None:
+        """Return a sentence on each parameter that a bound holds back, with the cure, or None if there is none."""
+        table, ends, is_noise_held = self._table, self._ends, False
+        sentences = []
+        for parameter in table.parameters if self._is_held.any() else ():
+            columns = table.columns[parameter.raw]
+            held = self._is_held[:, columns].reshape(parameter.raw.shape).copy()
+            if parameter.belongs_to_members(self._objective.batch):
+                held[self._is_degenerate] = False
+            if held.any():
+                first = np.flatnonzero(held)[0]
+                is_lower, value = ends.held_slope[:, columns].flat[first] < 0, parameter.value().flat[first]
+                entries = f" in {held.sum()} of its {held.size} entries" if held.size > 1 else ""
+                sentences.append(
+                    f"{parameter.name} ended at its {'lower' if is_lower else 'upper'} bound of {value:.3g}{entries}. "
+                    + _advice(parameter, ends.is_constrained[:, columns].flat[first], is_lower, self._least_variance())
+                )
+                is_noise_held |= is_lower and _is_noise(parameter)
+        for noise in self._objective.likelihood.modules():
+            if isinstance(noise, FixedGaussianNoise):
+                sentences += self._of_fixed_noise(noise, is_noise_held)
+        return " ".join(sentences) or None
 
-def why_unconverged(runs: list[Run], is_degenerate: Tensor) -> str | None:
-    """Return what kept the fit from converging, with the cure, or None if every member converged."""
-    reasons = []
-    if is_degenerate.any():
-        who = f"{_name_members(is_degenerate)} have no maximum. Their" if is_degenerate.numel() > 1 else "The"
-        reasons.append(
-            f"{who} targets are all equal, or there is only one, so they determine a mean and nothing else. Give more "
-            "data, or put priors on the other parameters."
-        )
-    if runs:
-        is_explained = is_degenerate.reshape(len(runs), -1).any(-1).numpy()
-        has_failed = np.array([not run.has_converged for run in runs]) & ~is_explained
-        reasons += [_why_stopped(runs, has_failed)] if has_failed.any() else []
-    return " ".join(reasons) or None
+    def _least_variance(self) -> float:
+        variance = self._objective.targets.variance.min(-1) + np.zeros(self._objective.batch)
+        return float(variance.min(where=~self._is_degenerate & ~self._is_empty, initial=np.inf))
 
+    def _of_fixed_noise(self, module: FixedGaussianNoise, is_noise_held: bool) -> list[str]:
+        """Return the cure for fixed noise that is at GPyTorch's floor, if the likelihood would rise below it.
 
-def _why_stopped(runs: list[Run], has_failed: np.ndarray) -> str:
-    who = _name_members(has_failed) if len(runs) > 1 else "The fit"
-    if any(failed and not run.has_ended for run, failed in zip(runs, has_failed)):
-        return f"{who} ran out of evaluations. Raise max_evaluations, or go on with fit(model, search=False)."
-    return (
-        f"{who} stopped where no step gains, though the gradient is not zero. The likelihood is rough or cannot be "
-        "computed nearby: use float64, centre the inputs of linear terms, or raise the lower bound of the noise."
-    )
+        The likelihood does not keep what it was given, so a value at the floor is the only sign of its rounding up.
+        """
+        noise, dtypes = module.noise, (torch.float32, torch.float64)
+        floors = [torch.full((), min_fixed_noise.value(each), dtype=each, device="cpu") for each in dtypes]
+        is_raised = np.isin(values := as_array(noise), [float(each.to(noise.dtype)) for each in floors]) & (values > 0)
+        if not is_raised.any():
+            return []
+        if not is_noise_held:
+            try:
+                module.noise = noise.detach().requires_grad_()
+                with warnings_silenced():
+                    (gradient,) = self._objective.evaluate([module.noise]).gradients
+            except FAILURES:
+                return []
+            finally:
+                module.noise = noise
+            if (as_array(gradient) * values).sum(-1, where=is_raised).min() > -_FLAT_NOISE_SLOPE:
+                return []
+        return [
+            f"The fixed noise is at GPyTorch's floor of {values[is_raised].max():.3g} for {is_raised.sum()} targets. "
+            "FixedNoiseGaussianLikelihood rounds smaller variances up to that. After making it, set "
+            "likelihood.noise = variances, which keeps them as they are. Or make it inside "
+            "`with gpytorch.settings.min_fixed_noise(0.0, 0.0):`."
+        ]

@@ -5,17 +5,21 @@ There the gradient with the approximation held fixed is the whole gradient, so t
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch import likelihoods
 from gpytorch.mlls import VariationalELBO
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
-from kp_gpytorch.fitting.objective import Objective, Terms, fixed_randomness, gradients_of, trial_points
-from kp_gpytorch.fitting.statistics import Targets
+from kp_gpytorch.diagnostics import warnings_silenced
+from kp_gpytorch.fitting.objective import Objective, Terms, gradients_of
+from kp_gpytorch.fitting.statistics import Targets, as_array
+from kp_gpytorch.randomness import FixedDraws
 from kp_gpytorch.variational import KPVariationalStrategy
 
 #: Under neighbours the marginals and the likelihood are approximated apart, so the bound and its gradient disagree. On
@@ -42,7 +46,7 @@ class VariationalObjective(Objective):
         self.inner_parameters = [each for each in model.variational_parameters() if each.requires_grad]
         size = strategy.inducing_points.shape[-2]
         self._elbo = VariationalELBO(likelihood, model, num_data=size)
-        with torch.no_grad(), trial_points():
+        with torch.no_grad(), warnings_silenced(), FixedDraws():
             marginals = model(*self.inputs)
         has_tasks = len(marginals.event_shape) == 2 and targets.shape[-2:-1] == (size,)
         if targets.shape[-1:] != (size,) and not has_tasks:
@@ -50,12 +54,14 @@ class VariationalObjective(Objective):
                 f"targets has shape {tuple(targets.shape)}, but the strategy has {size} training inputs. Give one "
                 "target for each, and squeeze any last axis of size 1."
             )
-        self._filled = targets.masked_fill(self.missing, targets[~self.missing][0].item())
+        self._strategy, self._size, self._missing = strategy, size, targets.isnan()
+        self._filled = targets.masked_fill(self._missing, targets[~self._missing][0].item())
         self.batch = torch.broadcast_shapes(marginals.batch_shape, targets.shape[: -1 - has_tasks])
         self.targets = Targets.of(targets, has_tasks)
-        if not isinstance(likelihood, _LOCATION_FAMILIES):
-            level = self._best_level(marginals.mean).cpu().double().unsqueeze(-1)
-            self.targets = self.targets._replace(mean=level, variance=torch.ones_like(level))
+        self.is_in_target_units = isinstance(likelihood, _LOCATION_FAMILIES)
+        if not self.is_in_target_units:
+            level = as_array(self._best_level(marginals.mean))[..., None]
+            self.targets = self.targets._replace(mean=level, variance=np.ones_like(level))
         self._best = torch.full(self.batch, -math.inf, dtype=torch.float64, device=targets.device)
         self._best_state = self._state()
 
@@ -75,7 +81,7 @@ class VariationalObjective(Objective):
             marginals = gpytorch.distributions.MultivariateNormal(
                 torch.full_like(mean, level), DiagLinearOperator(torch.ones_like(mean))
             )
-            with fixed_randomness(mean.device):
+            with FixedDraws():
                 scores.append(self._expected_log_likelihood(marginals).nan_to_num(-math.inf))
         return _LEVELS[0] + torch.stack(scores).argmax(0)
 
@@ -83,11 +89,12 @@ class VariationalObjective(Objective):
         if not self.has_missing:
             terms = self._elbo._log_likelihood_term(marginals, self.y)
         elif isinstance(self.likelihood, likelihoods._GaussianLikelihoodBase) and self.targets.has_tasks:
-            # This likelihood sums over the tasks itself.
-            with gpytorch.settings.observation_nan_policy("fill"):
-                terms = self.likelihood.expected_log_prob(self.y, marginals)
+            # This likelihood would sum over the tasks itself, the missing ones included.
+            noise = self.likelihood.forward(marginals.mean).variance
+            squares = (self._filled - marginals.mean).square() + marginals.variance
+            terms = (-(squares / noise + (2 * math.pi * noise).log()) / 2).masked_fill(self._missing, 0.0)
         else:
-            terms = self.likelihood.expected_log_prob(self._filled, marginals).masked_fill(self.missing, 0.0)
+            terms = self.likelihood.expected_log_prob(self._filled, marginals).masked_fill(self._missing, 0.0)
         return terms.double().reshape(*self.batch, -1).sum(-1)
 
     def _state(self) -> list[Tensor]:
@@ -103,18 +110,20 @@ class VariationalObjective(Objective):
     def _select(self, is_new: Tensor, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
         return [torch.where(self._by_member(is_new), first, second) for first, second in zip(new, old)]
 
-    def _bound_at(self, state: list[Tensor], parameters: list[Tensor]) -> Terms:
+    def _bound_at(self, state: list[Tensor], parameters: Sequence[Tensor]) -> Terms:
         self.evaluations += 1
         with torch.no_grad():
             for parameter, value in zip(self.inner_parameters, state):
                 parameter.copy_(value)
-        with fixed_randomness(self.y.device):
+        with torch.enable_grad(), self._fixed_draws():
             expected = self._expected_log_likelihood(self.model(*self.inputs))
             bound, log_prior = expected - self.model.variational_strategy.kl_divergence(), self.log_prior()
+            # GPyTorch takes these off its bound for each row, and not off the sum.
+            bound = bound - self._size * sum(term.loss() for term in self.model.added_loss_terms())
             gradients = gradients_of((bound + log_prior).sum(), [*self.inner_parameters, *parameters])
         return Terms(bound.detach().expand(self.batch), log_prior.detach(), gradients)
 
-    def evaluate(self, parameters: list[Tensor]) -> Terms:
+    def evaluate(self, parameters: Sequence[Tensor], members: np.ndarray | None = None) -> Terms:
         count, state = len(self.inner_parameters), self._best_state
         terms = self._bound_at(state, parameters)
         bound, natural = terms.log_likelihood, terms.gradients[:count]

@@ -372,7 +372,7 @@ def test_running_out_of_evaluations_is_reported():
         (lambda x, y: fit(Model(None, None)), ValueError, "no training data"),
         (lambda x, y: fit(Model(x[:0], y[:0])), ValueError, "at least one target"),
         (lambda x, y: fit(Model(x, y * math.nan)), ValueError, "at least one target"),
-        (lambda x, y: fit(batch_model(x, torch.stack([y, y * math.nan]))), ValueError, r"one target.*Members \[1\]"),
+        (lambda x, y: fit(batch_model(x, math.nan * torch.stack([y, y]))), ValueError, "at least one target"),
         (lambda x, y: fit(Model(x.long(), y, matern(kind=MaternKernel))), TypeError, r"int64.*x\.double"),
         (lambda x, y: fit(Model(x.long(), y, mean=gpytorch.means.LinearMean(1))), TypeError, r"int64.*x\.double"),
         (lambda x, y: fit(Model(x, y * math.inf)), ValueError, "infinite"),

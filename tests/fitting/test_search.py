@@ -9,22 +9,23 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kp_gpytorch.fitting.optimiser import Evaluation, Region, Run
+from kp_gpytorch.fitting.optimiser import Points, Region, Runs
 from kp_gpytorch.fitting.periods import candidate_periods
 from kp_gpytorch.fitting.statistics import Columns, Targets
 
 
 def _climb(function, start, lower, upper):
-    ones = np.ones_like(start)
-    run = Run(Evaluation(start, *function(start)), Region(lower * ones, upper * ones, ones, 2 * ones, ones), 1e-9)
-    steps = run.advance(500)
-    with pytest.raises(StopIteration):
-        point = next(steps)
-        while True:
-            assert (lower <= point).all() and (point <= upper).all()
-            point = steps.send(Evaluation(point, *function(point)))
-    assert run.has_converged
-    return run.best
+    def evaluate(points, members):
+        assert (lower <= points).all() and (points <= upper).all()
+        return Points(points, *map(np.array, zip(*map(function, points))))
+
+    evaluate.together = lambda members: slice(None)
+    ones, members = np.ones((1, len(start))), np.zeros(1, int)
+    region = Region(lower * ones, upper * ones, ones, 2 * ones, ones)
+    runs = Runs.of(members, evaluate(start[None], members), region, 1e-9)
+    runs.advance(evaluate, 500)
+    assert runs.state["has_converged"].all()
+    return runs.best.at(0)
 
 
 @given(st.integers(0, 10**6), st.integers(1, 8))
@@ -56,6 +57,6 @@ def test_a_wave_on_a_wandering_trend_is_a_candidate_to_a_tenth_of_a_cycle(seed, 
     walk, noise = torch.randn(2, 400, generator=generator)
     y = 30 * x**2 + 0.1 * walk.cumsum(0) + torch.sin(2 * torch.pi * 10**digits * x) + 0.3 * noise
     columns = Columns(1.7e9 + 1e6 * x[:, None])
-    periods = candidate_periods(columns, Targets.of(y, has_tasks=False), 4, torch.tensor([0, math.inf]))
-    assert (1e6 / periods - 10**digits).abs().min() < 0.1 + 1 / 10**digits
+    periods = candidate_periods(columns, Targets.of(y, has_tasks=False), 4, np.array([1e-300, math.inf]))
+    assert np.abs(1e6 / periods - 10**digits).min() < 0.1 + 1 / 10**digits
     assert (periods > 2 * columns.gap).all()

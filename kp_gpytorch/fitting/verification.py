@@ -1,0 +1,96 @@
+"""The check that a run which has ended is at a maximum, whatever the units of the data and of the parameters.
+
+L-BFGS ends when the gain that it expects is small, and it expects a curvature of one for each unit where it has not
+been. That is safe for a parameter with a rule, whose unit scales with the data, except on the plateau where a scale is
+far too small or large to matter. For any other parameter the Hessian is measured, and the gain of Newton's step, which
+no linear change of the parameters alters, must be small too.
+"""
+
+import numpy as np
+
+from kp_gpytorch.fitting.climber import Climber
+from kp_gpytorch.fitting.curvature import FLAT_COST, LARGEST_HESSIAN, measure_curvature
+from kp_gpytorch.fitting.optimiser import Points, Runs
+from kp_gpytorch.fitting.optimiser_steps import NEGLIGIBLE_GAIN
+from kp_gpytorch.fitting.scans import scan_magnitudes, walk
+
+#: A run that still gains after this many checks has not converged.
+_MOST_CHECKS = 8
+#: A scale may be on a plateau if it is this many e-folds from its start, and known no better than to this variance.
+_FAR, _VAGUE = 4.0, 0.5
+#: The walk back to the start has rungs this many e-folds apart. With no slope to go by, it takes only the last few.
+_RUNG, _BLIND_RUNGS, _NO_SLOPE = 2.0, 4, 1e-14
+
+
+def verify(climber: Climber, runs: Runs, knows_curvature: np.ndarray) -> None:
+    """Check each run that has ended, and take it further for as long as that gains.
+
+    ``knows_curvature`` marks the runs that hold a Hessian which was measured close to where they stand.
+    """
+    is_pending = np.isfinite(runs.best.value)
+    for _ in range(_MOST_CHECKS):
+        is_pending &= runs.state["has_ended"]
+        if not is_pending.any():
+            return
+        before = runs.best.value.copy()
+        if climber.coordinates.is_unknown.any():
+            _teach_curvature(climber, runs, np.flatnonzero(is_pending & ~knows_curvature))
+        _leave_plateaus(climber, runs, is_pending, is_pending & ~knows_curvature)
+        if not runs.state["has_ended"][is_pending].all():
+            climber.finish(runs)
+        is_pending &= runs.best.value - before > np.maximum(NEGLIGIBLE_GAIN, 4 * runs.state["tolerance"])
+        knows_curvature = np.zeros_like(is_pending)
+    runs.state["has_converged"] &= ~is_pending
+
+
+def _teach_curvature(climber: Climber, runs: Runs, rows: np.ndarray) -> None:
+    """Give some runs their measured Hessians and units, and let them go on."""
+    if not len(rows):
+        return
+    some, coordinates = runs.at(rows), climber.coordinates
+    if coordinates.table.size > LARGEST_HESSIAN:
+        climber.measure_units(some.members, some.best)
+    else:
+        curvature = measure_curvature(climber.evaluate, some, some.is_held | coordinates.is_weight)
+        # A flat axis has no Newton step, and a pair with no curvature is skipped.
+        is_curved = (np.abs(curvature.costs) > FLAT_COST) & ~curvature.is_fixed
+        runs.teach(rows, curvature.axes, np.where(is_curved, np.abs(curvature.costs), 0.0))
+        coordinates.unit[some.members] = np.where(coordinates.is_unknown, curvature.units, 1.0)
+        runs.best.put(rows, curvature.best)
+    runs.region.unit[rows] = np.where(coordinates.is_unknown, coordinates.unit[some.members], some.region.unit)
+    runs.reopen(rows)
+
+
+def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, may_scan: np.ndarray) -> None:
+    """Move each run to a better value, if there is one, of any scale that does not matter where it stands."""
+    coordinates, members, (point, _, gradient) = climber.coordinates, runs.members, runs.best
+    distance = climber.typical[members] - point
+    is_far = (np.abs(distance) > _FAR) & (gradient * np.sign(distance) > -_NO_SLOPE) & ~coordinates.is_weight
+    is_suspect = np.where(coordinates.is_unknown, may_scan[:, None], is_far & is_pending[:, None])
+    is_suspect &= coordinates.is_log[members]
+    if not is_suspect.any():
+        return
+    (rows,), (columns,) = np.nonzero(is_suspect.any(1)), np.nonzero(is_suspect.any(0))
+    some = runs.at(rows)
+    variances = some.inverse_hessian(columns)[:, np.arange(len(columns)), columns]
+    best: Points = some.best
+    for column, is_vague in zip(columns, (is_suspect[rows][:, columns] & (variances > _VAGUE)).T):
+        if coordinates.is_unknown[column]:
+            best = scan_magnitudes(climber, some.members, best, column, is_vague)
+        else:
+            rungs = _rungs_back(point[rows, column], distance[rows, column], gradient[rows, column])
+            best = walk(
+                climber, some.members, best, column, np.where(is_vague[:, None], rungs, np.nan), NEGLIGIBLE_GAIN
+            )
+    (moved,) = np.nonzero(best.value > some.best.value)
+    fresh = climber.runs(some.members[moved], best.at(moved))
+    fresh.state["evaluations"] = some.state["evaluations"][moved]
+    runs.put(rows[moved], fresh)
+
+
+def _rungs_back(point: np.ndarray, distance: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Return (k, m) rungs from where a scale begins to matter, if its effect is linear in it, back to its start."""
+    length = np.abs(distance)
+    first = np.where(np.abs(slope) > _NO_SLOPE, np.log(NEGLIGIBLE_GAIN / np.abs(slope)), length - _RUNG * _BLIND_RUNGS)
+    steps = np.maximum(first, 1.0)[:, None] + _RUNG * np.arange(2 * _BLIND_RUNGS)
+    return np.where(steps <= length[:, None], point[:, None] + np.sign(distance)[:, None] * steps, np.nan)

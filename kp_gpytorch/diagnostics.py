@@ -214,8 +214,7 @@ def require_finite_targets(y: Tensor) -> None:
     if inspect_values(lambda values: bool(values.isnan().any()), y):
         raise ValueError(
             "The targets or the mean hold NaN. To treat NaN targets as missing, train and predict under "
-            '`with gpytorch.settings.observation_nan_policy("mask"):`. A bare log_prob needs "fill", since GPyTorch '
-            "applies the mask in ExactMarginalLogLikelihood."
+            '`with gpytorch.settings.observation_nan_policy("fill"):`. Each member of a batch then drops only its own.'
         )
     raise ValueError("The targets or the mean hold infinite values. Drop those rows.")
 

@@ -27,28 +27,20 @@ from kp_gpytorch.diagnostics import (
     require_finite_targets,
     warnings_silenced,
 )
-from kp_gpytorch.fitting.density import log_density
+from kp_gpytorch.direct.score import FAILURES, DirectScore, Scores, direct_score
+from kp_gpytorch.fitting.gaussian import log_prob_of_observed
 from kp_gpytorch.fitting.parameters import ParameterTable, free_parameters
 from kp_gpytorch.fitting.prior_bounds import PriorTerm, prior_terms
 from kp_gpytorch.fitting.statistics import Targets, as_array
+from kp_gpytorch.models import KPExactGP
 from kp_gpytorch.prediction.priors import interleaved, is_task_major
 from kp_gpytorch.randomness import FixedDraws
 from kp_gpytorch.solvers.selection import ALWAYS_EXACT
 
-#: What a model raises at parameters that it cannot take: a singular matrix, a prior's support, or too many states.
-FAILURES = ArithmeticError, MemoryError, RuntimeError, ValueError
 #: When the gain in sight is this many nats, each parameter is within 1/70 of a standard error of the peak.
 _TOLERANCE = 1e-4
 #: If this many passes over parts of a batch all fail, the fault is the model's and not one member's.
 _MOST_FAILED_PASSES = 31
-
-
-class Scores(NamedTuple):
-    """The two parts of the objective, each (k,), and the (k, size) gradient of their sum in the constrained values."""
-
-    log_likelihood: np.ndarray
-    log_prior: np.ndarray
-    gradient: np.ndarray
 
 
 class Terms(NamedTuple):
@@ -80,8 +72,8 @@ class Objective(ABC):
     is_in_target_units = True
     batch: torch.Size
     targets: Targets
-    #: Whether `score` goes around the model. One call then takes any rows, at a cost in proportion to their number.
-    is_direct = False
+    #: The score that goes around the model, if there is one.
+    direct: DirectScore | None = None
 
     def __init__(self, model: Any, likelihood: Any, inputs: tuple[Tensor, ...], y: Tensor) -> None:
         self.model, self.likelihood, self.inputs, self.y = model, likelihood, inputs, y
@@ -107,6 +99,11 @@ class Objective(ABC):
             require_finite_targets(y.masked_fill(y.isnan(), 0.0))
         for x in inputs:
             require_finite_inputs(x)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether one pass takes any rows, at a cost in proportion to their number, and leaves the model alone."""
+        return self.direct is not None
 
     @cached_property
     def table(self) -> ParameterTable:
@@ -178,6 +175,11 @@ class Objective(ABC):
         and harms no other. Rows of different members share a pass, and the model is left with the last pass's values.
         """
         members = np.arange(len(values)) % self.table.members if members is None else members
+        if self.direct is not None:
+            scores = self.direct(values, members, with_gradient)
+            self.evaluations += int(np.bincount(members - members.min()).max()) if len(members) > 1 else len(members)
+            self.first_error = self.direct.first_error
+            return scores
         scores = Scores(np.full(len(values), -math.inf), np.zeros(len(values)), np.zeros(values.shape))
         waiting = np.arange(len(values))
         while len(waiting):
@@ -230,6 +232,14 @@ class ExactObjective(Objective):
         # BoTorch's models hold transformed inputs in eval mode.
         model.train()
         super().__init__(model, model.likelihood, tuple(model.train_inputs), model.train_targets)
+        if isinstance(model, KPExactGP):
+            self.batch, self.targets = self.y.shape[:-1], Targets.of(self.y, has_tasks=False)
+            self.is_accelerated, self._may_estimate = True, False
+            if self.table.members == self.batch.numel():
+                self.direct = direct_score(model, self.table.raws)
+            if self.direct is not None:
+                return
+            del self.table
         with torch.no_grad(), warnings_silenced():
             prior = self.prior(model)
         event = prior.event_shape
@@ -275,12 +285,12 @@ class ExactObjective(Objective):
         """Return each member's log marginal likelihood of the targets that are not NaN, summed over its points."""
         mean, covariance, y = self.marginal()
         if members is None:
-            total = log_density(mean, covariance, y, self._may_estimate).double()
+            total = log_prob_of_observed(mean, covariance, y, self._may_estimate).double()
         else:
             index = tuple(torch.from_numpy(each).to(y.device) for each in np.unravel_index(members, self.batch))
             mean, y = (each.expand(*self.batch, -1)[index] for each in (mean, y))
             covariance = covariance.evaluate_kernel().expand(*self.batch, *covariance.shape[-2:])[index]
-            part = log_density(mean, covariance, y, self._may_estimate).double()
+            part = log_prob_of_observed(mean, covariance, y, self._may_estimate).double()
             total = part.new_zeros(self.batch).index_put(index, part)
         return sum((term.loss(*self._likelihood_inputs()) for term in self.model.added_loss_terms()), total)
 

@@ -8,9 +8,10 @@ import math
 
 import numpy as np
 
+from kp_gpytorch.direct.score import FAILURES
 from kp_gpytorch.fitting.climber import Climber
 from kp_gpytorch.fitting.inputs import inputs_seen
-from kp_gpytorch.fitting.objective import FAILURES, Objective
+from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Points
 from kp_gpytorch.fitting.own_mean import OwnMean, places_in
 from kp_gpytorch.fitting.scans import scan_magnitudes, walk

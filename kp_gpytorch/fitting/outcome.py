@@ -8,8 +8,9 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise
 from gpytorch.settings import min_fixed_noise
 
 from kp_gpytorch.diagnostics import KPWarning, warnings_silenced
+from kp_gpytorch.direct.score import FAILURES
 from kp_gpytorch.fitting.coordinates import Coordinates
-from kp_gpytorch.fitting.objective import FAILURES, Objective
+from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Runs
 from kp_gpytorch.fitting.parameters import FreeParameter
 from kp_gpytorch.fitting.statistics import as_array
@@ -207,5 +208,5 @@ class Verdict:
             f"The fixed noise is at GPyTorch's floor of {values[is_raised].max():.3g} for {is_raised.sum()} targets. "
             "FixedNoiseGaussianLikelihood rounds smaller variances up to that. After making it, set "
             "likelihood.noise = variances, which keeps them as they are. Or make it inside "
-            "`with gpytorch.settings.min_fixed_noise(0.0, 0.0):`."
+            "`with gpytorch.settings.min_fixed_noise(0.0, 0.0):`. KPExactGP's errors have no floor."
         ]

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch.fitting.objective import FAILURES, Objective
+from kp_gpytorch.direct.score import FAILURES
+from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.statistics import Targets, as_array
 
 #: The most steps, and the relative fall in the sum of squares below which they end. It is only a start.

@@ -9,24 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.likelihoods import LaplaceLikelihood, MultitaskGaussianLikelihood, StudentTLikelihood
-from gpytorch.likelihoods.noise_models import _HomoskedasticNoiseBase
-from gpytorch.means import LinearMean
 from torch import Tensor
 from torch.nn import Module
 
 from kp_gpytorch.fitting.inversion import bisect
 from kp_gpytorch.fitting.prior_bounds import PriorTerm, prior_terms, raw_bounds
 from kp_gpytorch.fitting.statistics import as_array
+from kp_gpytorch.models.members import batch_rank
 
-#: These modules do not keep their ``batch_shape``.
-_WITHOUT_BATCH_SHAPE = (
-    LinearMean,
-    _HomoskedasticNoiseBase,
-    MultitaskGaussianLikelihood,
-    StudentTLikelihood,
-    LaplaceLikelihood,
-)
 #: No raw value maps to the bound itself, but under softplus, exp or a sigmoid this one does after rounding.
 _RAW_AT_BOUND = 700.0
 
@@ -74,11 +64,8 @@ class FreeParameter:
 
     def belongs_to_members(self, batch: torch.Size) -> bool:
         """Return whether each member of the batch has a slice of this parameter to itself."""
-        if isinstance(self.owner, _WITHOUT_BATCH_SHAPE):
-            declared = self.raw.shape[: -2 if self.name.endswith(("weights", "covar_factor")) else -1]
-        else:
-            declared = getattr(self.owner, "batch_shape", torch.Size())
-        return tuple(declared) == batch == self.raw.shape[: len(batch)]
+        name = next(name for name, raw in self.owner._parameters.items() if raw is self.raw)
+        return not batch or (batch_rank(self.owner, name) == len(batch) and self.raw.shape[: len(batch)] == batch)
 
 
 def free_parameters(root: Module, excluded: Sequence[Tensor] = ()) -> list[FreeParameter]:

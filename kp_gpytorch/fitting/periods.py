@@ -21,6 +21,7 @@ _OVERSAMPLING = 4
 _BINS_PER_GAP = 2
 #: The most bins in one FFT of all series together, which bounds its time and memory.
 _MAX_BINS = 2**21
+_QUICK_SIZES = np.unique(np.multiply.outer(2 ** np.arange(22), np.multiply.outer(3 ** np.arange(4), 5 ** np.arange(3))))
 #: Peaks within one and a half cycles, the taper's main lobe, or within this share of each other, count as one.
 _SEPARATION = 0.1
 
@@ -37,7 +38,7 @@ def _periodogram(times: np.ndarray, series: np.ndarray, bins: int) -> np.ndarray
     # A Tukey window, which tapers a quarter of the span at each end, and stops short of zero.
     taper = is_seen * np.sin(np.pi / 2 * (4 * np.minimum(times, 1 - times)).clip(0.1, 1)) ** 2
     places = (np.rint(times * bins).astype(np.int64) + (bins + 1) * np.arange(len(times))[:, None]).ravel()
-    power = np.full((len(times), _OVERSAMPLING * bins // (2 * _BINS_PER_GAP) + 2), 1e-300)
+    power = np.full((len(times), _OVERSAMPLING * bins // (2 * _BINS_PER_GAP) + 3), 1e-300)
     for task in residuals.swapaxes(0, 1):
         binned = np.bincount(places, (taper * task).ravel(), len(times) * (bins + 1)).reshape(len(times), -1)
         power += np.abs(fft.rfft(binned, _OVERSAMPLING * bins)[:, : power.shape[1]]) ** 2
@@ -84,15 +85,13 @@ def _cycle_counts(
     times: np.ndarray, series: np.ndarray, gaps: np.ndarray, count: int, allowed: np.ndarray
 ) -> np.ndarray:
     """Return the (count, k) likeliest numbers of cycles in the span, within the (2, k) ``allowed`` least and most."""
-    # Series whose bins agree share an FFT, so the count is rounded up to a power of two, or to 1.25 or 1.5 times one.
-    needed = np.clip(_BINS_PER_GAP / gaps, 4, _MAX_BINS) * (1 - 1e-6)
-    power_of_two = 2 ** np.floor(np.log2(needed))
-    bins = power_of_two * np.array([1, 1.25, 1.5, 2, 2])[np.ceil(4 * (needed / power_of_two - 1)).astype(int)]
+    # The sizes at which an FFT is quick are few, so many series share one.
+    bins = _QUICK_SIZES[np.searchsorted(_QUICK_SIZES, np.clip(_BINS_PER_GAP / gaps, 4, _MAX_BINS) * (1 - 1e-6))]
     found = np.empty((count, len(times)))
-    for size in np.unique(bins).astype(int):
+    for size in np.unique(bins):
         (alike,) = np.nonzero(bins == size)
         for rows in np.array_split(alike, math.ceil(len(alike) * size / _MAX_BINS)):
-            power, most = _periodogram(times[rows], series[rows], size), np.minimum(allowed[1], 0.5 / gaps)
+            power, most = _periodogram(times[rows], series[rows], size), np.minimum(allowed[1], 0.5 / gaps + 0.5)
             found[:, rows] = _likeliest_peaks(power, count, allowed[0, rows], most[rows])
     # If there are too few peaks, the rest are spread geometrically, up to a little below the Nyquist frequency.
     fewest, most = np.clip([np.minimum(2.0, 0.4 / gaps), 0.4 / gaps], allowed[0], allowed[1])

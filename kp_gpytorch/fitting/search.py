@@ -93,7 +93,7 @@ class Search:
 
     def _entrants(self, members: np.ndarray, scored: _Scored, count: int) -> Points:
         """Return each member's ``count`` most promising starts, each rescaled if that proves better."""
-        best = np.arange(len(members))[:, None], np.argsort(-scored.promise, 1, kind="stable")[:, :count]
+        best = np.arange(len(members))[:, None], _varied_best(scored.choice, scored.promise, count)
         plain, rescaled = Points(scored.point, scored.value, scored.gradient).at(best), scored.rescaled[best]
         is_new = np.isfinite(plain.value) & (rescaled != plain.point).any(-1)
         return plain.or_better(self._climber.evaluate.where(is_new, rescaled, members))
@@ -126,6 +126,24 @@ class Search:
             is_new = (choice[:, :, None] != scored.choice[:, None]).any(-1).all(-1)
             scored = _Scored(*(np.concatenate(pair, 1) for pair in zip(scored, self._score(members, choice, is_new))))
         return scored
+
+
+def _varied_best(choice: np.ndarray, promise: np.ndarray, count: int) -> np.ndarray:
+    """Return the places, (k, count), of the best starts, with a preference for one that has an option not yet taken.
+
+    The best few by their scores alone often share all but one option, and climb the same peak.
+    """
+    order = np.argsort(-promise, 1, kind="stable")
+    if order.shape[1] <= count or choice.shape[2] < 2:
+        return order[:, :count]
+    rows = np.arange(len(order))
+    choice, is_left = choice[rows[:, None], order], np.ones(order.shape, bool)
+    is_new, places = np.isfinite(promise[rows[:, None], order])[..., None].repeat(choice.shape[2], 2), []
+    for _ in range(count):
+        places.append((is_left * (1 + is_new.any(2))).argmax(1))
+        is_left[rows, places[-1]] = False
+        is_new &= choice != choice[rows, places[-1], None]
+    return order[rows[:, None], np.stack(places, 1)]
 
 
 def _latin_hypercube(options: list[int]) -> list[tuple[int, ...]]:

@@ -40,6 +40,7 @@ class VariationalObjective(Objective):
 
     def __init__(self, model: Any, likelihood: Any, targets: Tensor) -> None:
         (strategy,) = (each for each in model.modules() if isinstance(each, KPVariationalStrategy))
+        strategy.use_own_inputs()
         model.train()
         likelihood.train()
         super().__init__(model, likelihood, (strategy.inducing_points,), targets)

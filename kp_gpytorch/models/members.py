@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood, MultitaskGaussianLikelihood
+from gpytorch.likelihoods import LaplaceLikelihood, Likelihood, MultitaskGaussianLikelihood, StudentTLikelihood
 from gpytorch.likelihoods.noise_models import Noise, _HomoskedasticNoiseBase
 from gpytorch.means import ConstantMean, LinearMean, MultitaskMean, ZeroMean
 from gpytorch.models import GP
@@ -21,6 +21,14 @@ _Module = TypeVar("_Module", bound=Module)
 _TAKE_BATCHES = Kernel, Likelihood, Noise, GP, Interval, Prior, ModuleList, ModuleDict
 #: So do these classes themselves. A subclass may have a ``forward`` that does not.
 _STOCK_MEANS = ConstantMean, LinearMean, MultitaskMean, ZeroMean
+#: These do not keep their ``batch_shape``.
+_WITHOUT_BATCH_SHAPE = (
+    LinearMean,
+    _HomoskedasticNoiseBase,
+    MultitaskGaussianLikelihood,
+    StudentTLikelihood,
+    LaplaceLikelihood,
+)
 
 
 def with_parameters(module: _Module, replacements: Mapping[Tensor, Tensor]) -> _Module:
@@ -36,8 +44,7 @@ def with_parameters(module: _Module, replacements: Mapping[Tensor, Tensor]) -> _
 
 def batch_rank(owner: Module, name: str) -> int:
     """Return the number of batch axes that one of a module's own parameters has."""
-    if isinstance(owner, LinearMean | _HomoskedasticNoiseBase | MultitaskGaussianLikelihood):
-        # These do not keep their batch_shape.
+    if isinstance(owner, _WITHOUT_BATCH_SHAPE):
         return getattr(owner, name).dim() - (2 if name.endswith(("weights", "covar_factor")) else 1)
     return len(owner._batch_shape if isinstance(owner, Kernel) else getattr(owner, "batch_shape", ()))
 

@@ -15,7 +15,7 @@ solvers.multitask solvers.woodbury solvers.on_host
 solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.forcing solvers.jitter solvers.batches solvers.base solvers.precision
 covariance structure backends broadcasting progress diagnostics memory_limits
-patching interrupts transforms internals settings
+patching randomness interrupts transforms internals settings
 """.split()  # noqa: SIM905
 #: The lowest layer that may import each library.
 LOWEST_USER = {

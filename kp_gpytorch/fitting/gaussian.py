@@ -12,7 +12,7 @@ from kp_gpytorch.conversion import kernel_state_in
 from kp_gpytorch.prediction.observations import MISSING_NOISE, Observations, hide_rows
 
 
-def log_density(mean: Tensor, covariance: LinearOperator, y: Tensor, may_estimate: bool = False) -> Tensor:
+def log_prob_of_observed(mean: Tensor, covariance: LinearOperator, y: Tensor, may_estimate: bool = False) -> Tensor:
     """Return the log-density, (*batch,), of those of the (*batch, n) targets that are not NaN.
 
     ``may_estimate`` leaves a large stock covariance to GPyTorch's stochastic estimate, and not to Cholesky.

@@ -52,6 +52,13 @@ def celerite2_sum(count, x, y):
     return _celerite2(build, x, y, *(LENGTHSCALE / 2**index for index in range(count)), *[SIGMA] * count)
 
 
+def celerite2_oscillator(period, quality, x, y):
+    def build(terms, rho, q, sigma):
+        return [terms.UnderdampedSHOTerm(rho=rho, Q=q, sigma=sigma)]
+
+    return _celerite2(build, x, y, period, quality, SIGMA)
+
+
 def celerite2_oscillators(pairs, x, y):
     """One rings and one is overdamped. Naming them so spares celerite2 the states of both forms."""
 

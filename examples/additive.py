@@ -1,10 +1,10 @@
 """Recover the components of an additive function from scattered, noisy data."""
 
 import torch
-from common import Model, new_figure, save, start
+from common import new_figure, save, start
 from gpytorch.kernels import AdditiveKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel, fit, term_posteriors
+from kp_gpytorch import KPExactGP, KPMaternKernel, fit, term_posteriors
 
 options = start(__doc__)
 components = [
@@ -16,7 +16,7 @@ components = [
 x = torch.rand(100 if options.small else 1000, len(components))
 y = sum(component(column) for component, column in zip(components, x.T)) + 0.5 * torch.randn(len(x))
 
-model = Model(x, y, AdditiveKernel(*(ScaleKernel(KPMaternKernel(1.5, active_dims=[j])) for j in range(x.shape[1]))))
+model = KPExactGP(x, y, AdditiveKernel(*(ScaleKernel(KPMaternKernel(1.5, active_dims=[j])) for j in range(x.shape[1]))))
 fit(model)
 print(f"The noise's standard deviation is 0.5, and its estimate {model.likelihood.noise.item() ** 0.5:.3f}")
 

@@ -4,10 +4,10 @@ The counts, 1969 to 1988, are from the US National Center for Health Statistics,
 """
 
 import torch
-from common import Model, new_figure, r_dataset, save, season, start
+from common import new_figure, r_dataset, save, season, start
 from gpytorch.kernels import AdditiveKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel, KPWienerKernel, fit, term_posteriors
+from kp_gpytorch import KPExactGP, KPMaternKernel, KPWienerKernel, fit, term_posteriors
 
 options = start(__doc__)
 births = torch.tensor(r_dataset("mosaicData", "Births")["births"].to_numpy()[: 200 if options.small else None]).double()
@@ -19,7 +19,7 @@ parts = {
     "Yearly cycle": ScaleKernel(season(1.0)),
     "Holidays and the rest": ScaleKernel(KPMaternKernel(nu=2.5)),
 }
-model = Model(years, births, AdditiveKernel(*parts.values()))
+model = KPExactGP(years, births, AdditiveKernel(*parts.values()))
 print(fit(model))
 
 figure, panels = new_figure(4, 1, (12, 10))

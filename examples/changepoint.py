@@ -4,11 +4,11 @@ The annual volumes at Aswan, 1871 to 1970, are those that Cobb (1978) studied, a
 """
 
 import torch
-from common import Model, draw_band, new_figure, save, start
+from common import draw_band, new_figure, save, start
 from gpytorch.kernels import ScaleKernel
 from statsmodels.datasets import nile
 
-from kp_gpytorch import KPFeatureKernel, fit
+from kp_gpytorch import KPExactGP, KPFeatureKernel, fit
 
 options = start(__doc__)
 data = nile.load_pandas().data
@@ -29,15 +29,14 @@ class Regimes(torch.nn.Module):
 
 # Each regime has a level of its own. The likelihood has many peaks in the year, so each candidate gets a fit.
 candidates = (years[4:-5] + 0.5)[:: 23 if options.small else 1]
-models = [Model(years, volume, ScaleKernel(KPFeatureKernel(Regimes(year)))) for year in candidates]
+models = [KPExactGP(years, volume, ScaleKernel(KPFeatureKernel(Regimes(year)))) for year in candidates]
 scores = len(years) * torch.tensor([fit(model).log_likelihood for model in models])
 model = models[scores.argmax()]
 year = model.covar_module.base_kernel.features.year.requires_grad_()
 print(fit(model, search=False, standard_errors=True))
 
 x, year = torch.linspace(1871, 1970, 1000), year.item()
-with torch.no_grad():
-    level = model(x)
+level = model.predict(x)
 before, after = level.mean[[0, -1]]
 print(f"The flow changed at {year:.1f}, from {before:.0f} to {after:.0f} hundred million cubic metres a year")
 

@@ -3,9 +3,9 @@
 import gpytorch
 import matplotlib.cbook
 import torch
-from common import Model, new_figure, save, start
+from common import new_figure, save, start
 
-from kp_gpytorch import KPMaternKernel, fit, full_grid
+from kp_gpytorch import KPExactGP, KPMaternKernel, fit, full_grid
 
 options = start(__doc__)
 elevation = torch.tensor(matplotlib.cbook.get_sample_data("jacksboro_fault_dem.npz")["elevation"]).double()
@@ -16,12 +16,11 @@ missing = (torch.rand(len(x)) < 0.1) | (torch.cdist(x, centres).amin(1) < 4)
 print(f"{missing.sum()} of {len(x)} cells are missing")
 
 kernel = gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=1.5, ard_num_dims=2))
-model = Model(x, torch.where(missing, torch.nan, metres), kernel)
+model = KPExactGP(x, torch.where(missing, torch.nan, metres), kernel)
 print(fit(model))
-with gpytorch.settings.observation_nan_policy("mask"), torch.no_grad():
-    posterior = model(x[missing])
-    filled = metres.masked_scatter(missing, posterior.mean)
-    deviation = torch.full_like(metres, torch.nan).masked_scatter(missing, posterior.stddev)
+posterior = model.predict(x[missing])
+filled = metres.masked_scatter(missing, posterior.mean)
+deviation = torch.full_like(metres, torch.nan).masked_scatter(missing, posterior.stddev)
 error = (filled - metres)[missing].square().mean().sqrt()
 print(f"Root mean squared error in the holes: {error:.1f} m, against a spread of {metres.std():.0f} m")
 covered = ((filled - metres).abs() < 2 * deviation).sum() / missing.sum()

@@ -6,10 +6,10 @@ The sales, 2006 to 2010, were compiled by Dean De Cock, and come from R's modeld
 import math
 
 import torch
-from common import Model, new_figure, r_dataset, save, start
+from common import new_figure, r_dataset, save, start
 from gpytorch.kernels import MaternKernel, ScaleKernel
 
-from kp_gpytorch import accelerate, approximation_error, fit, full_grid
+from kp_gpytorch import KPExactGP, accelerate, approximation_error, fit, full_grid
 
 options = start(__doc__)
 sales = r_dataset("modeldata", "ames")[:: 6 if options.small else 1]
@@ -18,18 +18,17 @@ x = (degrees - degrees.mean(0)) * 111.2 * torch.tensor([math.cos(math.radians(de
 prices = torch.tensor((sales["Sale_Price"] / sales["Gr_Liv_Area"]).to_numpy())
 held_out, kept = torch.randperm(len(x)).tensor_split([300])
 
-model = accelerate(Model(x[kept], prices[kept], ScaleKernel(MaternKernel(nu=0.5))), neighbours=30)
+model = accelerate(KPExactGP(x[kept], prices[kept], ScaleKernel(MaternKernel(nu=0.5))), neighbours=30)
 print(fit(model))
 error = approximation_error(model)
 print(f"From the exact model: KL {error.kl_divergence:.4f} a point, means {error.mean_shift:.3f} standard deviations")
 
 side = 12 if options.small else 120
 east, north = (torch.linspace(column.min() - 0.2, column.max() + 0.2, side) for column in x.T)
-with torch.no_grad():
-    sold, mapped = model.likelihood(model(x[held_out])), model(full_grid(east, north))
-    errors = prices[held_out] - sold.mean
-    covered = (errors.abs() < 2 * sold.stddev).double().mean()
-    images = {"Mean": mapped.mean, "Standard deviation": mapped.stddev}
+sold, mapped = model.predict(x[held_out], noise=True), model.predict(full_grid(east, north))
+errors = prices[held_out] - sold.mean
+covered = (errors.abs() < 2 * sold.stddev).double().mean()
+images = {"Mean": mapped.mean, "Standard deviation": mapped.stddev}
 print(f"Root mean squared error on 300 other sales: ${errors.square().mean().sqrt():.0f}, against ${prices.std():.0f}")
 print(f"{covered:.1%} of the errors are within two standard deviations")
 

@@ -3,11 +3,11 @@
 The daily closing prices of the DAX, SMI, CAC and FTSE, 1991 to 1998, are from Erste Bank AG, as R ships them.
 """
 
-import gpytorch
 import torch
-from common import Model, draw_band, new_figure, r_dataset, save, start
+from common import draw_band, new_figure, r_dataset, save, start
+from gpytorch.kernels import IndexKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel, fit
+from kp_gpytorch import KPExactGP, KPMaternKernel, fit
 
 options = start(__doc__)
 names = ["DAX", "SMI", "CAC", "FTSE"]
@@ -17,27 +17,13 @@ gap = slice(int(0.7 * len(y)), int(0.9 * len(y)))
 observed = y.clone()
 observed[gap, 0] = torch.nan
 
-
-class Multitask(gpytorch.models.ExactGP):
-    def __init__(self):
-        super().__init__(
-            years, observed, gpytorch.likelihoods.MultitaskGaussianLikelihood(len(names), has_task_noise=False)
-        )
-        self.mean_module = gpytorch.means.MultitaskMean(gpytorch.means.ConstantMean(), len(names))
-        self.covar_module = gpytorch.kernels.MultitaskKernel(KPMaternKernel(nu=0.5), len(names), rank=2)
-
-    def forward(self, x):
-        return gpytorch.distributions.MultitaskMultivariateNormal(self.mean_module(x), self.covar_module(x))
-
-
-together, alone = Multitask(), Model(years, observed[:, 0], gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=0.5)))
+kernel = KPMaternKernel(nu=0.5, active_dims=[0]) * IndexKernel(len(names), rank=2, active_dims=[1])
+# Each price is a row of its own, with its time and the number of its index.
+rows = torch.cartesian_prod(years, torch.arange(len(names)).double()).view(len(years), len(names), 2)
+together = KPExactGP(rows.flatten(0, 1), observed.flatten(), kernel)
+alone = KPExactGP(years, observed[:, 0], ScaleKernel(KPMaternKernel(nu=0.5)))
 print(fit(together), fit(alone), sep="\n")
-with gpytorch.settings.observation_nan_policy("mask"), torch.no_grad():
-    joint = together(years[gap])
-    fills = {
-        "from the DAX alone": alone(years[gap]),
-        "from all four": torch.distributions.Normal(joint.mean[:, 0], joint.stddev[:, 0]),
-    }
+fills = {"from the DAX alone": alone.predict(years[gap]), "from all four": together.predict(rows[gap, 0])}
 
 figure, axes = new_figure(1, 1, (11, 5))
 for label, normal in fills.items():

@@ -2,9 +2,9 @@
 
 import gpytorch
 import torch
-from common import Model, new_figure, save, start, stock_series
+from common import new_figure, save, start, stock_series
 
-from kp_gpytorch import KPMaternKernel, leave_one_out
+from kp_gpytorch import KPExactGP, KPMaternKernel, leave_one_out
 
 options = start(__doc__)
 days, prices = stock_series()
@@ -12,7 +12,7 @@ centre = prices.log().mean()
 y = 10 * (prices.log() - centre)
 
 # Unlike `fit`, a loop of your own needs targets of about unit scale, and starts that suit the data.
-model = Model(days, y, gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=1.5)))
+model = KPExactGP(days, y, gpytorch.kernels.ScaleKernel(KPMaternKernel(nu=1.5)))
 model.covar_module.base_kernel.lengthscale, model.covar_module.outputscale = 30.0, 5.0
 mll = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
 optimiser = torch.optim.Adam(model.parameters(), lr=0.3)
@@ -26,7 +26,7 @@ for step in range(20 if options.small else 400):
         print(f"step {step:3}: loss {loss.item():.4f}, lengthscale {lengthscale:.1f} days")
 
 with torch.no_grad():
-    mean, variance = leave_one_out(model.likelihood(model(days)), y)
+    mean, variance = leave_one_out(model)
     covered = ((y - mean).abs() < 2 * variance.sqrt()).double().mean()
     print(f"Left out, {covered:.1%} of the days lie within two standard deviations")
     grid = torch.linspace(days[0], days[-1] + 40, 5000)

@@ -3,6 +3,7 @@
 from importlib import import_module, metadata
 
 from kp_gpytorch import hooks, settings
+from kp_gpytorch.density import log_density
 from kp_gpytorch.designs import full_grid, sparse_grid
 from kp_gpytorch.diagnostics import (
     ApproximateFallbackWarning,
@@ -68,6 +69,7 @@ __all__ = [
     "fit",
     "full_grid",
     "leave_one_out",
+    "log_density",
     "settings",
     "sparse_grid",
     "term_posteriors",

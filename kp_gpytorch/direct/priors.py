@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 import torch
 from gpytorch import priors
-from gpytorch.constraints import Interval
 from torch import Tensor
-from torch.nn import Module
 
 from kp_gpytorch.direct.sources import NotDirectError, Sources
-from kp_gpytorch.models.members import batch_rank, with_parameters
+from kp_gpytorch.models.members import batch_rank, parameter_returned_by
 
 #: The log density of each entry of a (k, columns) array, and its derivative.
 _Density = tuple[np.ndarray, np.ndarray]
@@ -73,24 +71,6 @@ def _by_autograd(value: np.ndarray, prior: Any, shape: torch.Size) -> _Density:
     return total.detach().numpy(), slope.numpy()
 
 
-def _subject(module: Module, closure: Callable[[Module], Tensor]) -> tuple[Module, str]:
-    """Return the owner and the name of the parameter whose constrained value a prior's closure returns.
-
-    With every constraint switched off, such a closure returns the parameter itself, and no other closure does.
-    """
-    unconstrained = with_parameters(module, {})
-    for each in unconstrained.modules():
-        if isinstance(each, Interval):
-            vars(each)["_transform"] = None
-    found = closure(unconstrained)
-    for owner in module.modules():
-        for name, raw in owner.named_parameters(recurse=False):
-            is_constrained = getattr(getattr(owner, f"{name}_constraint", None), "enforced", False)
-            if found is raw and not (is_constrained and closure(module) is raw):
-                return owner, name
-    raise NotDirectError
-
-
 class Priors:
     """All the priors of a model, each of which must be on the value of one parameter."""
 
@@ -99,7 +79,9 @@ class Priors:
         by_formula: dict[Callable[..., _Density], list[tuple[float, ...]]] = {}
         # GPyTorch lists a prior once for each path to its module.
         for module, prior, closure in dict.fromkeys(entry[1:4] for entry in model.named_priors()):
-            owner, name = _subject(module, closure)
+            if (subject := parameter_returned_by(closure, module)) is None:
+                raise NotDirectError
+            owner, name = subject
             columns, shape = sources.columns(owner, name), getattr(owner, name).shape[batch_rank(owner, name) :]
             own_shape = prior.batch_shape + prior.event_shape
             if any(map(sources.is_free, prior.parameters())) or (own_shape.numel() > 1 and len(own_shape) > len(shape)):

@@ -73,7 +73,8 @@ class DirectScore:
 
     def __init__(self, model: Any, raws: Sequence[Tensor]) -> None:
         (x,), y, likelihood = model.train_inputs, model.train_targets, model.likelihood
-        self._sources = sources = Sources(raws, y.shape[:-1])
+        self.batch = y.shape[:-1]
+        self._sources = sources = Sources(raws, self.batch)
         slots, (level, self._varying_mean) = (
             slots_of(model.covar_module, sources),
             split_mean(model.mean_module, sources),

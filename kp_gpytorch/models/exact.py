@@ -100,6 +100,10 @@ class KPExactGP(RowwiseGP):
         points, lengths = read_new_inputs(x, self._formats, self.train_targets.shape[:-1])
         return points.to(self.train_inputs[0]), lengths
 
+    def coordinates(self, x: Any) -> Tensor:
+        """Return points, as `predict` takes them, as the ``(*batch, m, d)`` tensor that the kernel sees."""
+        return self._points(x)[0]
+
     @uncompiled
     def __call__(self, x: Any, **kwargs: Any) -> Any:
         """Return the prior in train mode, and in eval mode the joint posterior, at inputs as `predict` takes them."""

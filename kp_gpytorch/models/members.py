@@ -42,6 +42,24 @@ def with_parameters(module: _Module, replacements: Mapping[Tensor, Tensor]) -> _
     return stand_in
 
 
+def parameter_returned_by(closure: Callable[[Module], Tensor], module: Module) -> tuple[Module, str] | None:
+    """Return the owner and the name of the parameter whose constrained value a prior's closure returns, if it does.
+
+    With every constraint switched off, such a closure returns the parameter itself, and no other closure does.
+    """
+    unconstrained = with_parameters(module, {})
+    for each in unconstrained.modules():
+        if isinstance(each, Interval):
+            vars(each)["_transform"] = None
+    found = closure(unconstrained)
+    for owner in module.modules():
+        for name, raw in owner.named_parameters(recurse=False):
+            is_constrained = getattr(getattr(owner, f"{name}_constraint", None), "enforced", False)
+            if found is raw and not (is_constrained and closure(module) is raw):
+                return owner, name
+    return None
+
+
 def batch_rank(owner: Module, name: str) -> int:
     """Return the number of batch axes that one of a module's own parameters has."""
     if isinstance(owner, _WITHOUT_BATCH_SHAPE):

@@ -25,6 +25,7 @@ from kp_gpytorch.conversion import kernel_state_in
 from kp_gpytorch.diagnostics import require_finite_targets
 from kp_gpytorch.operators.posterior import PosteriorOperator
 from kp_gpytorch.operators.symmetric import SymmetricOperator
+from kp_gpytorch.prediction.gaps import with_gaps_hidden
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.priors import interleaved
 from kp_gpytorch.prediction.strategy import strategy_of
@@ -70,20 +71,19 @@ def _observations(marginal: MultivariateNormal, targets: Tensor) -> Observations
             "leave_one_out(model) or model.train(), and accelerate(model) first if its kernels are all stock."
         )
     marginal = interleaved(marginal)
-    return Observations.of(marginal.lazy_covariance_matrix, targets, marginal)
+    return with_gaps_hidden(Observations.of(marginal.lazy_covariance_matrix, targets, marginal), marginal, targets)
 
 
 @uncompiled
-def _left_out(everything: Observations) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the flat errors and variances, and which targets are observed. The others get 0 and 1."""
+def _left_out(everything: Observations, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the errors and the variances of the flat ``targets``, and which are observed. The others get 0 and 1."""
     (operator, residual), missing = everything.without_missing(), everything.missing()
     require_finite_targets(residual)
     errors, variances = operator.compute(_errors_and_variances, residual)
-    if missing is None:
-        return errors, variances, torch.ones(errors.shape[-1], dtype=torch.bool, device=errors.device)
-    observed = ~missing.squeeze(-1)
-    if observed.dim() == 1:
-        places = (observed.cumsum(0) - 1).clamp(min=0)
+    # A model that takes NaN as missing under any policy has hidden those rows already.
+    observed = ~targets.isnan() if missing is None else ~(missing.squeeze(-1) | targets.isnan())
+    if missing is not None and missing.dim() == 2:
+        places = ((~missing[:, 0]).cumsum(0) - 1).clamp(min=0)
         errors, variances = errors[..., places], variances[..., places]
     return errors.where(observed, 0.0), variances.where(observed, 1.0), observed
 
@@ -109,7 +109,7 @@ def leave_one_out(marginal: ExactGP | MultivariateNormal, targets: Tensor | None
 
     Returns:
         The means and the variances, both shaped like the targets. The variances include the noise. Targets that
-        GPyTorch's NaN policy leaves out get NaN.
+        are left out as missing get NaN.
 
     Raises:
         TypeError: If the model holds no accelerated kernel, or if the distribution is a posterior, as ``model(x)`` is
@@ -136,7 +136,7 @@ def leave_one_out(marginal: ExactGP | MultivariateNormal, targets: Tensor | None
 
 def left_out_moments(observations: Observations, targets: Tensor, event_shape: torch.Size) -> tuple[Tensor, Tensor]:
     """Return the means and the variances of `leave_one_out`, from observations that have been converted."""
-    *results, observed = _left_out(observations)
+    *results, observed = _left_out(observations, targets.flatten(-len(event_shape)))
     errors, variances = (each.where(observed, math.nan).unflatten(-1, event_shape) for each in results)
     return (targets - errors).to(targets.dtype), variances.to(targets.dtype)
 
@@ -167,6 +167,7 @@ class KPLeaveOneOutPseudoLikelihood(LeaveOneOutPseudoLikelihood):
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any) -> Tensor:
         marginal = self.likelihood(interleaved(function_dist), *params)
-        errors, variances, observed = _left_out(_observations(marginal, target))
+        flat = target.flatten(-len(marginal.event_shape))
+        errors, variances, observed = _left_out(_observations(marginal, target), flat)
         total = -0.5 * ((torch.log(2 * math.pi * variances) + errors.square() / variances) * observed).sum(-1)
         return self._add_other_terms(total.to(target.dtype), params) / observed.sum(-1)

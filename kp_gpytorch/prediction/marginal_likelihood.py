@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kp_gpytorch.conversion import kernel_state_in
 from kp_gpytorch.diagnostics import require_finite_targets
+from kp_gpytorch.prediction.gaps import NormalWithGaps
 from kp_gpytorch.prediction.observations import Observations, report_masked_rows
 from kp_gpytorch.prediction.priors import interleaved, is_task_major
 
@@ -30,7 +31,7 @@ def forward(
     event_shape = function_dist.event_shape
     if target.shape[-len(event_shape) :] != event_shape:
         return None
-    if observation_nan_policy.value() == "fill":
+    if observation_nan_policy.value() == "fill" or isinstance(function_dist, NormalWithGaps):
         density = _observed_log_density(mll.likelihood(function_dist, *params, **kwargs), target)
         # As under "mask", the divisor counts the missing targets too.
         return mll._add_other_terms(density, params) / event_shape.numel()
@@ -41,6 +42,8 @@ def forward(
 
 def _observed_log_density(marginal: MultivariateNormal, target: Tensor) -> Tensor:
     """Return the log density of each member's targets that are not NaN."""
+    if isinstance(marginal, NormalWithGaps):
+        return marginal.log_prob(target)
     # A mean that is NaN must not pass for a missing target.
     require_finite_targets(marginal.loc)
     observations = Observations.of(marginal.lazy_covariance_matrix, target, marginal)

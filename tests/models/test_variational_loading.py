@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kp_gpytorch import fit
 from kp_gpytorch.variational.loading import OtherInputsWarning, carried_over
 from tests.composites import OURS, S
 from tests.models.test_variational import Poisson, Variational, converge
@@ -51,6 +52,16 @@ def test_training_after_a_load_uses_the_models_own_inputs(window):
     converge(model.train(), Poisson(), TIMES[rows], COUNTS[rows], steps=45)
     assert_close(moments(model), moments(trained(rows)), 1e-6)
     torch.testing.assert_close(old.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("window", ["shifted", "disjoint"])
+def test_fit_after_a_load_uses_the_models_own_inputs(window):
+    rows = WINDOWS[window]
+    model = loaded(TIMES[rows], trained(OLD))
+    fit(model, Poisson(), COUNTS[rows], search=False)
+    assert torch.equal(model.variational_strategy.inducing_points[:, 0], TIMES[rows])
+    assert (model(TIMES[rows]).mean - COUNTS[rows].log()).abs().max() < 0.3
 
 
 def test_shared_inputs_keep_their_pseudo_observations():

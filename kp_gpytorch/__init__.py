@@ -34,9 +34,12 @@ from kp_gpytorch.operators.kernel import KPLinearOperator
 from kp_gpytorch.patching import kernel_hooks
 from kp_gpytorch.prediction.approximation import approximation_error
 from kp_gpytorch.prediction.leave_one_out import KPLeaveOneOutPseudoLikelihood, leave_one_out
+from kp_gpytorch.prediction.observations import MaskedDataWarning
 from kp_gpytorch.prediction.slopes import derivative_posterior
 from kp_gpytorch.prediction.terms import term_posteriors
+from kp_gpytorch.solvers.forcing import UnusedMethodWarning
 from kp_gpytorch.variational import KPVariationalStrategy
+from kp_gpytorch.variational.loading import OtherInputsWarning
 
 __all__ = [
     "ApproximateFallbackWarning",
@@ -58,10 +61,13 @@ __all__ = [
     "KPWarning",
     "KPWhiteNoiseKernel",
     "KPWienerKernel",
+    "MaskedDataWarning",
     "NoiselessLikelihood",
+    "OtherInputsWarning",
     "PacketAccuracyWarning",
     "PacketBasis",
     "PrecisionLossWarning",
+    "UnusedMethodWarning",
     "accelerate",
     "approximation_error",
     "derivative_posterior",

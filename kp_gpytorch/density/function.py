@@ -13,6 +13,7 @@ from kp_gpytorch.density.jacobian import priors_in
 from kp_gpytorch.density.through_model import ThroughModel, Walkers, in_train_mode
 from kp_gpytorch.density.unconstrained import Unconstrained
 from kp_gpytorch.direct import Scores, direct_score
+from kp_gpytorch.direct.passes import are_finite
 from kp_gpytorch.fitting.parameters import FreeParameter, ParameterTable, free_parameters
 from kp_gpytorch.fitting.prior_bounds import prior_terms
 from kp_gpytorch.models.columns import read_values
@@ -181,8 +182,8 @@ class LogDensity:
                 total, gradient = total + prior + logs.dot(self._has_prior), gradient + grad_logs * self._has_prior
             else:
                 total = total + prior
-            is_valid = np.isfinite(total + gradient.sum(1))
-        if not is_valid.all():
+            is_valid = are_finite(total, gradient)
+        if is_valid is not None:
             total[~is_valid], gradient[~is_valid] = -np.inf, 0.0
         return total, gradient
 

@@ -55,7 +55,8 @@ def priors_in(table: ParameterTable, terms: list[PriorTerm]) -> tuple[np.ndarray
     A prior of several parameters at once counts as a density of their values. So does a parameter's second prior.
     """
     has_prior = {each.raw: np.zeros(each.raw.shape, bool) for each in table.parameters}
-    of_values, restated = set(), {}
+    of_values: set[Tensor] = set()
+    restated: dict[Tensor, PriorTerm] = {}
     for term in terms:
         subject = parameter_returned_by(term.closure, term.module)
         if subject is not None and getattr(term.prior, "_transform", None) is None:

@@ -20,8 +20,9 @@ class Unconstrained:
 
     def values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the values, and their derivatives in the coordinates."""
-        distances = self._length * np.exp(points)
-        values, slopes = np.where(self._is_log, self._bound + distances, points), np.where(self._is_log, distances, 1.0)
+        # Any other coordinate enters the exponential as zero, and so has a slope of 1.
+        slopes = self._length * np.exp(points * self._is_log)
+        values = np.where(self._is_log, self._bound + slopes, points)
         if self._has_logits:
             distances = self._length * expit(points)
             values = np.where(self._is_logit, self._bound + distances, values)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import NamedTuple
 
@@ -11,17 +12,17 @@ import torch
 
 from kp_gpytorch.backends import current_backend
 from kp_gpytorch.covariance.factors import Process
-from kp_gpytorch.direct.passes import Pass, Rows, Series
+from kp_gpytorch.direct.passes import Pass, Rows, Series, all_true
 from kp_gpytorch.operators.kernel import PriorOperator
-from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE
+from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, run_pass
 from kp_gpytorch.solvers.kalman.fused_steps import FilterTerm, Model, PassResults, chunk_program, moments_size
 from kp_gpytorch.solvers.kalman.parallel_filter import prior_summary
 from kp_gpytorch.solvers.kalman.route import FusedRoute
 from kp_gpytorch.solvers.routes import LIKELIHOOD, LOW_NOISE_RATIO
 
-#: This pass walks a series in one SIMD lane. Beyond this length, cutting it into chunks repays the operator's overhead.
-_MAX_LENGTH = 10_000
-#: It takes parameters and scales in this range, far from overflow. The operator judges any others.
+#: The bound loop walks a series in one SIMD lane. Beyond this length, `run_pass` repays its launches by its chunks.
+_MAX_BOUND_LENGTH = 5000
+#: This pass takes parameters and scales in this range, far from overflow. The operator judges any others.
 _LEAST, _MOST = 1e-50, 1e50
 
 
@@ -59,12 +60,13 @@ class FilterPass:
     def of(matrix: PriorOperator, series: Series) -> FilterPass | None:
         """Return the pass, or None unless the ``matrix`` has no features and the compiled filter serves it."""
         covariance = matrix.covariance()
-        if not all(isinstance(factor, Process) for factor in covariance.factors) or series.y.shape[1] > _MAX_LENGTH:
+        if not all(isinstance(factor, Process) for factor in covariance.factors):
             return None
-        # The noise is judged row by row, so the route is asked at a noise that it takes.
-        ones = torch.ones_like(covariance.scales)
-        problem = matrix.replace(scales=ones, noise=ones[..., :1]).problem()
-        if current_backend(matrix.device).name != "numba" or FusedRoute().refusal(problem, LIKELIHOOD) is not None:
+        # The values are judged row by row, so the route is asked at values that it takes.
+        ones = covariance.map(torch.ones_like)
+        problem = matrix.replace(parameters=ones.parameters, scales=ones.scales, noise=ones.scales[..., :1]).problem()
+        is_wanted = current_backend(matrix.device).name == "numba" and problem.method in ("auto", *FusedRoute.follows)
+        if not is_wanted or FusedRoute().refusal(problem, LIKELIHOOD) is not None:
             return None
         processes = [next((each for each in term if isinstance(each, Process)), None) for term in covariance.terms]
         terms = [FilterTerm(each and each.formula, each.slots if each else range(0), 0) for each in processes]
@@ -73,7 +75,8 @@ class FilterPass:
     def serves(self, rows: Rows) -> np.ndarray:
         """Return for which rows the filter is stable, and far from overflow."""
         is_stable = rows.inputs.dot(self._margin) + self._least_fixed.take(rows.members) > NOISE_RANGE[0]
-        return is_stable & ((rows.inputs > self._lower) & (rows.inputs < _MOST)).all(1)
+        is_plain = (rows.inputs > self._lower) & (rows.inputs < _MOST)
+        return is_stable if all_true(is_plain) else is_stable & is_plain.all(1)
 
     def __call__(self, rows: Rows, with_gradient: bool) -> Pass:
         members, kind = rows.members, (with_gradient, rows.targets is not None)
@@ -139,6 +142,16 @@ class FilterPass:
             None if result is None else torch.from_numpy(result).unsqueeze(-1 if name == "solved" else -2)
             for name, result in zip(PassResults._fields, results)
         ]
+        if length > _MAX_BOUND_LENGTH:
+            return _Launch(
+                partial(_run_in_chunks, model, operands[:-2], outputs), inputs, gaps, noise, targets, results
+            )
         # Importing numba takes time that a CUDA user need not spend.
         run = import_module("kp_gpytorch.backends.numba_backend").bind(chunk_program(model), operands, outputs)
         return _Launch(run, inputs, gaps, noise, targets, results)
+
+
+def _run_in_chunks(model: Model, operands: list[torch.Tensor], outputs: list[torch.Tensor | None]) -> None:
+    for output, found in zip(outputs, run_pass(model, operands, PassResults(*(each is not None for each in outputs)))):
+        if output is not None:
+            output.copy_(found)

@@ -14,6 +14,19 @@ from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.observations import MISSING_NOISE
 
 
+def all_true(flags: np.ndarray) -> bool:
+    """Return ``flags.all()``. That method takes five times as long on a few flags, which shows in a short series."""
+    return np.count_nonzero(flags) == flags.size
+
+
+def are_finite(totals: np.ndarray, gradients: np.ndarray) -> np.ndarray | None:
+    """Return which rows have a finite total (k,) and a finite gradient (k, p), or None if all have."""
+    # A sum of squares is the quickest test, and the second one rules out its mere overflow.
+    if math.isfinite(np.vdot(totals, totals) + np.vdot(gradients, gradients)):
+        return None
+    return np.isfinite(totals) & np.isfinite(gradients).all(1)
+
+
 class Series(NamedTuple):
     """The training data of each member. A row that only some members miss stays, hidden under noise."""
 

@@ -15,7 +15,7 @@ from torch.nn import Module
 from kp_gpytorch.conversion.stock import StockKernel
 from kp_gpytorch.direct.filter import FilterPass
 from kp_gpytorch.direct.means import split_mean
-from kp_gpytorch.direct.passes import OperatorPass, Pass, Rows, Series
+from kp_gpytorch.direct.passes import OperatorPass, Pass, Rows, Series, all_true, are_finite
 from kp_gpytorch.direct.priors import Priors
 from kp_gpytorch.direct.slots import Products, slots_of
 from kp_gpytorch.direct.sources import NotDirectError, Sources
@@ -27,6 +27,7 @@ from kp_gpytorch.operators.kernel import PriorOperator
 FAILURES = ArithmeticError, MemoryError, RuntimeError, ValueError
 #: The points of all the rows in one pass. More would only cost memory: autograd keeps up to 1 kB for each.
 _POINTS_IN_PASS = 2**19
+_FIRST = np.zeros(1, np.intp)
 _LIKELIHOODS = GaussianLikelihood, FixedNoiseGaussianLikelihood, KnownErrorsLikelihood
 
 
@@ -108,7 +109,8 @@ class DirectScore:
 
         By default row i belongs to member i, or every row to the only member.
         """
-        members = np.arange(len(values)) % self._sources.members if members is None else members
+        if members is None:
+            members = _FIRST if len(values) == 1 else np.arange(len(values)) % self._sources.members
         if len(values) > self._rows_in_pass:
             return self._in_parts(-(-len(values) // self._rows_in_pass), values, members, with_gradient, targets)
         try:
@@ -151,16 +153,14 @@ class DirectScore:
             if self._varying_mean is not None and found.grad_targets is not None:
                 gradient += pull_back(0.5 * found.grad_targets)
             log_prior = self._priors(table, gradient)
-        # A sum is finite only if all its terms are.
-        is_valid = np.isfinite(log_likelihood + log_prior + gradient.sum(1))
-        if not is_valid.all():
+        if (is_valid := are_finite(log_likelihood + log_prior, gradient)) is not None:
             log_likelihood[~is_valid], log_prior[~is_valid], gradient[~is_valid] = -np.inf, 0.0, 0.0
         return Scores(log_likelihood, log_prior, gradient)
 
     def _pass(self, rows: Rows, with_gradient: bool) -> Pass:
         """Run the filter on the rows that it serves and the operator on the rest. A row that is not finite gets NaN."""
         is_filtered = np.zeros(len(rows.members), bool) if self._filter is None else self._filter.serves(rows)
-        if self._filter is not None and is_filtered.all():
+        if self._filter is not None and all_true(is_filtered):
             return self._filter(rows, with_gradient)
         is_finite = np.isfinite(rows.inputs).all(1) & (rows.targets is None or np.isfinite(rows.targets).all(1))
         differentiated = [each for each in (rows.inputs, rows.targets) if with_gradient and each is not None]

@@ -7,7 +7,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import torch
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -38,7 +37,6 @@ def save_figure(figure, path):
     save_small(buffer, path)
 
 
-@torch.no_grad()
 def draw_readme():
     """Plot the README's model. The plotting code is here to keep its first screen short."""
     _, variables = run_page("README.md")
@@ -47,7 +45,7 @@ def draw_readme():
     axes = figure.subplots()
     shown = x > new[0]
     axes.plot(x[shown], y[shown], ".", color="0.65", markersize=1.5, label=f"the last {shown.sum():,} points")
-    axes.fill_between(new, *forecast.confidence_region(), alpha=0.3, zorder=2, label="± 2 standard deviations")
+    axes.fill_between(new, *forecast.quantile([0.025, 0.975]), alpha=0.3, zorder=2, label="95% interval")
     axes.plot(new, forecast.mean, label="posterior mean")
     axes.set(xlim=new[[0, -1]], xlabel="x", ylabel="y")
     figure.legend(loc="outside upper center", ncols=3, markerscale=5, frameon=False)

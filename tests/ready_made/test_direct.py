@@ -61,9 +61,9 @@ def score_and_values(model):
     return direct_score(model, [raw for raw, _ in free(model)]), torch.cat(values, 1).numpy()
 
 
-def expected_scores(model):
-    """The model's own objective by dense Cholesky, and its gradient in the constrained values."""
-    with taking("dense"):
+def expected_scores(model, route="dense"):
+    """The model's own objective by this route, and its gradient in the constrained values."""
+    with taking(route):
         total = total_log_likelihood(model).view(-1)
     gradients = []
     for gradient, (raw, constraint) in zip(
@@ -124,13 +124,23 @@ def test_rows_with_too_little_noise_leave_the_fused_filter():
     np.testing.assert_allclose(found.log_likelihood, np.hstack([before[0], expected_scores(model)[0]]), rtol=1e-9)
 
 
-def test_a_long_series_takes_the_operator():
-    model = shaken(KPExactGP(*series(12_000, gaps=5), Scale(KPMaternKernel(1.5))))
+def test_a_long_series_is_cut_into_chunks():
+    model = shaken(KPExactGP(*series(12_000, gaps=5), Scale(KPMaternKernel(1.5)), Wave()))
     score, values = score_and_values(model)
     with routes_taken() as taken:
         found = score(values)
-    assert taken == {"state_space"}
-    np.testing.assert_allclose(found.log_likelihood, total_log_likelihood(model).item(), rtol=1e-12)
+    assert not taken
+    assert_scores(found, *expected_scores(model, "recurrence"))
+
+
+def test_forced_packets_are_followed():
+    model = KPExactGP(np.arange(20.0), series(20)[1], Scale(KPMaternKernel(1.5, method="packets")))
+    score, values = score_and_values(model)
+    with routes_taken() as taken:
+        found = score(values)
+    assert taken == {"packets"}
+    model.covar_module.base_kernel.method = "auto"
+    assert_scores(found, *expected_scores(model))
 
 
 def test_threads_share_a_score():

@@ -71,4 +71,6 @@ def marked(operator: LinearOperator, kernel_state: KernelState) -> LinearOperato
 
 def kernel_state_in(operator: LinearOperator) -> KernelState | None:
     """Return the state of the accelerated kernels in an operator, or None if it holds none. Nothing is evaluated."""
+    if isinstance(operator, PointOperator):
+        return operator.kernel_state
     return leading(map(state_of_leaf, leaves(operator)))

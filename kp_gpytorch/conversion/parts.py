@@ -71,6 +71,8 @@ _Inside = list[tuple[LinearOperator, Rows]] | None
 
 def independent_parts(covariance: LinearOperator, shape: tuple[int, ...]) -> list[Part] | None:
     """Split the covariance of values of this shape, or return None to leave it to GPyTorch."""
+    if isinstance(covariance, SymmetricOperator):
+        return [Part(covariance, Rows(shape))]
     kernel_state, pending, parts = kernel_state_in(covariance), [(covariance, Rows(shape))], []
     while pending:
         operator, rows = pending.pop()

@@ -234,7 +234,13 @@ def is_approximation(kernel: Kernel) -> bool:
 
 def our_kernels(kernel: torch.nn.Module) -> list[Kernel]:
     """Return the accelerated kernels in a module: those of our classes, and those that `accelerate` has marked."""
-    return [module for module in kernel.modules() if isinstance(vars(module).get("_memory"), KernelState)]
+    # Every call of a kernel asks, and `Module.modules` spends most of its time on their names.
+    seen, pending = dict[int, Any](), list[Any]([kernel])
+    while pending:
+        if (module := pending.pop()) is not None and id(module) not in seen:
+            seen[id(module)] = module
+            pending += reversed(module._modules.values())
+    return [module for module in seen.values() if isinstance(vars(module).get("_memory"), KernelState)]
 
 
 def convert_call(

@@ -207,7 +207,7 @@ class Process(Semiseparable):
 
     def evaluate(self, left: Tensor, right: Tensor, parameters: Tensor) -> Tensor:
         """Return the correlations. Differences are taken before scaling, because inputs may be Unix times."""
-        return pointwise(_correlation, self.formula, left, right, parameters)[0].squeeze(-1)
+        return pointwise(correlation_formula, self.formula, left, right, parameters)[0].squeeze(-1)
 
     def transitions(self, later: Tensor, earlier: Tensor, parameters: Tensor) -> Tensor:
         (entries,) = pointwise(_transition, self.formula, later, earlier, parameters)
@@ -217,7 +217,7 @@ class Process(Semiseparable):
         return [float(entry) for entry in self.stationary[0]]
 
 
-def _correlation(process: Process, left: Symbols, right: Symbols, parameters: Symbols) -> tuple[Any]:
+def correlation_formula(process: Process, left: Symbols, right: Symbols, parameters: Symbols) -> tuple[Any]:
     difference = left[0] - right[0]
     distance = abs(difference)
     if process.states == 1:

@@ -58,7 +58,11 @@ class PointOperator(LinearOperator):
     deferred_arguments: tuple[str, ...] = ()
 
     def __init__(self, x: Tensor, **arguments: Any) -> None:
-        super().__init__(x, **arguments)
+        super().__init__(x)
+        # The base class would sort these too, but would test each for being an operator, which shows in a small step.
+        for name in sorted(arguments):
+            is_tensor = isinstance(arguments[name], Tensor)
+            (self._differentiable_kwargs if is_tensor else self._nondifferentiable_kwargs)[name] = arguments[name]
         self.x = x
         self.__dict__.update(arguments)
         self._batch = batch_of(x, *self._differentiable_kwargs.values())
@@ -106,9 +110,9 @@ class PointOperator(LinearOperator):
             return values
         tracked = [name for name, value in arguments.items() if isinstance(value, Tensor) and value.requires_grad]
         for route, is_late in ((with_higher_derivatives, False), (with_deferred_gradient, True)):
-            names = [name for name in tracked if (name in late) == is_late]
-            again = partial(_compute_again, type(self), arguments, function, names, () if is_late else late)
-            values = route(values, [arguments[name] for name in names], again)
+            if names := [name for name in tracked if (name in late) == is_late]:
+                again = partial(_compute_again, type(self), arguments, function, names, () if is_late else late)
+                values = route(values, [arguments[name] for name in names], again)
         return values
 
     def _size(self) -> torch.Size:

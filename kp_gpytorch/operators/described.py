@@ -69,8 +69,10 @@ class DescribedOperator(PointOperator):
 
     def narrowed(self) -> tuple[Covariance, Callable[[Tensor], Tensor]]:
         """Return the covariance in float64 on only the columns that it uses, and a function that selects those."""
-        require_float64(self.device)
-        covariance, select = self.covariance().map(lambda tensor: compact(tensor).double()).narrowed()
+        if not self.x.is_cpu:
+            require_float64(self.device)
+        parameters, scales = compact(self.parameters).double(), compact(self.scales).double()
+        covariance, select = Covariance(self.terms, parameters, scales, self.width).narrowed()
         if self.labels:
             covariance = replace(covariance, labels=tuple(map(self.label_of, covariance.labels)))
         return covariance, lambda x: select(compact(x))

@@ -26,6 +26,7 @@ from kp_gpytorch.operators.unsymmetric import UnsymmetricOperator
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.forcing import common_method, warn_of_unused_method
+from kp_gpytorch.solvers.plan import planned_solver
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import SOLVE, Job, Work
 from kp_gpytorch.solvers.selection import choose_solver, structure_of, why_dense
@@ -319,7 +320,7 @@ class PriorOperator(KernelMatrix, SymmetricOperator):
         return None if refusal is None else refusal.reason
 
     def solver(self, job: Job = SOLVE) -> Solver:
-        return choose_solver(self.problem(), job)
+        return (planned_solver if job.work is Work.LIKELIHOOD else choose_solver)(self.problem(), job)
 
     @property
     def structure(self) -> str:

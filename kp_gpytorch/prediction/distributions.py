@@ -26,8 +26,7 @@ _MAX_CHOLESKY_DRAW_SIZE = 32
 
 
 def _by_solver(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> list[Tensor]:
-    quadratic, logdet = operator.solver(LIKELIHOOD).inv_quad_logdet(target, mean)
-    return [quadratic.squeeze(-1) + logdet]
+    return [operator.solver(LIKELIHOOD).inv_quad_plus_logdet(target, mean)]
 
 
 def _log_density(part: Part, value: Tensor, mean: Tensor) -> Tensor:
@@ -42,7 +41,7 @@ def _log_density(part: Part, value: Tensor, mean: Tensor) -> Tensor:
         missing = target.isnan()
         operator, target = hide_rows(operator, missing), target.nan_to_num(0.0, math.inf, -math.inf)
         offset = offset - missing.double().sum((-2, -1)) * math.log(2 * math.pi * MISSING_NOISE)
-    return -0.5 * (_inv_quad_plus_logdet(operator, target, mean) + offset)
+    return torch.rsub(_inv_quad_plus_logdet(operator, target, mean), -0.5 * offset, alpha=0.5)
 
 
 def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Tensor) -> Tensor:
@@ -50,20 +49,18 @@ def _inv_quad_plus_logdet(operator: SymmetricOperator, target: Tensor, mean: Ten
 
     Without noise, close points make K singular. A stock kernel's K, or a posterior's, then gets GPyTorch's jitter.
     """
-    may_jitter = operator.jitter is Jitter.IN_DENSITIES_AND_DRAWS and operator.shape[-1] <= MAX_FORMED
     try:
         result = operator.compute(_by_solver, target, mean)[0]
-        if inspect_values(lambda values: math.isfinite(values.sum()), result):
+        if inspect_values(lambda values: math.isfinite(values.sum() if values.dim() else values), result):
             return result
         require_finite_targets(target - mean)
         if operator.noise is None and operator.is_jittered_by_gpytorch:
             raise SingularError(SINGULAR_REPEATS)
         return result
     except (NotPSDError, SingularError):
-        if not may_jitter:
+        if operator.jitter is not Jitter.IN_DENSITIES_AND_DRAWS or operator.shape[-1] > MAX_FORMED:
             raise
-    quadratic, logdet = DenseSolver(operator.dense, allows_jitter=True).inv_quad_logdet(target, mean)
-    return quadratic.squeeze(-1) + logdet
+    return DenseSolver(operator.dense, allows_jitter=True).inv_quad_plus_logdet(target, mean)
 
 
 def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
@@ -74,7 +71,8 @@ def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
         raise ValueError(
             f"Expected targets of shape (..., {size}), but got {tuple(value.shape)}. Squeeze any last axis of size 1."
         )
-    batch = np.broadcast_shapes(distribution.batch_shape, value.shape[:-1])
+    batch = distribution.batch_shape
+    batch = batch if batch == value.shape[:-1] else np.broadcast_shapes(batch, value.shape[:-1])
     parts = None if is_left_to_gpytorch(covariance) else independent_parts(covariance, (*batch, size))
     if not parts:
         return None
@@ -88,7 +86,8 @@ def log_prob(distribution: MultivariateNormal, value: Tensor) -> Tensor | None:
             density, members = _log_density(part, values[places], means[places]), places[..., 0] // size
             result = result.index_add(0, members.flatten(), density.expand(members.shape).flatten())
         result = result.view(batch)
-    result = result.to(torch.promote_types(parts[0].covariance.dtype, value.dtype))
+    if value.dtype != result.dtype:
+        result = result.to(torch.promote_types(parts[0].covariance.dtype, value.dtype))
     # The marginal likelihood adds priors in place, so this must not be a broadcast view.
     return result if result.shape == batch else result.expand(batch).clone()
 

@@ -92,6 +92,11 @@ class Solver:
         """Return `inv_quad` of target - mean, and `logdet`. The mean may have a single row."""
         return self.inv_quad(target if mean is None else target - mean), self.logdet()
 
+    def inv_quad_plus_logdet(self, target: Tensor, mean: Tensor) -> Tensor:
+        """Return the sum of the results of `inv_quad_logdet`, (*batch,), for one column of targets."""
+        quadratic, logdet = self.inv_quad_logdet(target, mean)
+        return quadratic.squeeze(-1) + logdet
+
     def factor(self, rhs: Tensor, inverse: bool = False, transposed: bool = False) -> Tensor:
         """Return R·rhs for a square root R with RRᵀ = K, or the product with R's inverse, transpose or both."""
         raise NotImplementedError

@@ -14,6 +14,8 @@ from kp_gpytorch.diagnostics import (
     SingularError,
 )
 from kp_gpytorch.solvers.base import Function, Posterior, Solver, TermSubset
+from kp_gpytorch.solvers.bound import BoundSolver
+from kp_gpytorch.solvers.bound_dense import BoundDense
 from kp_gpytorch.solvers.dense import DensePosterior, DenseSolver, add_noise
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import Cost, Job, Refusal, Route, Work
@@ -55,7 +57,7 @@ class DenseRoute(Route):
 
     name, serves, takes_batches, overhead = "dense", Work.ALL & ~Work.JOINT, True, 9e-4
     needs = "memory for the whole matrix"
-    is_linear = False
+    is_linear, is_settled_by_regime = False, True
 
     def __init__(self, why_dense: WhyDense) -> None:
         self._why_dense = why_dense
@@ -88,8 +90,17 @@ class DenseRoute(Route):
     def pair_seconds(self, problem: Problem, size: int) -> float:
         return _SECONDS_PER_MULTIPLICATION * problem.size
 
+    def bind(self, problem: Problem) -> BoundDense | None:
+        if (binding := BoundDense.of(problem)) is None:
+            return None
+        # A matrix that may need an error or a warning is formed in the ordinary way, which gives them.
+        with reusable_tensors():
+            needs_checks = any(design.has_repeats or design.near_miss(labels) for design, labels in _designs(problem))
+        return None if needs_checks else binding
+
     def solver(self, problem: Problem, job: Job) -> Solver:
-        return _KernelSolver(problem, partial(self._why_dense, problem, job))
+        build = partial(_KernelSolver, problem, partial(self._why_dense, problem, job))
+        return build() if job.binding is None else BoundSolver(self.name, job.binding, problem, build)
 
 
 class _KernelSolver(DenseSolver):

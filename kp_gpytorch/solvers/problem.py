@@ -61,6 +61,14 @@ class Ranges(NamedTuple):
     most_noise: float
 
 
+def _ranges(*matrices: Tensor) -> tuple[list[float], list[float]]:
+    """Return the `ranges` of some matrices. Single rows on the CPU are simply read, since no device is waited for."""
+    if under_transform() or not all(matrix.is_cpu and matrix.shape[:-1] == (1,) for matrix in matrices):
+        return ranges(*matrices)
+    values = [value for matrix in matrices for value in matrix.tolist()[0]]
+    return values, values
+
+
 @dataclass(frozen=True)
 class Problem:
     """The matrix K(x, x) + noise. Build one with `Problem.of`, which validates it."""
@@ -103,7 +111,7 @@ class Problem:
         noise = covariance.scales.new_zeros(1, 1) if noise is None else noise
 
         # Both lists hold the parameters, then the terms' scales, and last the noise.
-        least, most = ranges(covariance.parameters, covariance.scales, noise)
+        least, most = _ranges(covariance.parameters, covariance.scales, noise)
         covariance.check_parameters(least, most)
         scales = slice(covariance.parameters.shape[-1], -1)
         if not all(map(math.isfinite, least[scales] + most[scales])):

@@ -9,11 +9,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from enum import Enum, Flag, auto
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from kp_gpytorch.solvers.base import Solver, TermSubset
+from kp_gpytorch.solvers.bound import Binding
 from kp_gpytorch.solvers.problem import Problem
 
 #: Compiled loops are kept on disk, so a cost spreads their compile time over this many calls. The value is a judgement:
@@ -56,6 +57,8 @@ class Job(NamedTuple):
     subset: TermSubset = None
     #: The number of right-hand sides in a solve or a product, for each member of the problem's batch.
     columns: int = 1
+    #: In a planned training step, what the route's `bind` has returned.
+    binding: Binding[Any] | None = None
 
     def repeats(self, share: float) -> float:
         """Return the factor by which the work grows, if each column after the first adds this share of it."""
@@ -119,6 +122,9 @@ class Route(ABC):
     #: Whether it solves a whole batch at once. If not, it is asked only about problems with no batch, and the members
     #: of a batch are solved one by one.
     takes_batches = False
+    #: Whether its refusal, cost and stability depend on the parameters and the noise only through their
+    #: `selection.regime_of`. A plan then asks it once. Any other route is asked at each step, unless it cannot win.
+    is_settled_by_regime = False
     #: The seconds that it takes at any size.
     overhead: float
 
@@ -137,6 +143,10 @@ class Route(ABC):
     @abstractmethod
     def solver(self, problem: Problem, job: Job) -> Solver:
         """Return the solver, for a job that the route does not refuse."""
+
+    def bind(self, problem: Problem) -> Binding[Any] | None:
+        """Return a quicker form of the likelihood for a plan to keep, if it has one. `solver` gets it in the job."""
+        return None
 
     def pair_seconds(self, problem: Problem, size: int) -> float:
         """Return the time for each entry of the dense posterior covariance of ``size`` points, beyond its diagonal."""

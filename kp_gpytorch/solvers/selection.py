@@ -16,6 +16,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -38,12 +39,12 @@ from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.kalman.packets.basis import AUTO_TOLERANCE
 from kp_gpytorch.solvers.kalman.packets.route import PacketRoute
 from kp_gpytorch.solvers.kalman.packets.solver import warn_of_no_packets
-from kp_gpytorch.solvers.kalman.route import FusedRoute, SquareRootRoute
+from kp_gpytorch.solvers.kalman.route import FusedRoute, SquareRootRoute, has_noise_for_fused_filter
 from kp_gpytorch.solvers.multitask import MultitaskRoute
 from kp_gpytorch.solvers.neighbours.route import NeighbourRoute
 from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.routes import NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
+from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO, NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.solvers.semiseparable.route import BlockRoute, RecurrenceRoute, series_refusal
 from kp_gpytorch.solvers.summary.route import SummaryRoute
 from kp_gpytorch.solvers.woodbury import WoodburyRoute
@@ -131,9 +132,40 @@ class Rank(NamedTuple):
         return self._replace(is_too_large=is_too_large, seconds=self.seconds + cost.seconds)
 
 
-def cheapest(problem: Problem, job: Job) -> tuple[Route, Rank]:
+class Shortlist(NamedTuple):
+    """The routes that can win while the parameters stay in one regime."""
+
+    #: The best of the routes that the regime settles, and its rank.
+    settled: Route
+    rank: Rank
+    #: The other routes that could beat it at some values of the parameters.
+    rivals: Sequence[Route]
+
+
+def regime_of(problem: Problem) -> tuple[bool, ...]:
+    """Return on which side the parameters are of each limit at which the Kalman filters or dense Cholesky change."""
+    return problem.ranges.least_scale < 0, problem.noise_ratio < LOW_NOISE_RATIO, has_noise_for_fused_filter(problem)
+
+
+def shortlist(problem: Problem, job: Job) -> Shortlist:
+    """Return the routes among which `cheapest` need choose, for problems that differ only within one regime."""
+    settled, rank = _best_ranked(problem, job, _unsettled([each for each in ROUTES if each.is_settled_by_regime]))
+    rivals = [each for each in ROUTES if not each.is_settled_by_regime and _best_case(each, problem) < rank]
+    return Shortlist(settled, rank, rivals)
+
+
+def _unsettled(routes: Sequence[Route]) -> Shortlist:
+    """Return a shortlist on which any of these routes that fits in memory beats the fallback, dense Cholesky."""
+    return Shortlist(_DENSE, Rank(is_too_large=True, demand=Demand.SETTING, loses_digits=False, seconds=0.0), routes)
+
+
+def _best_case(route: Route, problem: Problem) -> Rank:
+    return Rank(False, demand_for(route, problem), False, route.least_seconds(problem))
+
+
+def cheapest(problem: Problem, job: Job, among: Shortlist | None = None) -> tuple[Route, Rank]:
     """Return the route that the policy picks. It is dense Cholesky if none fits in memory."""
-    route, rank = _best_ranked(problem, job)
+    route, rank = _best_ranked(problem, job, among)
     if route is _PACKETS and _PACKETS.error(problem) == math.inf:
         return _SQUARE_ROOT, rank
     if route is _SQUARE_ROOT and rank.demand is Demand.NOBODY and _suits_packets(problem, job):
@@ -152,19 +184,16 @@ def _suits_packets(problem: Problem, job: Job) -> bool:
     return fits and _PACKETS.error(problem) <= AUTO_TOLERANCE
 
 
-def _best_ranked(problem: Problem, job: Job, to_beat: Rank | None = None) -> tuple[Route, Rank]:
-    """Return the route of least rank, or dense Cholesky if none beats ``to_beat``. Packets are not checked."""
+def _best_ranked(problem: Problem, job: Job, among: Shortlist | None = None) -> tuple[Route, Rank]:
+    """Return the route of least rank, by default among them all. The error of packets is not checked."""
     problem.require_valid_noise()
     is_large = problem.size + (0 if job.points is None else job.points.shape[-2]) > ALWAYS_EXACT
     allows_inexact = is_large and problem.observed_noise is None
-    # Any route that fits in memory beats this rank.
-    out_of_memory = Rank(is_too_large=True, demand=Demand.SETTING, loses_digits=False, seconds=0.0)
-    best_route: Route = _DENSE
-    best_rank = to_beat or out_of_memory
-    for route in ROUTES:
-        demand = demand_for(route, problem)
-        if Rank(False, demand, False, route.least_seconds(problem)) >= best_rank:
+    best_route, best_rank, routes = among or _unsettled(ROUTES)
+    for route in routes:
+        if (best_case := _best_case(route, problem)) >= best_rank:
             continue
+        demand = best_case.demand
         is_allowed = route.accuracy is Accuracy.EXACT or allows_inexact
         if is_allowed and route.accuracy is Accuracy.APPROXIMATION:
             is_allowed = _may_approximate(best_route, best_rank, problem, job)
@@ -295,7 +324,7 @@ def choose_joint(problem: Problem, job: Job, size: int) -> JointChoice:
     cholesky = cholesky_cost(size, sets, len(problem.covariance.factors))
     dense_rank = variances_rank.plus(pairs, problem).plus(cholesky, problem)
     is_large = size > ALWAYS_EXACT
-    route, linear_rank = _best_ranked(problem, job, to_beat=None if is_large else dense_rank)
+    route, linear_rank = _best_ranked(problem, job, None if is_large else Shortlist(_DENSE, dense_rank, ROUTES))
     # A million points are not made dense to save digits or to follow a request, so for a large set speed is enough.
     is_better = linear_rank < dense_rank or (is_large and linear_rank.seconds < dense_rank.seconds)
     if route.accuracy is Accuracy.APPROXIMATION and not route.is_requested(problem):

@@ -50,6 +50,8 @@ class Layout:
     def __init__(self, x: Tensor) -> None:
         self.x = x
         self._cache: dict[Hashable, Any] = {}
+        #: The latest `solvers.plan.Plan` of a training step on these inputs.
+        self.plan: object = None
 
     def once(self, key: Hashable, find: Callable[[], _Result]) -> _Result:
         """Return the value cached under ``key``, which ``find`` computes the first time, with no graph."""

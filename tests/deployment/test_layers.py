@@ -9,10 +9,11 @@ PACKAGE = Path(kp_gpytorch.__file__).parent
 LAYERS = """
 sklearn botorch density fitting direct models explanation kernels marking likelihoods designs hooks
 variational prediction conversion operators
-solvers.selection solvers.summary solvers.neighbours
+solvers.plan solvers.selection solvers.summary solvers.neighbours
 solvers.iterative solvers.grids solvers.semiseparable solvers.kalman
 solvers.multitask solvers.woodbury solvers.on_host
-solvers.dense_route solvers.routes solvers.problem solvers.implicit solvers.low_rank
+solvers.dense_route solvers.bound_dense solvers.routes solvers.bound
+solvers.problem solvers.implicit solvers.low_rank
 solvers.dense solvers.forcing solvers.jitter solvers.batches solvers.base solvers.precision
 covariance structure backends broadcasting progress diagnostics memory_limits
 patching randomness interrupts transforms internals settings

@@ -8,6 +8,7 @@ them for each model. `route` says when each filter runs.
 The fused filter is the quickest training step, and needs some noise:
 
     fused              `FusedSolver`: the likelihood and all its gradients, chunk by chunk
+    bound              the same on a short series, as one launch that a plan keeps
     fused_steps        one step of the filter and of its adjoint
     parallel_filter    joins the chunks exactly
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from kp_gpytorch.backends import current_backend
 from kp_gpytorch.backends.gradients import refuse_second_derivative
-from kp_gpytorch.backends.program import series_shape
+from kp_gpytorch.backends.program import Backend, series_shape
 from kp_gpytorch.backends.storage import new_empty
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
@@ -46,14 +46,28 @@ MIN_NOISE_RATIO = 1e-8
 NOISE_RANGE = (1e-100, 1e100)
 
 
+def filter_model(splits: Sequence[SplitTerm], features: Sequence[int], slots: int) -> Model:
+    """Return the filter's model, given each term's count of ``features``, and the count of all the parameters."""
+    processes = [next((each for each in split.processes if isinstance(each, Process)), None) for split in splits]
+    terms = (
+        FilterTerm(each and each.formula, each.slots if each else range(0), count)
+        for each, count in zip(processes, features)
+    )
+    return Model(tuple(terms), slots)
+
+
+def is_one_chunk(backend: Backend, model: Model, members: int, length: int) -> bool:
+    """Return whether each series is filtered whole: if it is short, or the batch already fills the lanes and cores."""
+    return length < 2 * backend.chunk_length(model.states) or backend.is_saturated(members, length)
+
+
 def run_pass(model: Model, series: Sequence[Tensor], wanted: PassResults) -> PassResults:
     """Return the results that are True in ``wanted``, without autograd. Each input is (*batch, n or 1, width)."""
     backend, program = current_backend(series[0].device), chunk_program(model)
     *batch, length = series_shape(series)
     chunk, is_total = backend.chunk_length(model.states), [name in ("values", "sums") for name in PassResults._fields]
 
-    # A short series, or a batch that already fills the lanes and the cores, is one chunk.
-    if length < 2 * chunk or backend.is_saturated(math.prod(batch), length):
+    if is_one_chunk(backend, model, math.prod(batch), length):
         entry = prior_summary(model, series[0].device)[:, : moments_size(model.states)]
         shapes = [(*batch, 1 if total else length) if keep else None for keep, total in zip(wanted, is_total)]
         return PassResults(*backend.run(program, [*series, entry, torch.zeros_like(entry)], shapes))
@@ -184,17 +198,16 @@ class FusedSolver(Solver):
     def _inputs(self, target: Tensor, mean: Tensor) -> tuple[Model, list[Tensor]]:
         """Return the filter's model, and its inputs in order of time: those of `StepInputs`, and then the features."""
         covariance, sort = self._covariance, self._ordering.sort
-        terms, features = [], []
         x = sort(self._x).double() if any(split.finite for split in self._splits) else self._x
-        for term, split in enumerate(self._splits):
-            process = next((each for each in split.processes if isinstance(each, Process)), None)
-            term_features = split.component(covariance, term, x[..., :1, :]).features(x) if split.finite else None
-            features += [] if term_features is None else [term_features]
-            formula, slots = (process.formula, process.slots) if process else (None, range(0))
-            terms.append(FilterTerm(formula, slots, 0 if term_features is None else term_features.shape[-1]))
+        features = [
+            split.component(covariance, term, x[..., :1, :]).features(x) if split.finite else None
+            for term, split in enumerate(self._splits)
+        ]
+        widths = [0 if each is None else each.shape[-1] for each in features]
         rows = sort(self._noise), self._ordering.sort_cached(target), sort(mean)
         point = StepInputs(self._ordering.gaps_after, covariance.parameters, covariance.scales, *rows)
-        return Model(tuple(terms), covariance.parameters.shape[-1]), [*point, *features]
+        model = filter_model(self._splits, widths, covariance.parameters.shape[-1])
+        return model, [*point, *(each for each in features if each is not None)]
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         model, series = self._inputs(target, target.new_zeros(1, 1) if mean is None else mean)

@@ -4,6 +4,8 @@ from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers.base import Solver
+from kp_gpytorch.solvers.bound import BoundSolver
+from kp_gpytorch.solvers.kalman.bound import BoundFilter
 from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
 from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
 from kp_gpytorch.solvers.precision import PIVOT_LIMIT
@@ -56,6 +58,15 @@ def _has_fixed_program(split: SplitTerm) -> bool:
     return has_one_process and not split.on_sites and all(factor.has_fixed_rank for factor in split.finite)
 
 
+def has_noise_for_fused_filter(problem: Problem) -> bool:
+    """Return whether the noise is within all of the fused filter's limits."""
+    (least, most), ranges = NOISE_RANGE, problem.ranges
+    is_in_range = least < ranges.least_noise <= ranges.most_noise < most
+    # The filter keeps no pivots for the guard to check, so it runs only where none can lose that many digits.
+    needs_no_guard = EPSILON * sum(problem.variance_bounds) <= PIVOT_LIMIT * ranges.least_noise
+    return is_in_range and needs_no_guard and problem.noise_ratio >= MIN_NOISE_RATIO
+
+
 class FusedRoute(Route):
     """The fused filter: training steps and marginals, for terms with few states on one input, with noise."""
 
@@ -64,21 +75,18 @@ class FusedRoute(Route):
         f"some noise and, for training, up to {_MAX_FUSED_STATES} states on a line, with no periodic kernel, sites or "
         "product of two processes"
     )
-    follows = ("state_space",)
+    follows, is_settled_by_regime = ("state_space",), True
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.supports_compiled_filter or len(problem.times) != 1:
             return NOT_APPLICABLE
-        (time,), (least, most) = problem.times, NOISE_RANGE
+        (time,) = problem.times
         if (
             not all(map(_has_fixed_program, problem.split_along(time)))
             or problem.states_along(time) > _MAX_FUSED_STATES
         ):
             return NOT_APPLICABLE
-        is_in_range = least < problem.ranges.least_noise <= problem.ranges.most_noise < most
-        # The filter keeps no pivots for the guard to check, so it runs only where none can lose that many digits.
-        needs_no_guard = EPSILON * sum(problem.variance_bounds) <= PIVOT_LIMIT * problem.ranges.least_noise
-        return None if is_in_range and needs_no_guard and problem.noise_ratio >= MIN_NOISE_RATIO else NOT_APPLICABLE
+        return None if has_noise_for_fused_filter(problem) else NOT_APPLICABLE
 
     def is_stable(self, problem: Problem) -> bool:
         # At low noise, a sum of Matérn terms yields to the square-root filter. A lone term does not subtract from the
@@ -95,11 +103,17 @@ class FusedRoute(Route):
         memory = problem.data_bytes + 8 * points * (6 + 6 * features)
         return Cost(_compiling_seconds(problem, states) + points * point_seconds, memory)
 
+    def bind(self, problem: Problem) -> BoundFilter | None:
+        return BoundFilter.of(problem)
+
     def solver(self, problem: Problem, job: Job) -> Solver:
-        (time,) = problem.times
-        return FusedSolver(
-            problem.ordering(time), problem.x, problem.covariance, problem.split_along(time), problem.noise
-        )
+        def build() -> Solver:
+            (time,) = problem.times
+            return FusedSolver(
+                problem.ordering(time), problem.x, problem.covariance, problem.split_along(time), problem.noise
+            )
+
+        return build() if job.binding is None else BoundSolver(self.name, job.binding, problem, build)
 
 
 class SquareRootRoute(Route):
@@ -107,7 +121,7 @@ class SquareRootRoute(Route):
 
     name, serves, takes_batches, overhead = "state_space", Work.ALL, True, 7e-4
     needs = f"Matérns on a line with up to {_MAX_SQUARE_ROOT_STATES} states and no tasks"
-    follows = ("state_space",)
+    follows, is_settled_by_regime = ("state_space",), True
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.is_matern_line:

@@ -1,6 +1,5 @@
 """`explain`: how a model is solved and why, in words. It asks the routes for their answers, and builds no solver."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from kp_gpytorch.conversion.stock_structure import is_left_to_gpytorch
 from kp_gpytorch.conversion.tree import OurKernel, our_kernels
 from kp_gpytorch.conversion.wrapper_rules import MAX_FORMED, as_covariance
 from kp_gpytorch.covariance.terms import COMPUTED
-from kp_gpytorch.diagnostics import KPWarning, memory_bytes
+from kp_gpytorch.diagnostics import KPWarning, memory_bytes, warnings_silenced
 from kp_gpytorch.marking import markable_kernels
 from kp_gpytorch.operators.formed import NOT_CONVERTIBLE_ADVICE
 from kp_gpytorch.operators.kernel import PriorOperator
@@ -25,6 +24,7 @@ from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.posterior import as_model_posterior
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.prediction.strategy import KPPredictionStrategy
+from kp_gpytorch.randomness import FixedDraws
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LIKELIHOOD, SOLVE, Accuracy, Job, Route, Work
 from kp_gpytorch.solvers.selection import ALWAYS_EXACT, QUICKEST_FIRST, ROUTES, Demand, cheapest, demand_for, total_cost
@@ -123,13 +123,11 @@ def _no_side_effects(model: Module) -> Iterator[None]:
     The model's mode is not switched instead, since that would clear its caches.
     """
     buffers = {module: module._buffers for module in model.modules()}
-    devices = {each.device for each in model.parameters() if each.is_cuda}
     try:
         for module, own in buffers.items():
             module._buffers = {name: None if each is None else each.clone() for name, each in own.items()}
-        with torch.random.fork_rng(devices), warnings.catch_warnings():
-            # A kernel shows each warning once, and one that is ignored does not count.
-            warnings.simplefilter("ignore", KPWarning)
+        # A kernel shows each warning once, and one that is silenced does not count.
+        with FixedDraws(), warnings_silenced(KPWarning):
             yield
     finally:
         for module, own in buffers.items():

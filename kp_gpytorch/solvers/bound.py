@@ -126,11 +126,14 @@ class _Evaluated(torch.autograd.Function):
                 problem, with_gradients, parameters, scales, noise, target - mean, *further
             )
         ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
         return torch.from_numpy(np.array(value))
 
     @staticmethod
     @uncompiled
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, seed: Tensor | None) -> tuple[Tensor | None, ...]:
+        if seed is None:
+            return (None,) * len(ctx.needs_input_grad)
         (*of_matrix, of_residual), further, weight = ctx.gradients[:4], ctx.gradients[4:], seed.item()
         gradients = zip((of_residual, -of_residual, *of_matrix, *further), ctx.needs_input_grad[3:])
         with np.errstate(all="ignore"):

@@ -39,7 +39,12 @@ from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.kalman.packets.basis import AUTO_TOLERANCE
 from kp_gpytorch.solvers.kalman.packets.route import PacketRoute
 from kp_gpytorch.solvers.kalman.packets.solver import warn_of_no_packets
-from kp_gpytorch.solvers.kalman.route import FusedRoute, SquareRootRoute, has_noise_for_fused_filter
+from kp_gpytorch.solvers.kalman.route import (
+    FusedRoute,
+    SquareRootRoute,
+    has_noise_for_fused_filter,
+    has_noise_for_joins,
+)
 from kp_gpytorch.solvers.multitask import MultitaskRoute
 from kp_gpytorch.solvers.neighbours.route import NeighbourRoute
 from kp_gpytorch.solvers.on_host import OnHost
@@ -144,7 +149,12 @@ class Shortlist(NamedTuple):
 
 def regime_of(problem: Problem) -> tuple[bool, ...]:
     """Return on which side the parameters are of each limit at which the Kalman filters or dense Cholesky change."""
-    return problem.ranges.least_scale < 0, problem.noise_ratio < LOW_NOISE_RATIO, has_noise_for_fused_filter(problem)
+    return (
+        problem.ranges.least_scale < 0,
+        problem.noise_ratio < LOW_NOISE_RATIO,
+        has_noise_for_fused_filter(problem),
+        has_noise_for_joins(problem),
+    )
 
 
 def shortlist(problem: Problem, job: Job) -> Shortlist:

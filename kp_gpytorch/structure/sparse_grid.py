@@ -118,9 +118,22 @@ class SparseGrid:
         return ProductSum(self.indices, self.device)
 
     @cached_property
-    def over_blocks(self) -> ProductSum:
-        """The sum over the grid's blocks of a product of tables, each indexed by the levels of its axis."""
-        return ProductSum(list(self.blocks.T), self.device)
+    def over_missing_blocks(self) -> ProductSum:
+        """The sum, over all the blocks that the grid lacks, of a product of one term for the level on each axis.
+
+        They are grouped by the first axis on which they leave the grid. So the table of an axis of L levels holds the
+        sum of all its terms, then the first L of them, and then the sum of those above each level.
+        """
+        counts, groups = np.array([len(axis.sizes) for axis in self.axes]), []
+        for axis, count in enumerate(counts):
+            blocks = self.blocks[~self.blocks[:, axis + 1 :].any(1)]
+            above = blocks + (np.arange(len(counts)) == axis)
+            _, labels = label_rows(list(np.concatenate([blocks, above])[:, : axis + 1].T))
+            tops = blocks[~np.isin(labels[len(blocks) :], labels[: len(blocks)])]
+            tops[:, :axis] += 1
+            tops[:, axis] += 1 + count
+            groups.append(tops)
+        return ProductSum(list(np.concatenate(groups).T), self.device)
 
 
 def _fibre_tables(rows: Any, roots: Any, positions: Any, sizes: Any, count: int) -> dict[int, Any] | None:

@@ -134,9 +134,9 @@ def test_parameters_that_leave_the_range_and_come_back():
     for noise, route in (0.1, "state_space"), (1e-12, "packets"), (0.1, "state_space"):
         model.likelihood.noise = noise
         assert assert_has_no_past(model) == {route}
-    with mock.patch.dict(model.covar_module.base_kernel._parameters, raw_lengthscale=torch.full((1, 1), torch.nan)):
-        with pytest.raises(ParameterError, match="lengthscale"):
-            log_likelihood(model)
+    broken = mock.patch.dict(model.covar_module.base_kernel._parameters, raw_lengthscale=torch.full((1, 1), torch.nan))
+    with broken, pytest.raises(ParameterError, match="lengthscale"):
+        log_likelihood(model)
     model.covar_module.base_kernel.nu = 1.5
     assert_has_no_past(model)
 

@@ -103,10 +103,6 @@ class _NestedAxis:
         """Return the hierarchical basis at ``x`` (m, 1): each point's cardinal function in its level, (points, m)."""
         return torch.cat([level.cardinal(x)[:, new].mT for level, new in zip(self.levels, self.new)])
 
-    def surplus_covariances(self, x: Tensor) -> Tensor:
-        """Return the covariance of each surplus with the process at ``x`` (m, 1), of shape (points, m)."""
-        return self.apply(_NestedAxis.to_surpluses, self.kernel(x))
-
     def kernel(self, x: Tensor) -> Tensor:
         """Return the correlation of each point with ``x`` (m, 1), of shape (points, m)."""
         return self.correlation.between(self.points, x)
@@ -207,19 +203,28 @@ class _HierarchicalPosterior(Posterior):
 
         return fit_each(fit_one, residual)
 
-    def _explained(self, left: Tensor, right: Tensor) -> Tensor:
-        """Return k(left)ᵀK⁻¹k(right) at unit scale. Each block adds the product of what its levels explain."""
-        tables = []
-        for axis, here, there in zip(self._solver.axes, left.split(1, -1), right.split(1, -1)):
-            basis = axis.basis(here.reshape(-1, 1)).mT.reshape(*here.shape[:-1], -1)
-            covariances = axis.surplus_covariances(there.reshape(-1, 1)).mT.reshape(*there.shape[:-1], -1)
-            tables.append(torch.stack([basis[..., new] @ covariances[..., new].mT for new in axis.new]))
-        return self._solver.grid.over_blocks([table.flatten(1) for table in tables]).view(tables[0].shape[1:])
+    def _unexplained(self, by_axis: list[list[Tensor]]) -> Tensor:
+        """Return posterior covariances, given those along each axis before its first level and after each.
+
+        Each block explains the product of what its levels do. The sum over the blocks that are missing keeps the digits
+        of a small variance, which the prior less the sum over the others would not.
+        """
+        tables = [torch.stack(torch.broadcast_tensors(*each)) for each in by_axis]
+        terms = [torch.cat([table[:1], table[:-1] - table[1:], table[1:]]).flatten(1) for table in tables]
+        return self._solver.grid.over_missing_blocks(terms).view(tables[0].shape[1:]) * self._solver.scale
 
     def variance(self, x: Tensor) -> Tensor:
-        cost = self._solver.axis_points
-        explained = at_flat_points(lambda points: self._explained(points[:, None], points[:, None])[:, 0, 0], x, cost)
-        return (1 - explained).clamp(min=0) * self._solver.scale
+        def at(points: Tensor) -> Tensor:
+            by_axis = zip(self._solver.axes, points.split(1, -1))
+            return self._unexplained(
+                [[x.new_ones(1), *(level.posterior.variance(here) for level in axis.levels)] for axis, here in by_axis]
+            )
+
+        return at_flat_points(at, x, 4 * sum(len(axis.levels) for axis in self._solver.axes))
 
     def covariance(self, left: Tensor, right: Tensor) -> Tensor:
-        return self._solver.covariance.between(left, right) - self._explained(left, right) * self._solver.scale
+        by_axis = []
+        for axis, here, there in zip(self._solver.axes, left.split(1, -1), right.split(1, -1)):
+            after_levels = (level.posterior.covariance(here, there) for level in axis.levels)
+            by_axis.append([axis.correlation.between(here, there), *after_levels])
+        return self._unexplained(by_axis)

@@ -8,7 +8,6 @@ terms' features side by side, and a diagonal D that holds the noise and the unex
 In every class of features, ``expand`` multiplies by U, and ``project`` by Uᵀ.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import accumulate, combinations_with_replacement
 from typing import Any
@@ -22,6 +21,7 @@ from kp_gpytorch.backends import small_matrices as small
 from kp_gpytorch.backends.expression import Symbols, if_less, sqrt
 from kp_gpytorch.covariance.matern import MaternDynamics
 from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.diagnostics import warnings_silenced
 from kp_gpytorch.solvers.base import Estimate, lazy
 from kp_gpytorch.solvers.dense import add_noise
 from kp_gpytorch.solvers.kalman.markov_steps import LinkDynamics
@@ -119,8 +119,8 @@ class _SparseFeatures:
 
 
 def _csr(offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int]) -> Tensor:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse")
+    # torch says that its sparse tensors are in beta.
+    with warnings_silenced(UserWarning):
         return torch.sparse_csr_tensor(offsets.int(), columns.int(), values, shape, check_invariants=False)
 
 

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from kp_gpytorch.backends import current_backend
 from kp_gpytorch.solvers.bound import Binding, bound_launch, can_bind
 from kp_gpytorch.solvers.kalman.fused import filter_model, is_one_chunk
 from kp_gpytorch.solvers.kalman.fused_steps import Model, PassResults, StepInputs, chunk_program, moments_size
@@ -38,7 +37,7 @@ class BoundFilter(Binding[_Launch]):
         if not can_bind(problem) or any(split.finite for split in splits):
             return None
         model = filter_model(splits, [0] * len(splits), problem.covariance.parameters.shape[-1])
-        is_short = is_one_chunk(current_backend(problem.x.device), model, 1, problem.size)
+        is_short = is_one_chunk(problem.x.device, model.states, 1, problem.size)
         return BoundFilter(problem, model) if is_short else None
 
     def bind_launches(self) -> _Launch:

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from kp_gpytorch.backends import current_backend
 from kp_gpytorch.backends.gradients import refuse_second_derivative
-from kp_gpytorch.backends.program import Backend, series_shape
+from kp_gpytorch.backends.program import series_shape
 from kp_gpytorch.backends.storage import new_empty
 from kp_gpytorch.covariance.components import SplitTerm
 from kp_gpytorch.covariance.factors import Process
@@ -56,9 +56,10 @@ def filter_model(splits: Sequence[SplitTerm], features: Sequence[int], slots: in
     return Model(tuple(terms), slots)
 
 
-def is_one_chunk(backend: Backend, model: Model, members: int, length: int) -> bool:
+def is_one_chunk(device: torch.device, states: int, members: int, length: int) -> bool:
     """Return whether each series is filtered whole: if it is short, or the batch already fills the lanes and cores."""
-    return length < 2 * backend.chunk_length(model.states) or backend.is_saturated(members, length)
+    backend = current_backend(device)
+    return length < 2 * backend.chunk_length(states) or backend.is_saturated(members, length)
 
 
 def run_pass(model: Model, series: Sequence[Tensor], wanted: PassResults) -> PassResults:
@@ -67,7 +68,7 @@ def run_pass(model: Model, series: Sequence[Tensor], wanted: PassResults) -> Pas
     *batch, length = series_shape(series)
     chunk, is_total = backend.chunk_length(model.states), [name in ("values", "sums") for name in PassResults._fields]
 
-    if is_one_chunk(backend, model, math.prod(batch), length):
+    if is_one_chunk(series[0].device, model.states, math.prod(batch), length):
         entry = prior_summary(model, series[0].device)[:, : moments_size(model.states)]
         shapes = [(*batch, 1 if total else length) if keep else None for keep, total in zip(wanted, is_total)]
         return PassResults(*backend.run(program, [*series, entry, torch.zeros_like(entry)], shapes))

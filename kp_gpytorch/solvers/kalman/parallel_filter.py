@@ -99,6 +99,9 @@ def _unpacked(states: int, packed: Symbols) -> _Summary:
 
 
 def _packed_moments(vector: Any, matrix: Any) -> Any:
+    # A solve's rounding errors are large, but of low rank, and so cancel in later products. The mean of the two
+    # triangles keeps that, and one triangle alone would square the gradients' loss of digits.
+    matrix = 0.5 * (matrix + matrix.swapaxes(-1, -2))
     if not isinstance(vector, Tensor):
         return small.join(vector, small.pack(matrix))
     return torch.cat([vector[..., 0], *(matrix[..., row, : row + 1] for row in range(matrix.shape[-1]))], -1)

@@ -6,7 +6,7 @@ from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.solvers.base import Solver
 from kp_gpytorch.solvers.bound import BoundSolver
 from kp_gpytorch.solvers.kalman.bound import BoundFilter
-from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver
+from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, FusedSolver, is_one_chunk
 from kp_gpytorch.solvers.kalman.square_root import SquareRootSolver
 from kp_gpytorch.solvers.precision import PIVOT_LIMIT
 from kp_gpytorch.solvers.problem import Problem
@@ -67,6 +67,22 @@ def has_noise_for_fused_filter(problem: Problem) -> bool:
     return is_in_range and needs_no_guard and problem.noise_ratio >= MIN_NOISE_RATIO
 
 
+def has_noise_for_joins(problem: Problem) -> bool:
+    """Return whether chunks keep their digits when joined, even if an observation holds several processes.
+
+    The gradients then err as the square of the whole prior variance over the noise.
+    """
+    return problem.ranges.least_noise >= LOW_NOISE_RATIO * sum(problem.variance_bounds)
+
+
+def _joins_several_processes(problem: Problem, time: int) -> bool:
+    processes, states = (
+        sum(split.rank(problem.covariance) for split in problem.split_along(time)),
+        problem.states_along(time),
+    )
+    return processes > 1 and not is_one_chunk(problem.x.device, states, problem.members, problem.size)
+
+
 class FusedRoute(Route):
     """The fused filter: training steps and marginals, for terms with few states on one input, with noise."""
 
@@ -84,6 +100,7 @@ class FusedRoute(Route):
         if (
             not all(map(_has_fixed_program, problem.split_along(time)))
             or problem.states_along(time) > _MAX_FUSED_STATES
+            or (not has_noise_for_joins(problem) and _joins_several_processes(problem, time))
         ):
             return NOT_APPLICABLE
         return None if has_noise_for_fused_filter(problem) else NOT_APPLICABLE

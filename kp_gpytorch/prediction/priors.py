@@ -5,7 +5,6 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
 from linear_operator.operators import LinearOperator
 from torch import Tensor
@@ -35,13 +34,6 @@ def interleaved(distribution: MultivariateNormal) -> MultivariateNormal:
         operator = FormedOperator.of(covariance.to_dense(), kernel_state)
     rows = torch.arange(operator.shape[-1], device=operator.device).view(distribution.num_tasks, -1).T.flatten()
     return type(distribution)(distribution.mean, operator.principal_block(rows))
-
-
-def interleaved_likelihood(
-    mll: ExactMarginalLogLikelihood, function_dist: MultivariateNormal, *args: Any, **kwargs: Any
-) -> Tensor:
-    """Return the marginal likelihood of a task-major prior. GPyTorch's pairs the targets with the wrong rows."""
-    return ExactMarginalLogLikelihood.forward(mll, interleaved(function_dist), *args, **kwargs)
 
 
 def prior_at(model: ExactGP, inputs: Sequence[Tensor], **kwargs: Any) -> MultivariateNormal:

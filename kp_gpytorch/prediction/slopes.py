@@ -118,7 +118,8 @@ def _require_slopes(test: PriorOperator, direction: Tensor) -> None:
     for number, term in enumerate(test.terms):
         for factor in term:
             if not factor.has_slope and any(moves[column] for column in factor.columns):
+                name = name_of([each.moved([*map(test.label_of, range(test.width))]) for each in term])
                 raise ValueError(
-                    f"Term {number} of the kernel, {name_of(term)}, has no derivative here because of {factor.name}. "
+                    f"Term {number} of the kernel, {name}, has no derivative here because of {factor.name}. "
                     "Use a KPMaternKernel with nu=1.5 or more in its place, which is a product over its columns."
                 )

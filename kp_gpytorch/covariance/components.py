@@ -23,7 +23,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kp_gpytorch.broadcasting import rowwise_kronecker, take_columns
+from kp_gpytorch.broadcasting import concatenate_columns, rowwise_kronecker, take_columns
 from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.features import HARMONIC_TAIL, Tasks, jittered_cholesky
 from kp_gpytorch.covariance.nystrom import InducingPoints
@@ -216,16 +216,26 @@ class Component:
 
         It includes the term's scale.
         """
-        source: list[Tensor | float] = [1.0]
-        for process in self.split.processes:
-            here, _, parameters = self._arguments(process, x, later)
-            source = [first * second for first in source for second in process.source(here, parameters)]
         # Multiply the transition by the source, and skip the entries of the source that are known to be zero.
-        pairs = zip(self.transitions(later, x).unbind(-1), source)
+        pairs = zip(self.transitions(later, x).unbind(-1), self._source(x))
         first, *others = (
             column * (weight * self.scale) for column, weight in pairs if isinstance(weight, Tensor) or weight
         )
         return sum(others, first)
+
+    def source(self, x: Tensor) -> Tensor:
+        """Return the `writes` of points to the states at their own times, (..., m or 1, order)."""
+        source = self._source(x)
+        if any(isinstance(weight, Tensor) for weight in source):
+            return concatenate_columns(*(weight * self.scale for weight in source))
+        return self.scale * self.scale.new_tensor(source)
+
+    def _source(self, x: Tensor) -> list[Tensor | float]:
+        source: list[Tensor | float] = [1.0]
+        for process in self.split.processes:
+            here, parameters = take_columns(x, process.columns), take_columns(self.values[1], process.slots)
+            source = [first * second for first in source for second in process.source(here, parameters)]
+        return source
 
     def transitions(self, later: Tensor, earlier: Tensor) -> Tensor:
         """Return the transition matrices, (..., m, order, order): the Kronecker product of those of the processes."""

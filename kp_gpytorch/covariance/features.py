@@ -239,10 +239,18 @@ class Periodic(FiniteRank, Smooth):
         amplitudes = _safe_sqrt(_harmonic_weights(parameters[..., 1:], (self.rank(parameters) + 1) // 2))
         return torch.cat([parameters[..., :1], amplitudes, amplitudes[..., 1:]], -1)
 
-    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+    def turns(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
+        """Return each point's phase, as a share of the period from -1/2 to 1/2."""
         turns = (x - origin) / table[..., :1]
+        return turns - turns.detach().round()
+
+    def harmonics(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the features' amplitudes, and how many times as fast as the phase each cosine turns."""
+        return table[..., 1:], torch.arange(table.shape[-1] - 1, dtype=table.dtype, device=table.device).unsqueeze(0)
+
+    def features(self, x: Tensor, origin: Tensor, table: Tensor) -> Tensor:
         harmonics = torch.arange(table.shape[-1] // 2, dtype=x.dtype, device=x.device)
-        angles = (turns - turns.detach().round()) * (2 * math.pi * harmonics)
+        angles = self.turns(x, origin, table) * (2 * math.pi * harmonics)
         return torch.cat([angles.cos(), angles[..., 1:].sin()], -1) * table[..., 1:]
 
 

@@ -50,6 +50,7 @@ from kp_gpytorch.solvers.neighbours.route import NeighbourRoute
 from kp_gpytorch.solvers.on_host import OnHost
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO, NOT_APPLICABLE, SOLVE, Accuracy, Cost, Job, Refusal, Route, Work
+from kp_gpytorch.solvers.semiseparable.batch_route import BatchedRecurrenceRoute
 from kp_gpytorch.solvers.semiseparable.route import BlockRoute, RecurrenceRoute, series_refusal
 from kp_gpytorch.solvers.summary.route import SummaryRoute
 from kp_gpytorch.solvers.woodbury import WoodburyRoute
@@ -91,6 +92,7 @@ ROUTES: list[Route] = [
     WoodburyRoute(),
     SummaryRoute(lambda problem, job: _cheapest_with_cost(problem, job)),
     TermByTermRoute(),
+    OnHost(BatchedRecurrenceRoute()),
     OnHost(RecurrenceRoute()),
     KroneckerRoute(),
     MultitaskRoute(why_dense),

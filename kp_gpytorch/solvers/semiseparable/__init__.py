@@ -6,7 +6,10 @@ Agol, Ambikasaran and Angus, 2017, "Fast and Scalable Gaussian Process Modeling 
 Series"), taken a block of points at a time. Start with `matrix` and `cholesky`.
 
     route           when the solver applies, and the cost of each path
+    batch_route     the same for the compiled path on a whole batch
     expanded        rewrites kernels such as the RBF as sums of semiseparable terms
+    groups          sorts the members of a batch into groups of like cost, and folds seasons on a lattice
+    grouped         solves a batch a group at a time
     solver          `SemiseparableSolver`, which sends each operation down one of the next two
     recurrence/     the compiled path: numba loops on the CPU. `op.method` is then "recurrence"
     torch_path      the torch path: any device and any derivative. Alone, `op.method` is "blocks"

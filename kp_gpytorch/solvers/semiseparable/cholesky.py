@@ -53,6 +53,11 @@ _Result = TypeVar("_Result")
 class UnstablePivotError(ArithmeticError):
     """The compiled path met a pivot that is not positive, or that has lost too many digits. Users never see this."""
 
+    def __init__(self, is_stable: Tensor) -> None:
+        super().__init__()
+        #: Whether each member of the batch was free of that, (members,).
+        self.is_stable = is_stable
+
 
 class Checkpoints(NamedTuple):
     """The matrices from which any block's factors and posterior follow. Each is (blocks, states, states)."""

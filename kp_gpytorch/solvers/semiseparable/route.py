@@ -21,6 +21,7 @@ from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import NOT_APPLICABLE, Cost, Job, Refusal, Route, Work
 from kp_gpytorch.solvers.semiseparable.expanded import expanded, expansion_refusal, solver_with_expansions
+from kp_gpytorch.solvers.semiseparable.groups import folded
 from kp_gpytorch.solvers.semiseparable.series import block_size
 from kp_gpytorch.solvers.semiseparable.solver import SemiseparableSolver
 from kp_gpytorch.solvers.semiseparable.torch_path import merged_with
@@ -31,6 +32,8 @@ _MAX_STATES = 2048
 _ALWAYS_ALLOWED_STATES = 64
 #: The seconds that the torch path takes to set up each term.
 SERIES_TERM = 3e-3
+#: The work that involves no new point, for which the compiled path folds a season on a lattice.
+AT_OWN_POINTS = Work.LIKELIHOOD | Work.SOLVE | Work.MARGINALS | Work.LEAVE_ONE_OUT | Work.MULTIPLY
 _TOO_WIDE_FOR_TORCH = Refusal(
     "Second derivatives and torch.func are linear in time only on lines and on narrow grids. Use fewer points."
 )
@@ -61,12 +64,14 @@ def _copies_of_terms(problem: Problem) -> int:
     return 1 if problem.training_side is None else 3
 
 
-def states_refusal(problem: Problem, time: int, new_points: int = 0) -> Refusal | None:
-    """Return a refusal if the series along ``time`` has too many states, with the term to blame and the cure.
+def most_states(points: int) -> int:
+    """Return the states that a series may have. With more than half its points, it gains nothing over Cholesky."""
+    return min(_MAX_STATES, max(_ALWAYS_ALLOWED_STATES, points // 2))
 
-    With more states than half its points, a series gains nothing over dense Cholesky.
-    """
-    limit = min(_MAX_STATES // _copies_of_terms(problem), max(_ALWAYS_ALLOWED_STATES, (problem.size + new_points) // 2))
+
+def states_refusal(problem: Problem, time: int, new_points: int = 0) -> Refusal | None:
+    """Return a refusal if the series along ``time`` has too many states, with the term to blame and the cure."""
+    limit = min(_MAX_STATES // _copies_of_terms(problem), most_states(problem.size + new_points))
     if problem.states_along(time) <= limit:
         return None
     covariance = problem.covariance
@@ -131,10 +136,14 @@ class SemiseparableRoute(Route):
         """Return the seconds for one row of a training step: for its transitions, its states and their pairs."""
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
-        refusal = self._refusal(expanded(problem), job)
+        refusal = self._refusal(self._series(problem, job), job)
         if refusal is None and (reason := expansion_refusal(problem, job)):
             return Refusal(reason)
         return refusal
+
+    def _series(self, problem: Problem, job: Job) -> Problem:
+        """Return the problem as the solver rewrites it for this job."""
+        return expanded(problem)
 
     def _refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if (refusal := _series_refusal(problem, job.new_points)) is not None:
@@ -231,29 +240,39 @@ class RecurrenceRoute(SemiseparableRoute):
     def row_seconds(self, states: int, terms: int) -> float:
         return 1.5e-7 * (1 + terms) + 1e-8 * states + 6e-10 * states**2
 
+    def _series(self, problem: Problem, job: Job) -> Problem:
+        return folded(expanded(problem)) if job.work in AT_OWN_POINTS else expanded(problem)
+
+    def can_run(self, problem: Problem, job: Job) -> bool:
+        """Return whether the loops can be compiled, and have the derivatives that the job needs."""
+        needs_torch = job.work not in self._DIFFERENTIABLE and torch.is_grad_enabled() and problem.requires_grad
+        if needs_torch or problem.is_torch_only or problem.training_side is not None:
+            return False
+        return settings.backend.value() != "torch" and can_compile()
+
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         """Refuse with no reason: `BlockRoute` either takes such a problem, or tells the user why it cannot."""
-        can_run = settings.backend.value() != "torch" and can_compile()
-        needs_torch = job.work not in self._DIFFERENTIABLE and torch.is_grad_enabled() and problem.requires_grad
-        if not can_run or needs_torch or problem.is_torch_only or problem.training_side is not None:
-            return NOT_APPLICABLE
-        return None if super().refusal(problem, job) is None else NOT_APPLICABLE
+        return None if self.can_run(problem, job) and super().refusal(problem, job) is None else NOT_APPLICABLE
 
     def cost(self, problem: Problem, job: Job) -> Cost:
-        problem = expanded(problem)
-        states, terms, span = problem.states, len(problem.covariance.terms), block_size(problem.states)
+        problem = self._series(problem, job)
+        return self.cost_of_rows(problem, job, problem.states, problem.size, problem.size)
+
+    def cost_of_rows(self, problem: Problem, job: Job, states: int, rows: int, padded_rows: int) -> Cost:
+        """Return the cost of one call on so many ``rows`` in all, which are ``padded_rows`` with their padding."""
+        terms, span = len(problem.covariance.terms), block_size(states)
         row_seconds = self.row_seconds(states, terms)
         if states > self._WIDE_STATES and job.work in Work.MEAN | Work.VARIANCE:
             row_seconds *= 1.5
         row_share, new_point_share = self.shares.get(job.work, self._OTHER_SHARES)
         seconds = self.term_seconds * terms
-        seconds += row_seconds * (row_share * problem.size + new_point_share * job.new_points)
-        seconds += (job.columns - 1) * problem.size * (self._COLUMN_TERM * terms + self._COLUMN_STATE * states)
+        seconds += row_seconds * (row_share * rows + new_point_share * job.new_points)
+        seconds += (job.columns - 1) * rows * (self._COLUMN_TERM * terms + self._COLUMN_STATE * states)
         # G and N at each span, the features and the transitions with their gradients, and the rows themselves.
         transitions = sum(split.order**2 for split in problem.split_along(problem.time))
         per_row = 2 * states**2 / span + 3 * states + 3 * transitions + _numbers_of_row(problem, job)
         # Each thread also holds G at each block of one span.
-        numbers = problem.size * per_row + job.new_points * _numbers_of_row(problem, job) + span * states**2 / 4
+        numbers = padded_rows * per_row + job.new_points * _numbers_of_row(problem, job) + span * states**2 / 4
         return Cost(seconds + self._COMPILING, 8 * numbers)
 
     def solver(self, problem: Problem, job: Job) -> Solver:

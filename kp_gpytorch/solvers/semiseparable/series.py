@@ -28,13 +28,18 @@ def block_size(states: int) -> int:
 
 
 def components_of(covariance: Covariance, splits: Sequence[SplitTerm], layout: Layout, time: int) -> list[Component]:
-    """Return one component for each term. Features are measured from the layout's first point.
+    """Return one component for each term."""
+    return [component_of(covariance, split, term, layout, time) for term, split in enumerate(splits)]
+
+
+def component_of(covariance: Covariance, split: SplitTerm, term: int, layout: Layout, time: int) -> Component:
+    """Return the component of one term. Features are measured from the layout's first point.
 
     Tasks and sites get their triangular features in the order in which they begin. Those that have not begun then have
     states of their own, so that rounding in the well-known states of the others cannot reach their variances.
     """
-    origin, find_sites = layout.x[:1, : covariance.width].double(), partial(_sites_by_arrival, layout, time)
-    return [split.component(covariance, term, origin, find_sites) for term, split in enumerate(splits)]
+    origin = layout.x[..., :1, : covariance.width].double()
+    return split.component(covariance, term, origin, partial(_sites_by_arrival, layout.first, time))
 
 
 def _sites_by_arrival(layout: Layout, time: int, columns: tuple[int, ...]) -> Sites:

@@ -8,6 +8,7 @@ the package loads them only when it first builds a compiled path. From the top d
     smoother          posterior means and variances, with gradients in the new points
     sweeps            whole passes along a series, from one end or from both
     generators        the tensors that the loops read
+    families          like terms, which are evaluated together
     harmonics         the features of periodic kernels, compiled
     tables, plan      the memory of the loops, and the tables of sizes and addresses that describe it
 

@@ -1,6 +1,7 @@
 """Quadratic forms, the log-determinant and solves as autograd functions, with first derivatives.
 
-Each is a gradient or a value of the one objective that `Elimination` differentiates. Rows are in order of time.
+Each is a gradient or a value of the one objective that `Elimination` differentiates. Rows are in order of time,
+and the first axis is that of the members.
 """
 
 from typing import Any
@@ -17,7 +18,7 @@ from kp_gpytorch.transforms import keeps_settings
 
 def quadratic_and_logdet(elimination: Elimination) -> tuple[Tensor, Tensor]:
     """Return yᵀK⁻¹y for each column y of the elimination's targets, and log det K."""
-    return _Likelihood.apply(elimination, *elimination.operands.matrices)
+    return _Likelihood.apply(elimination, *elimination.operands.tensors)
 
 
 @keeps_settings
@@ -42,13 +43,13 @@ class _Likelihood(torch.autograd.Function):
             torch.zeros_like(value) if seed is None else seed for value, seed in zip(values, seeds)
         )
         sources = [*matrices, grad_quadratic, grad_logdet]
-        gradients = elimination.gradients(grad_quadratic.diag(), grad_logdet.item(), ctx.needs_input_grad[1:])
+        gradients = elimination.gradients(grad_quadratic.diag_embed(), grad_logdet, ctx.needs_input_grad[1:])
         return None, *refuse_second_derivative(gradients, sources)
 
 
 def solve(elimination: Elimination, generators: Generators, from_both_ends: bool) -> Tensor:
     """Return K⁻¹Y for the elimination's targets Y. It is the gradient in Y of half the quadratic forms."""
-    return _Solve.apply(elimination, generators, from_both_ends, *elimination.operands.matrices)
+    return _Solve.apply(elimination, generators, from_both_ends, *elimination.operands.tensors).squeeze(1)
 
 
 @keeps_settings
@@ -61,26 +62,28 @@ class _Solve(torch.autograd.Function):
         ctx.save_for_backward(*matrices)
         ctx.set_materialize_grads(False)
         *others, targets = matrices
-        halves = targets.new_full(targets.shape[1:], 0.5).diag()
-        return elimination.gradients(halves, 0.0, [False] * len(others) + [True])[-1]
+        halves = targets.new_full((1, targets.shape[-1]), 0.5).diag_embed()
+        like = [*others, targets.expand(generators.members, -1, -1, -1)]
+        return elimination.gradients(halves, 0.0, [False] * len(others) + [True], like)[-1]
 
     @staticmethod
     def backward(ctx: Any, seeds: Tensor | None) -> tuple[Tensor | None, ...]:
         """Differentiate seedsᵀK⁻¹Y, which is the off-diagonal block of the forms of the targets [Y, seeds]."""
         if seeds is None:
             return (None,) * len(ctx.needs_input_grad)
-        matrices, count = ctx.saved_tensors, seeds.shape[1]
-        both = Elimination(ctx.generators, torch.cat([matrices[-1], seeds], 1).detach(), ctx.from_both_ends)
-        across = seeds.new_full((2 * count,), 0.5).diag().roll(count, 0)
+        matrices, count = ctx.saved_tensors, seeds.shape[-1]
+        targets = torch.cat([matrices[-1].expand_as(seeds), seeds], -1).detach()
+        both = Elimination(ctx.generators, targets.squeeze(1), ctx.from_both_ends)
+        across = seeds.new_full((2 * count,), 0.5).diag().roll(count, 0).unsqueeze(0)
         *gradients, grad_both = both.gradients(across, 0.0, ctx.needs_input_grad[3:])
-        gradients.append(None if grad_both is None else grad_both[:, :count])
+        gradients.append(None if grad_both is None else grad_both[..., :count].sum_to_size(matrices[-1].shape))
         return None, None, None, *refuse_second_derivative(gradients, [*matrices, seeds])
 
 
 def inverse_diagonal(elimination: Elimination) -> Tensor:
-    """Return the diagonal of K⁻¹, (n, 1), with no gradient. It is the gradient of log det K in each point's noise."""
-    *others, noise, targets = elimination.operands.matrices
-    like = [*others, noise.expand(elimination.operands.plan.points, 1), targets]
-    grad_noise = elimination.gradients(noise.new_zeros(0, 0), 1.0, [False] * len(others) + [True, False], like)[-2]
+    """Return the diagonal of K⁻¹, (members, n, 1), with no gradient: that of log det K in each point's noise."""
+    *others, noise, targets = elimination.operands.tensors
+    like = [*others, noise.expand(elimination.operands.members, 1, elimination.operands.points, 1), targets]
+    grad_noise = elimination.gradients(noise.new_zeros(1, 0, 0), 1.0, [False] * len(others) + [True, False], like)[-2]
     assert grad_noise is not None
-    return grad_noise
+    return grad_noise.squeeze(1)

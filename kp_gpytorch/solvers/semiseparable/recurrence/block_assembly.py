@@ -24,12 +24,14 @@ from kp_gpytorch.solvers.semiseparable.recurrence.tiles import add_product, clea
 
 
 @routine
-def gather(record: int, columns: int, count: int, point: int, lanes: int, block: int, prefetch_distance: int) -> None:
+def gather(
+    record: int, columns: int, count: int, sweep: int, point: int, lanes: int, block: int, prefetch_distance: int
+) -> None:
     """Copy each column's values at ``lanes`` consecutive points into the record, with zeros in the other lanes."""
     for number in range(count):
         column, vector = column_at(columns, number), record + number * LANES
         stride = column.stride
-        source = column.address + point * stride + block * column.block_stride
+        source = column.address + point * stride + block * column.block_stride + sweep * column.sweep_stride
         if lanes < LANES:
             for lane in range(LANES):
                 put(vector + lane, get(source + lane * stride) if lane < lanes else 0.0)
@@ -42,7 +44,7 @@ def gather(record: int, columns: int, count: int, point: int, lanes: int, block:
 
 
 @routine
-def scatter(record: int, columns: int, count: int, point: int, lanes: int, block: int) -> None:
+def scatter(record: int, columns: int, count: int, sweep: int, point: int, lanes: int, block: int) -> None:
     """Write a record's gradients to their columns: the adjoint of `gather`.
 
     A number that all lanes share gets their sum.
@@ -50,7 +52,7 @@ def scatter(record: int, columns: int, count: int, point: int, lanes: int, block
     for number in range(count):
         column, vector = column_at(columns, number), record + number * LANES
         stride = column.stride
-        target = column.address + point * stride + block * column.block_stride
+        target = column.address + point * stride + block * column.block_stride + sweep * column.sweep_stride
         if column.address == 0:
             continue
         if stride == 0:

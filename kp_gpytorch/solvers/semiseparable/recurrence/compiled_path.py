@@ -18,10 +18,11 @@ from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO
 from kp_gpytorch.solvers.semiseparable.cholesky import Checkpoints, UnstablePivotError
 from kp_gpytorch.solvers.semiseparable.new_points import paired_columns
 from kp_gpytorch.solvers.semiseparable.recurrence import autograd
-from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
+from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators, with_members
 from kp_gpytorch.solvers.semiseparable.recurrence.plan import BEFORE_MEANS
 from kp_gpytorch.solvers.semiseparable.recurrence.smoother import Smoother
 from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, multiply, work_per_point
+from kp_gpytorch.structure.layout import reusable_tensors
 
 #: From this much work, in points times `work_per_point`, two sweeps from the two ends repay the fixed cost of joining
 #: them. That is 2,000 points at the most.
@@ -35,13 +36,15 @@ _MIN_COLUMNS_PER_SWEEP = 16
 
 
 class CompiledPath:
-    """Solves, likelihoods and marginals of a problem with no batch, on the CPU. The methods are those of `Solver`.
+    """Solves, likelihoods and marginals of a problem with at most one batch axis, on the CPU.
 
-    Those that factorise the matrix raise `UnstablePivotError` if a pivot fails or loses too many digits.
+    The methods are those of `Solver`, and `matmul` takes no batch. A lone series is a batch of one member. Those
+    that factorise the matrix raise `UnstablePivotError` if a pivot fails or loses too many digits.
     """
 
     def __init__(self, problem: Problem, time: int) -> None:
         self._problem, self._time, self.guard = problem, time, problem.guard
+        self.has_batch = bool(problem.batch)
         self._latest_smoother: Smoother | None = None
 
     @lazy
@@ -55,13 +58,18 @@ class CompiledPath:
         Their join checks no pivots, and loses more digits than a sweep does, so there must be enough noise.
         """
         problem = self._problem
-        is_long = problem.size >= max(TWO_ENDED_WORK / work_per_point(self._generators.states), 2 * LANES)
-        return is_long and problem.ranges.least_scale >= 0 and problem.noise_ratio >= LOW_NOISE_RATIO
+        is_long = self._generators.size >= max(TWO_ENDED_WORK / work_per_point(self._generators.states), 2 * LANES)
+        return (
+            is_long
+            and problem.members == 1
+            and problem.ranges.least_scale >= 0
+            and problem.noise_ratio >= LOW_NOISE_RATIO
+        )
 
     @cached_property
     def _smooths_from_both_ends(self) -> bool:
         """Whether the sweeps of a posterior do so too. Tasks and sites are in an order that suits only the left end."""
-        splits = [component.split for component in self._generators.components]
+        splits = [family.first.split for family in self._generators.families]
         has_tasks = any(split.on_sites or any(isinstance(each, Tasks) for each in split.finite) for split in splits)
         return self._from_both_ends and not (has_tasks and self._problem.noise_ratio < _TWO_ENDED_TASKS_NOISE_RATIO)
 
@@ -69,27 +77,57 @@ class CompiledPath:
     def columns_per_sweep(self) -> int:
         return max(_MIN_COLUMNS_PER_SWEEP, self._generators.states)
 
+    def by_member(self, matrices: Tensor) -> Tensor:
+        """Return (*others, members or 1, m, k), given the caller's matrices, whose last batch axis is the problem's."""
+        return matrices if self.has_batch and matrices.dim() > 2 else matrices.unsqueeze(-3)
+
+    def as_given(self, results: Tensor, event_rank: int) -> Tensor:
+        """Undo `by_member` in results that have ``event_rank`` axes after the members'."""
+        return results if self.has_batch else results.squeeze(-1 - event_rank)
+
     def _sorted_columns(self, rhs: Tensor) -> Tensor:
-        """Return all the columns of (*batch, n, k) as one matrix, with its rows in order of time."""
-        return self._generators.ordering.sort_cached(rhs.movedim(-2, 0).flatten(1))
+        """Return all the columns of each member as one matrix, (members or 1, n, columns), in order of time."""
+        columns = self.by_member(rhs).movedim((-3, -2), (0, 1)).flatten(2)
+        return self._generators.without_padding(with_members(self._generators.ordering.sort_cached(columns)))
 
     def _column_groups(self, rhs: Tensor) -> Sequence[Tensor]:
-        return self._sorted_columns(rhs).split(self.columns_per_sweep, 1)
+        return self._sorted_columns(rhs).split(self.columns_per_sweep, -1)
+
+    def _like_columns(self, results: Tensor, rhs: Tensor) -> Tensor:
+        """Return results (members, m, columns) with the columns of ``rhs`` back in their batch, (*batch, m, k)."""
+        results = results.reshape(*results.shape[:2], *self.by_member(rhs).shape[:-3], rhs.shape[-1])
+        return self.as_given(results.movedim((0, 1), (-3, -2)), 2)
+
+    @cached_property
+    def _padding(self) -> Tensor | None:
+        """A mask, (members, n, 1), of the sorted rows that the loops leave out, or None if they visit all."""
+        lengths, size = self._generators.lengths, self._problem.size
+        if lengths.min() == size:
+            return None
+        with reusable_tensors():
+            return (torch.arange(size, device="cpu") >= torch.from_numpy(lengths).unsqueeze(1)).unsqueeze(-1)
+
+    def _unsorted(self, rows: Tensor, of_padding: float) -> Tensor:
+        """Return the loops' rows (members, size, k) in the caller's order, with ``of_padding`` / noise in the rest."""
+        if self._padding is not None:
+            rows = torch.nn.functional.pad(rows, (0, 0, 0, self._problem.size - rows.shape[1]))
+            rows = torch.where(self._padding, of_padding / self._generators.noise.detach(), rows)
+        return self._generators.ordering.unsort(rows)
 
     def _no_targets(self) -> Tensor:
-        return self._problem.noise.new_zeros(1, 0)
+        return self._problem.noise.new_zeros(1, 1, 0)
 
     def _eliminate(self, targets: Tensor) -> Elimination:
-        elimination = Elimination(self._generators, targets, self._from_both_ends)
-        if not elimination.is_stable:
-            raise UnstablePivotError
-        return elimination
+        return Elimination(self._generators, targets, self._from_both_ends)
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         residual = target if mean is None else target - mean
         results = [autograd.quadratic_and_logdet(self._eliminate(group)) for group in self._column_groups(residual)]
-        quadratics, logdets = zip(*results)
-        return torch.cat(quadratics).view(*residual.shape[:-2], residual.shape[-1]), logdets[0]
+        quadratics, (logdet, *_) = zip(*results)
+        if self._padding is not None:
+            logdet = logdet + self._generators.noise.detach().where(self._padding, 1.0).log_().sum((1, 2))
+        quadratic = quadratics[0] if len(quadratics) == 1 else torch.cat(quadratics, 1)
+        return self._like_columns(quadratic.unsqueeze(1), residual).squeeze(-2), self.as_given(logdet, 0)
 
     def inv_quad(self, rhs: Tensor) -> Tensor:
         return self.inv_quad_logdet(rhs)[0]
@@ -98,14 +136,10 @@ class CompiledPath:
         return self.inv_quad_logdet(self._problem.noise.new_zeros(self._problem.size, 0))[1]
 
     def solve(self, rhs: Tensor) -> Tensor:
-        def solve_columns(columns: Tensor) -> Tensor:
-            solutions = [
-                autograd.solve(self._eliminate(group), self._generators, self._from_both_ends)
-                for group in self._column_groups(columns)
-            ]
-            return self._generators.ordering.unsort(torch.cat(solutions, 1))
-
-        return by_columns(solve_columns, rhs)
+        generators = self._generators
+        groups = self._column_groups(rhs)
+        solutions = [autograd.solve(self._eliminate(group), generators, self._from_both_ends) for group in groups]
+        return self._like_columns(self._unsorted(torch.cat(solutions, -1), 0.0), rhs)
 
     def matmul(self, rhs: Tensor) -> Tensor:
         def multiply_columns(columns: Tensor) -> Tensor:
@@ -117,17 +151,15 @@ class CompiledPath:
 
     def inverse_diagonal(self) -> Tensor:
         elimination = self._eliminate(self._no_targets())
-        return self._generators.ordering.unsort(autograd.inverse_diagonal(elimination))[:, 0]
+        return self.as_given(self._unsorted(autograd.inverse_diagonal(elimination), 1.0)[..., 0], 1)
 
     def marginals(self, x: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
         covariance, generators = self._problem.covariance, self._generators
-        results = self.smoother_for(residual).at_sorted(
-            generators.rows, torch.arange(generators.size, device=x.device), range(len(covariance.terms))
-        )
-        explained, means = generators.ordering.unsort(results).tensor_split([BEFORE_MEANS], 1)
-        return means.T.reshape(residual.shape), self.guard.remaining_variance(
-            covariance.variance_at(x), *explained.unbind(1)
-        )
+        below = torch.arange(self._problem.size, device=x.device).unsqueeze(0)
+        results = self.smoother_for(residual).at_sorted(generators.rows, below, range(len(covariance.terms)))
+        explained, means = generators.ordering.unsort(results).tensor_split([BEFORE_MEANS], -1)
+        variances = self.guard.remaining_variance(covariance.variance_at(x), *self.as_given(explained, 2).unbind(-1))
+        return self._like_columns(means, residual.unsqueeze(-1)).squeeze(-1), variances
 
     def posterior(self, subset: TermSubset) -> CompiledPosterior:
         return CompiledPosterior(self, self._problem.covariance, subset)
@@ -135,11 +167,8 @@ class CompiledPath:
     def smoother_for(self, residual: Tensor) -> Smoother:
         """Return the smoother for observations (*batch, n), of which there are at most `columns_per_sweep` sets."""
         targets = self._sorted_columns(residual.unsqueeze(-1)).clone()
-        smoother = Smoother(self._problem, self._generators, targets, self._smooths_from_both_ends)
-        if not smoother.is_stable:
-            raise UnstablePivotError
-        self._latest_smoother = smoother
-        return smoother
+        self._latest_smoother = Smoother(self._problem, self._generators, targets, self._smooths_from_both_ends)
+        return self._latest_smoother
 
     def smoother_for_variances(self) -> Smoother:
         """Return the latest smoother, or a new one with no targets: variances do not depend on the observations."""
@@ -147,23 +176,20 @@ class CompiledPath:
             self._latest_smoother = Smoother(
                 self._problem, self._generators, self._no_targets(), self._smooths_from_both_ends
             )
-        if not self._latest_smoother.is_stable:
-            raise UnstablePivotError
         return self._latest_smoother
 
     def checkpoints(self) -> Checkpoints | None:
-        """Return G and N of a sweep from the left, for blocks of `block_size` points, or None if it is unstable."""
+        """Return a lone series' G and N from the left, for blocks of `block_size` points, or None if unstable."""
         try:
             smoother = self.smoother_for_variances()
+            if smoother.from_both_ends:
+                smoother = Smoother(self._problem, self._generators, self._no_targets(), from_both_ends=False)
         except UnstablePivotError:
             return None
-        if smoother.from_both_ends:
-            smoother = Smoother(self._problem, self._generators, self._no_targets(), from_both_ends=False)
         (explained,), (information,), states = smoother.explained, smoother.information, self._generators.states
         # The loops pad each matrix, and keep one more G after the last span.
         used = slice(len(information)), slice(states), slice(states)
-        checkpoints = Checkpoints(torch.from_numpy(explained[used]), torch.from_numpy(information[used]))
-        return checkpoints if smoother.is_stable else None
+        return Checkpoints(torch.from_numpy(explained[used]), torch.from_numpy(information[used]))
 
 
 class CompiledPosterior:
@@ -177,18 +203,22 @@ class CompiledPosterior:
         self._latest: tuple[Tensor, Tensor] | None = None
 
     def _at(self, smoother: Smoother, x: Tensor) -> Tensor:
-        results = smoother.at(x.flatten(0, -2), self._terms)
-        return results.view(*x.shape[:-1], results.shape[-1])
+        points = self._path.by_member(x).movedim(-3, 0)
+        results = smoother.at(points.flatten(1, -2), self._terms)
+        return self._path.as_given(results.view(len(results), *points.shape[1:-1], results.shape[-1]).movedim(0, -3), 2)
 
     def fit(self, residual: Tensor) -> Function:
         smoother = self._path.smoother_for(residual)
+        # Each member has its own columns, so these run over the rest of the batch.
+        others = self._path.by_member(residual.unsqueeze(-1)).shape[:-3]
+        sets = torch.Size([*others, 1]) if self._path.has_batch else others
 
         def mean(x: Tensor) -> Tensor:
             results = self._at(smoother, x)
             self._latest = private_copy(x), results.detach()[..., :BEFORE_MEANS]
-            if residual.dim() == 1:
+            if not others:
                 return results[..., BEFORE_MEANS].contiguous()
-            return paired_columns(results[..., BEFORE_MEANS:, None], residual.shape[:-1]).squeeze(-1)
+            return paired_columns(results[..., BEFORE_MEANS:, None], sets).squeeze(-1)
 
         return mean
 

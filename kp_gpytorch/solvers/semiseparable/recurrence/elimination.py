@@ -50,7 +50,7 @@ def assemble(plan: Plan, scratch: Scratch, record: int, block: int) -> None:
     """
     point = block * LANES
     lanes = min(LANES, plan.points - point)
-    gather(record, plan.columns, plan.column_count, point, lanes, block, plan.prefetch_distance)
+    gather(record, plan.columns, plan.column_count, plan.sweep, point, lanes, block, plan.prefetch_distance)
     add_channels(plan, scratch, record, record)
     tiles.scale_into(
         record + plan.outward + plan.states * LANES, 1.0, record + plan.target_values, plan.targets * LANES
@@ -230,4 +230,4 @@ def block_gradients(plan: Plan, scratch: Scratch, record: int, block: int) -> No
             # The block's features are on both sides of D.
             transpose_tile(mirrored, LANES, grad_features, LANES)
             add_combinations(adjoint + channel.features, record + channel.features, mirrored, channel.rank)
-    scatter(adjoint, plan.gradients, plan.column_count, point, lanes, block)
+    scatter(adjoint, plan.gradients, plan.column_count, plan.sweep, point, lanes, block)

@@ -1,10 +1,15 @@
-"""The inputs of the loops, as differentiable tensors: each component's features, reads, writes and transitions."""
+"""The inputs of the loops, as differentiable tensors: each family's features, reads, writes and transitions.
+
+Each is an *operand* of shape (members, copies, rows, width). An axis of size 1 among the first and the third serves all
+the members of the batch, or all the rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,28 +18,52 @@ from kp_gpytorch.broadcasting import rowwise_kronecker
 from kp_gpytorch.covariance.components import Component
 from kp_gpytorch.covariance.slopes import as_observed
 from kp_gpytorch.solvers.problem import Problem
-from kp_gpytorch.solvers.semiseparable.recurrence.harmonics import with_compiled_harmonics
-from kp_gpytorch.solvers.semiseparable.series import components_of
+from kp_gpytorch.solvers.semiseparable.groups import lengths_of
+from kp_gpytorch.solvers.semiseparable.recurrence.families import Family, families_of
+from kp_gpytorch.structure.lookup import take_rows
 
-#: The formulas of transitions get the series as a batch of this many segments, two vectors' worth, so that their
+#: The formulas of transitions get a series as a batch of this many segments, two vectors' worth, so that their
 #: gradients use the SIMD lanes and the threads too.
 _SEGMENTS = 16
+#: A shorter series than this stays whole. It would be padded too much, and only a batch of them can fill the lanes.
+_MIN_SEGMENTED_POINTS = 512
 
 
-def _transition_ends(points: Tensor, every: int) -> tuple[Tensor, Tensor]:
-    """Return the last point of each group of ``every`` points, and that of the group before.
+def with_members(matrix: Tensor) -> Tensor:
+    """Return a matrix with at most one batch axis as (members or 1, rows, width)."""
+    return matrix if matrix.dim() == 3 else matrix.unsqueeze(0)
 
-    Both are (segments, length, d), padded with copies of the last point.
+
+def as_operand(matrix: Tensor) -> Tensor:
+    """Return a matrix with at most one batch axis as an operand of one copy."""
+    return matrix.unsqueeze(1) if matrix.dim() == 3 else matrix[None, None]
+
+
+def _transition_ends(points: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the later and the earlier end of each step to a point, followed by those of each block of `LANES` points.
+
+    For points (members, n, d), both are (members, 1, segments, length, d), padded with copies of the last point.
     """
+    size, first, last = points.shape[1], points[:, :1], points[:, -1:]
+    blocks, segments = -(-size // LANES), _SEGMENTS if size >= _MIN_SEGMENTED_POINTS else 1
     # An odd length keeps the segments out of each other's cache sets.
-    length = -(-len(points) // (every * _SEGMENTS)) | 1
-    ends = points[every - 1 :: every]
-    ends = torch.cat([points[:1], ends, points[-1:].expand(_SEGMENTS * length - len(ends), -1)])
-    return ends[1:].view(_SEGMENTS, length, -1), ends[:-1].view(_SEGMENTS, length, -1)
+    length = -(-(size + blocks) // segments) | 1
+    block_ends = points[:, LANES - 1 :: LANES]
+    block_ends = torch.cat([first, block_ends, last.expand(-1, segments * length - size - block_ends.shape[1], -1)], 1)
+    later, earlier = (
+        torch.cat([points, block_ends[:, 1:]], 1),
+        torch.cat([first, points[:, :-1], block_ends[:, :-1]], 1),
+    )
+    return later.view(len(points), 1, segments, length, -1), earlier.view(len(points), 1, segments, length, -1)
+
+
+def _of_copies(part: Callable[[Tensor, Tensor], Tensor], x: Tensor, edges: Tensor) -> Tensor:
+    """Return the reads or the writes of a family's `copies` as an operand, for points (members or 1, 1, m, d)."""
+    return part(x.unsqueeze(2), edges.unsqueeze(2)).squeeze(2)
 
 
 class Generators:
-    """The semiseparable generators of a problem with no batch, point by point in order of ``time``.
+    """The semiseparable generators of a problem with at most one batch axis, point by point in order of ``time``.
 
     `Series` evaluates a few large blocks on demand, with a state at the end of each. These tensors cover all the points
     at once, with a state at each, and keep the features apart from the process, so that they are small.
@@ -45,74 +74,86 @@ class Generators:
     """
 
     def __init__(self, problem: Problem, time: int, is_per_feature: bool = False) -> None:
-        covariance, layout, self.time = problem.covariance, problem.layout, time
-        self.size, self.width, self.ordering = problem.size, covariance.width, layout.ordering(time)
+        layout, self.time, self.members = problem.layout, time, problem.members
+        self.width, self.ordering = problem.covariance.width, layout.ordering(time)
         self.is_per_feature = is_per_feature or problem.x.shape[-1] > self.width
-        splits = [with_compiled_harmonics(split) for split in problem.split_along(time)]
-        self.components = components_of(covariance, splits, layout, time)
-        self.states = sum(component.states for component in self.components)
+        self.families = families_of(problem, time)
+        self.states = sum(len(family.terms) * family.first.states for family in self.families)
 
-        def arrange(x: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor], tuple[Tensor, Tensor]]:
-            rows = self.ordering.sort(x).double()
-            return rows, _transition_ends(rows[:, : self.width], 1), _transition_ends(rows[:, : self.width], LANES)
+        #: The sorted noise of every row, (members or 1, n or 1, 1).
+        self.noise = with_members(self.ordering.sort(problem.noise))
+        #: The rows of each member that the loops visit, and the most of those. The rest are padding.
+        self.lengths = lengths_of(problem, self.noise) if problem.batch else np.array([problem.size])
+        self.size = int(self.lengths.max())
 
-        self.rows, steps, block_steps = (
-            arrange(problem.x)
-            if problem.x.requires_grad
-            else layout.once(("neighbours in time", time, self.width), partial(arrange, layout.x))
+        def arrange(x: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+            rows = with_members(self.ordering.sort(x).double())
+            return rows, _transition_ends(rows[:, : self.size, : self.width])
+
+        key = "neighbours in time", time, self.width, self.size
+        self.rows, ends = (
+            arrange(problem.x) if problem.x.requires_grad else layout.once(key, partial(arrange, layout.x))
         )
-        #: Each component's features, reads and writes, and then each one's transitions from point to point. These
-        #: matrices have a row for each point, or one for all.
-        self.by_point = [tensor for component in self.components for tensor in self._training_loadings(component)]
-        self.by_point += [each.transitions(*steps).flatten(0, 1).flatten(1) for each in self.components]
-        #: Each component's transitions across whole blocks of `LANES` points.
-        self.by_block = [each.transitions(*block_steps).flatten(0, 1).flatten(1) for each in self.components]
-        self.noise = self.ordering.sort(problem.noise)
+        self._points = self.rows[:, : self.size, : self.width]
+        #: Each family's features, reads and writes.
+        self.loadings = [operand for family in self.families for operand in self._training_loadings(family)]
+        #: Each family's transitions. The first `size` rows lead to the points, and the next ones cross whole blocks.
+        self.transitions = [family.copies.transitions(*ends).flatten(2, 3).flatten(3) for family in self.families]
 
     @property
-    def tensors(self) -> list[Tensor]:
-        """All the tensors, in the order of the loops' columns."""
-        return [*self.by_point, *self.by_block, self.noise]
+    def operands(self) -> list[Tensor]:
+        """All the operands, in the order of the loops' columns."""
+        return [*self.loadings, *self.transitions, as_operand(self.without_padding(self.noise))]
 
-    def _training_loadings(self, component: Component) -> list[Tensor]:
-        labels = self.ordering.sort(component.sites.labels.unsqueeze(-1))[:, 0] if component.sites else None
-        points = self.rows[:, : self.width]
-        if self.is_per_feature or not all(process.is_correlation for process in component.split.processes):
-            return self._loadings(component, self.rows, points, points, labels)
-        # A stationary process is read and written alike at every point.
-        first = points[:1].detach()
-        return [_features(component, points, labels), component.reads(first, first), component.writes(first, first)]
+    def without_padding(self, rows: Tensor) -> Tensor:
+        """Return sorted rows (members or 1, n or 1, k) without those that no member visits."""
+        return rows[:, : self.size] if rows.shape[1] > self.size else rows
+
+    def _training_loadings(self, family: Family) -> list[Tensor]:
+        first, points = family.first, self._points
+        labels = self.ordering.sort(first.sites.labels.unsqueeze(-1))[:, 0] if first.sites else None
+        if self.is_per_feature or not all(process.is_correlation for process in first.split.processes):
+            return self._loadings(family, self.without_padding(self.rows), points, points, labels)
+        # A stationary process is read and written alike at every point, and its value is its first state.
+        reads = torch.eye(1, first.split.order, dtype=points.dtype, device=points.device)
+        writes = family.copies.source(points[:1, None, None, :1].detach()).flatten(-3, -2)
+        writes = writes if writes.dim() == 4 else writes.unsqueeze(0)
+        return [_features(first, points, labels), reads.expand(1, len(family.terms), 1, -1), writes]
 
     def _loadings(
-        self, component: Component, x: Tensor, earlier: Tensor, later: Tensor, labels: Tensor | None = None
+        self, family: Family, x: Tensor, earlier: Tensor, later: Tensor, labels: Tensor | None = None
     ) -> list[Tensor]:
         """Return the features of rows ``x``, their reads of the state at ``earlier``, and their writes at ``later``."""
-        if not self.is_per_feature:
-            return [_features(component, x, labels), component.reads(x, earlier), component.writes(x, later)]
+        parts = (family.copies.reads, earlier.unsqueeze(1)), (family.copies.writes, later.unsqueeze(1))
 
-        def times_features(part: Callable[[Tensor, Tensor], Tensor], edges: Tensor) -> Tensor:
-            return as_observed(
-                lambda at: rowwise_kronecker([_features(component, at, labels), part(at, edges)]), x, self.width
-            )
+        def loading(part: Callable[[Tensor, Tensor], Tensor], edges: Tensor, at: Tensor) -> Tensor:
+            own = _of_copies(part, at, edges).expand(-1, len(family.terms), -1, -1)
+            return rowwise_kronecker([_features(family.first, at[:, 0], labels), own]) if self.is_per_feature else own
 
-        return [x.new_ones(1, 1), times_features(component.reads, earlier), times_features(component.writes, later)]
+        features = x.new_ones(1, 1, 1, 1) if self.is_per_feature else _features(family.first, x, labels)
+        return [features, *(as_observed(partial(loading, *part), x.unsqueeze(1), self.width) for part in parts)]
 
     def loadings_at(self, x: Tensor, below: Tensor, subset: Sequence[int]) -> list[Tensor]:
-        """Return each component's features, reads and writes at new rows (m, d), or zeros outside the ``subset``.
+        """Return the `loadings` at new rows (members or 1, m, d), with zeros for the terms outside the ``subset``.
 
-        ``below`` (m,) counts the training points before each row.
+        ``below`` (members, m) counts the training points before each row.
         """
-        points = self.rows[:, : self.width]
-        earlier, later = (points.index_select(0, at.clamp(0, self.size - 1)) for at in (below - 1, below))
-        tensors = []
-        for number, component in enumerate(self.components):
-            if number in subset:
-                tensors += self._loadings(component, x, earlier, later)
-            else:
-                tensors += [x.new_zeros(1, own.shape[1]) for own in self.by_point[3 * number : 3 * number + 3]]
-        return tensors
+        earlier, later = (take_rows(self._points, at.clamp(0, self.size - 1)) for at in (below - 1, below))
+        operands = []
+        for number, family in enumerate(self.families):
+            is_kept = [term in subset for term in family.terms]
+            if not any(is_kept):
+                own = self.loadings[3 * number : 3 * number + 3]
+                operands += [x.new_zeros(1, each.shape[1], 1, each.shape[3]) for each in own]
+                continue
+            features, *parts = self._loadings(family, x, earlier, later)
+            operands += [
+                features,
+                *(each if all(is_kept) else each * x.new_tensor(is_kept)[:, None, None] for each in parts),
+            ]
+        return operands
 
 
 def _features(component: Component, x: Tensor, labels: Tensor | None) -> Tensor:
     features = component.features(x, labels)
-    return x.new_ones(1, 1) if features is None else features
+    return x.new_ones(1, 1, 1, 1) if features is None else as_operand(features)

@@ -1,4 +1,4 @@
-"""The compiled entry points, each on a bounded range of spans or new points.
+"""The compiled entry points, each on a range of sweeps, and in each on a bounded range of spans or new points.
 
 Only the checkpoints, G and N at the edges of the spans, outlast a call. The blocks between are recomputed from them.
 """
@@ -50,30 +50,41 @@ def _eliminate_span(plan: Plan, scratch: Scratch, span: int, keeps_records: int)
     return count
 
 
-@entry
-def sweep_forwards(plan_address: int, scratch_address: int, start: int, stop: int) -> None:
-    """Factorise the spans from ``start`` to ``stop``, and store the checkpoint of G after each."""
-    plan, scratch = plan_at(plan_address, 0), scratch_at(scratch_address, 0)
-    for span in range(start, stop):
-        _eliminate_span(plan, scratch, span, 0)
+@inlined
+def _spans(plan: Plan) -> int:
+    return (plan.blocks + plan.blocks_in_span - 1) // plan.blocks_in_span
 
 
 @entry
-def sweep_backwards(plan_address: int, scratch_address: int, start: int, stop: int, grad_logdet: float) -> None:
-    """Carry the scratch's N back from the end of span ``stop`` - 1 to the start of span ``start``.
+def sweep_forwards(plans: int, scratch_address: int, first: int, last: int, start: int, stop: int) -> None:
+    """Factorise the spans from ``start`` to ``stop`` of each sweep, and store the checkpoint of G after each."""
+    scratch = scratch_at(scratch_address, 0)
+    for sweep in range(first, last):
+        plan = plan_at(plans, sweep)
+        for span in range(start, min(stop, _spans(plan))):
+            _eliminate_span(plan, scratch, span, 0)
+
+
+@entry
+def sweep_backwards(plans: int, scratch_address: int, first: int, last: int, start: int, stop: int) -> None:
+    """Carry each sweep's N back from the end of span ``stop`` - 1 to the start of span ``start``.
 
     On the way, store the checkpoints of N and the gradients, if the plan has addresses for them.
     """
-    plan, scratch = plan_at(plan_address, 0), scratch_at(scratch_address, 0)
-    area = plan.size * plan.size
-    for span in range(stop - 1, start - 1, -1):
-        if plan.information_at:
-            tiles.scale_into(plan.information_at + span * area, 1.0, scratch.information, area)
-        for place in range(_eliminate_span(plan, scratch, span, 1) - 1, -1, -1):
-            record = scratch.records + place * plan.record_size
-            step_back(plan, scratch, record, grad_logdet)
-            if plan.gradients:
-                block_gradients(plan, scratch, record, _block_at(plan, span, place))
+    scratch = scratch_at(scratch_address, 0)
+    for sweep in range(first, last):
+        plan = plan_at(plans, sweep)
+        area = plan.size * plan.size
+        tiles.scale_into(scratch.information, 1.0, plan.information, area)
+        for span in range(min(stop, _spans(plan)) - 1, start - 1, -1):
+            if plan.information_at:
+                tiles.scale_into(plan.information_at + span * area, 1.0, scratch.information, area)
+            for place in range(_eliminate_span(plan, scratch, span, 1) - 1, -1, -1):
+                record = scratch.records + place * plan.record_size
+                step_back(plan, scratch, record, get(plan.grad_logdet))
+                if plan.gradients:
+                    block_gradients(plan, scratch, record, _block_at(plan, span, place))
+        tiles.scale_into(plan.information, 1.0, scratch.information, area)
 
 
 @inlined
@@ -82,13 +93,10 @@ def _position(plan: Plan, queries: Queries, point: int) -> int:
     return (min(get_integer(queries.below + point), plan.points - 1) // LANES - plan.first_block) * plan.direction
 
 
-@entry
-def predict(plan_address: int, scratch_address: int, queries_address: int, start: int, stop: int) -> None:
-    """Compute the posterior at the new points from ``start`` to ``stop``.
-
-    Each span that holds any of them is recomputed once, from its checkpoints.
-    """
-    plan, scratch, queries = plan_at(plan_address, 0), scratch_at(scratch_address, 0), queries_at(queries_address, 0)
+@routine
+def _predict(plan: Plan, scratch: Scratch, queries: Queries) -> None:
+    """Compute the posterior at a range of new points. Each span that holds any is recomputed once."""
+    start, stop = queries.start, queries.stop
     area, span, place, step = plan.size * plan.size, -1, 0, -plan.direction
     point = start if step > 0 else stop - 1
     while start <= point < stop:
@@ -110,12 +118,21 @@ def predict(plan_address: int, scratch_address: int, queries_address: int, start
 
 
 @entry
-def multiply(plan_address: int, scratch_address: int, start: int, stop: int, rows: int, products: int) -> None:
-    """Multiply `LANES` columns by one triangle of K, with half its diagonal.
+def predict(plans: int, scratch_address: int, queries_address: int, first: int, last: int) -> None:
+    """Compute the posterior at each range of new points from ``first`` to ``last``."""
+    for number in range(first, last):
+        queries = queries_at(queries_address, number)
+        _predict(plan_at(plans, queries.sweep), scratch_at(scratch_address, 0), queries)
 
-    The scratch's ``tall`` carries their state.
+
+@entry
+def multiply(plans: int, scratch_address: int, sweep: int, _: int, start: int, stop: int, rows: int) -> None:
+    """Multiply `LANES` columns by one triangle of K, with half its diagonal. The two products follow the ``rows``.
+
+    The scratch's ``tall`` carries their state, so a scratch serves a single sweep.
     """
-    plan, scratch = plan_at(plan_address, 0), scratch_at(scratch_address, 0)
+    plan, scratch = plan_at(plans, sweep), scratch_at(scratch_address, 0)
+    products = rows + (1 + sweep) * plan.blocks * TILE
     record, state = scratch.records, scratch.tall
     down, across = (1, LANES) if plan.direction > 0 else (LANES, 1)
     for place in range(start * plan.blocks_in_span, min(stop * plan.blocks_in_span, plan.blocks)):

@@ -35,7 +35,7 @@ def condition(plan: Plan, scratch: Scratch, queries: Queries, record: int, block
     For `condition_adjoint`, this leaves w in the new points' ``diagonal``, and ρ in ``tall``.
     """
     new, zeros, used = scratch.new, scratch.zeros, plan.states + plan.targets
-    gather(new, queries.columns, queries.column_count, first, lanes, 0, plan.prefetch_distance)
+    gather(new, queries.columns, queries.column_count, queries.number, first, lanes, 0, plan.prefetch_distance)
     for lane in range(lanes):
         put(new + plan.places + lane, get_integer(queries.below + first + lane) - block * LANES)
     add_channels(plan, scratch, record, new)
@@ -108,4 +108,4 @@ def condition_adjoint(plan: Plan, scratch: Scratch, queries: Queries, record: in
     tiles.clear(adjoint, queries.column_count * LANES)
     for number in range(plan.channel_count):
         channel_adjoint(plan, channel_at(plan.channels, number), record, new, adjoint, scratch.tile, scratch.other_tile)
-    scatter(adjoint, queries.gradients, queries.column_count, first, lanes, 0)
+    scatter(adjoint, queries.gradients, queries.column_count, queries.number, first, lanes, 0)

@@ -40,7 +40,7 @@ class Channel(NamedTuple):
 
 
 class Column(NamedTuple):
-    """A column of numbers in memory, at address + point·stride + block·block_stride.
+    """A column of numbers in memory, at address + point·stride + block·block_stride + sweep·sweep_stride.
 
     An address of 0 marks a gradient that is not wanted.
     """
@@ -48,11 +48,14 @@ class Column(NamedTuple):
     address: int
     stride: int
     block_stride: int
+    sweep_stride: int
 
 
 class Plan(NamedTuple):
     """The description of one sweep along some blocks of a series."""
 
+    #: Its number among the sweeps of one table: the member of a batch, or the end of a lone series.
+    sweep: int
     points: int
     first_block: int
     blocks: int
@@ -100,6 +103,9 @@ class Plan(NamedTuple):
     explained_at: int = 0
     #: N just after each span.
     information_at: int = 0
+    #: The N from which a backward sweep starts, where it also leaves its last one, and the objective's weight b.
+    information: int = 0
+    grad_logdet: int = 0
     #: Each point's conditional variance, and its prior variance with no noise.
     pivots: int = 0
     variances: int = 0
@@ -132,8 +138,13 @@ class Scratch(NamedTuple):
 
 
 class Queries(NamedTuple):
-    """The new points of a prediction, in order of time, and where their results go."""
+    """A range of one sweep's new points, in order of time, and where their results go."""
 
+    #: Its number among the ranges of one table, which picks the slices of its `Column`s, and its row among the `Plan`s.
+    number: int
+    sweep: int
+    start: int
+    stop: int
     #: A table of `Column`s like that of the series, with no noise or targets.
     columns: int
     column_count: int

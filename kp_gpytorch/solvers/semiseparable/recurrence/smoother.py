@@ -13,15 +13,24 @@ from torch import Tensor
 
 from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.backends.threads import run_tasks
-from kp_gpytorch.backends.vectors import LANES, address_of
+from kp_gpytorch.backends.vectors import LANES
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.semiseparable.recurrence import loops
-from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
+from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators, with_members
 from kp_gpytorch.solvers.semiseparable.recurrence.plan import BEFORE_MEANS, Plan, Queries
-from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, points_in_piece, table_of
-from kp_gpytorch.solvers.semiseparable.recurrence.tables import Gradients, Operands, Table, Workspace, columns_of
+from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, even_ranges, points_in_piece, table_of
+from kp_gpytorch.solvers.semiseparable.recurrence.tables import (
+    Gradients,
+    Operands,
+    Table,
+    Workspace,
+    addresses_of,
+    as_array,
+    columns_of,
+)
 from kp_gpytorch.structure.layout import reusable_tensors
+from kp_gpytorch.structure.lookup import count_below
 from kp_gpytorch.structure.ordering import Permutation
 from kp_gpytorch.transforms import keeps_settings
 
@@ -32,35 +41,36 @@ _FORM_WEIGHT = 1e-30
 _MIN_THREADED_POINTS = 64
 
 
-def _split_among_threads(plans: Sequence[Plan], below: Tensor) -> list[tuple[Plan, int, int]]:
-    """Return (plan, start, stop) for even ranges of the new points, cut again where the series' halves meet."""
-    count = len(below)
-    middle = count if len(plans) == 1 else int(np.searchsorted(below.numpy(), LANES * plans[0].blocks))
-    parts = 1 if count < _MIN_THREADED_POINTS else 2 * torch.get_num_threads()
-    edges = sorted({middle, *(count * edge // parts for edge in range(parts + 1))})
-    return [(plans[start >= middle], start, stop) for start, stop in pairwise(edges)]
+def _ranges(plan: Plan, below: np.ndarray) -> Any:
+    """Return the sweep, the start and the stop of each range of new points, as fields of `Queries`.
+
+    Each member of a batch is one range. A lone series has one for each task, cut again where its halves meet.
+    """
+    members, count = below.shape
+    if members > 1:
+        return plan.sweep, 0, count
+    middle = count if np.size(plan.sweep) == 1 else int(np.searchsorted(below[0], LANES * np.ravel(plan.blocks)[0]))
+    stops = [count] if count < _MIN_THREADED_POINTS else [stop for _, stop in even_ranges(count)]
+    return np.array([(start >= middle, start, stop) for start, stop in pairwise(sorted({0, middle, *stops}))]).T
 
 
 class Smoother:
-    """The forward and the backward sweep over a series and its sorted ``targets``, (n, k).
+    """The forward and the backward sweep over each member and its sorted ``targets``, (members or 1, n, k).
 
     A new point then costs a search and the recomputation of one span. Results have gradients in the new points alone.
+    Raises `UnstablePivotError` as `Elimination` does.
     """
 
     def __init__(self, problem: Problem, generators: Generators, targets: Tensor, from_both_ends: bool) -> None:
-        self._problem, self._generators, self._targets, self.from_both_ends = (
-            problem,
-            generators,
-            targets,
-            from_both_ends,
-        )
+        self._problem, self._generators, self._targets = problem, generators, targets
+        self.from_both_ends = from_both_ends
         elimination = Elimination(generators, targets, from_both_ends)
-        self.is_stable, self._operands = elimination.is_stable, elimination.operands
+        self._operands = elimination.operands
         #: For each sweep, G on entry to each span.
         self.explained = elimination.explained
         self._weights = _FORM_WEIGHT / (elimination.quadratic + 1e-200)
         #: For each sweep, N just after each span.
-        self.information = elimination.information(self._weights.diag())
+        self.information = elimination.information(self._weights.diag_embed())
 
     @cached_property
     def _for_slopes(self) -> tuple[Generators, Operands]:
@@ -70,57 +80,65 @@ class Smoother:
         return generators, Operands(generators, self._targets, LANES * self._operands.plan.blocks_in_span)
 
     def at(self, x: Tensor, subset: Sequence[int]) -> Tensor:
-        """Return (m, 2 + k) for rows (m, d): the explained variance, the size of its terms, and each target's mean."""
-        times = x.detach()[:, self._generators.time].contiguous()
+        """Return the explained variance, the size of its terms and each target's mean, (members, m, 2 + k).
+
+        The rows are (members or 1, m, d).
+        """
+        times = x.detach()[..., self._generators.time].contiguous()
+        is_sorted = (times[:, 1:] >= times[:, :-1]).all()
         # numpy's sort is several times quicker than torch's.
-        order = Permutation(None if (times[1:] >= times[:-1]).all() else torch.from_numpy(times.numpy().argsort()))
+        order = Permutation(None if is_sorted else torch.from_numpy(times.numpy().argsort()))
         x = order.sort(x)
-        times = self._generators.ordering.knots[:, 0].contiguous()
-        below = torch.searchsorted(times, x.detach()[:, self._generators.time].contiguous())
+        below = count_below(with_members(self._generators.ordering.knots)[..., 0], x[..., self._generators.time])
         return order.unsort(self.at_sorted(x, below, subset))
 
     def at_sorted(self, x: Tensor, below: Tensor, subset: Sequence[int]) -> Tensor:
-        """Return the same as `at` for sorted rows. ``below`` (m,) counts the training points before each."""
-        needs_slopes = x.shape[1] > self._generators.width and not self._generators.is_per_feature
+        """Return the same as `at` for sorted rows. ``below`` (members or 1, m) counts the training rows before each."""
+        below = torch.minimum(below, torch.from_numpy(self._generators.lengths).unsqueeze(1))
+        needs_slopes = x.shape[-1] > self._generators.width and not self._generators.is_per_feature
         generators, operands = self._for_slopes if needs_slopes else (self._generators, self._operands)
-        count = max(1, -(-len(x) // points_in_piece(operands.plan)))
-        pieces = list(zip(x.tensor_split(count), below.tensor_split(count)))
+        count = max(1, -(-below.numel() // points_in_piece(operands.plan)))
+        pieces = list(zip(x.tensor_split(count, 1), below.tensor_split(count, 1)))
         results = [
             _AtPoints.apply(self, operands, places, *generators.loadings_at(rows, places, subset))
             for rows, places in with_progress(pieces, "Predicting")
         ]
-        return torch.cat(results) / torch.nn.functional.pad(self._weights, (BEFORE_MEANS, 0), value=1.0)
+        return torch.cat(results, 1) / torch.nn.functional.pad(self._weights, (BEFORE_MEANS, 0), value=1.0).unsqueeze(1)
 
     def run(
         self, operands: Operands, below: Tensor, loadings: Sequence[Tensor], seeds: Tensor | None = None
     ) -> tuple[Tensor, list[Tensor | None]]:
         """Return the loop's results and, given ``seeds`` for those, the gradients in the loadings that need one."""
-        plans = [
-            plan._replace(explained_at=address_of(explained), information_at=address_of(information))
-            for plan, explained, information in zip(
-                operands.halves() if self.from_both_ends else [operands.plan], self.explained, self.information
+        plan = operands.from_both_ends() if self.from_both_ends else operands.plan
+        plan = plan._replace(explained_at=addresses_of(self.explained), information_at=addresses_of(self.information))
+        (members, count), places = below.shape, np.ascontiguousarray(below.numpy())
+        results = np.empty((members, count, BEFORE_MEANS + plan.targets))
+        if not count:
+            return torch.from_numpy(results), [None] * len(loadings)
+        sweeps, starts, stops = _ranges(plan, places)
+        numbers, columns = np.arange(len(sweeps)), columns_of(list(map(as_array, loadings)), members, count)
+        fields = numbers, sweeps, starts, stops, columns.address, columns.length
+        queries = Queries(*fields, below=addresses_of(places), results=addresses_of(results))
+        needed = [seeds is not None and each.requires_grad for each in loadings]
+        gradients = Gradients(loadings, needed, members, len(numbers))
+        if seeds is not None:
+            seed_values, grad_columns = (
+                np.ascontiguousarray(as_array(seeds)),
+                columns_of(gradients.arrays, members, count),
             )
-        ]
-        count, columns = len(below), columns_of(loadings, len(below))
-        results, work = np.empty((count, BEFORE_MEANS + plans[0].targets)), _split_among_threads(plans, below)
-        tasks = len(work)
-        gradients = Gradients(loadings, [seeds is not None and each.requires_grad for each in loadings], tasks)
-        seed_values = None if seeds is None else np.ascontiguousarray(seeds.numpy(force=True))
+            queries = queries._replace(seeds=addresses_of(seed_values), gradients=grad_columns.address)
+        plans, table = table_of(plan, reverse=True), Table.of_fields(queries, len(numbers))
+        tasks = even_ranges(members) if members > 1 else list(pairwise(range(len(numbers) + 1)))
 
         def task(number: int) -> None:
-            queries = Queries(columns.address, columns.length, address_of(below), address_of(results))
-            if seed_values is not None:
-                grad_columns = columns_of(gradients.of_writer(number), count)
-                queries = queries._replace(seeds=address_of(seed_values), gradients=grad_columns.address)
-            plan, start, stop = work[number]
-            table, space, query_table = table_of(plan, reverse=True), Workspace(plan), Table(queries)
-            loops.predict(table.address, space.address, query_table.address, start, stop)
+            space = Workspace(plan)
+            loops.predict(plans.address, space.address, table.address, *tasks[number])
 
-        if count < _MIN_THREADED_POINTS:
-            for number in range(tasks):
+        if members * count < _MIN_THREADED_POINTS:
+            for number in range(len(tasks)):
                 task(number)
         else:
-            run_tasks(task, tasks)
+            run_tasks(task, len(tasks))
         return torch.from_numpy(results), gradients.results()
 
 

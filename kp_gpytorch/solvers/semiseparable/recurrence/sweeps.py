@@ -1,8 +1,8 @@
 """Whole sweeps along a series, in pieces between which Ctrl-C and a progress bar get their turn.
 
-On a long series, two threads start from the two ends, as in a two-filter smoother. Each half ends with a matrix [[G,
-m], [mᵀ, q]] over the states and the targets. With a prime for the other half's, each half's backward sweep starts from
-what the other says of the state between them:
+The members of a batch are shared among the threads. On a long lone series, two threads start from the two ends, as in a
+two-filter smoother. Each half ends with a matrix [[G, m], [mᵀ, q]] over the states and the targets. With a prime for
+the other half's, each half's backward sweep starts from what the other says of the state between them:
 
     N = (I - G′G)⁻¹G′        r = (I - G′G)⁻¹e        e = m′ - G′m
 
@@ -13,7 +13,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,10 +25,11 @@ from kp_gpytorch.backends.vectors import LANES, address_of, aligned_zeros
 from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.precision import PIVOT_LIMIT
+from kp_gpytorch.solvers.semiseparable.cholesky import UnstablePivotError
 from kp_gpytorch.solvers.semiseparable.recurrence import loops
 from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
 from kp_gpytorch.solvers.semiseparable.recurrence.plan import Plan
-from kp_gpytorch.solvers.semiseparable.recurrence.tables import Gradients, Operands, Table, Workspace
+from kp_gpytorch.solvers.semiseparable.recurrence.tables import Gradients, Operands, Table, Workspace, addresses_of
 from kp_gpytorch.solvers.semiseparable.series import block_size
 
 #: The work in one call of a loop, in points times entries of G. It takes some hundredths of a second, so Ctrl-C is
@@ -38,6 +40,8 @@ _POINT_WORK = 1000
 #: A sweep is unstable if a pivot's relative rounding error is above this. It is a tenth of the error at which
 #: the `Guard` warns, so that every case that may need a warning reaches the torch path.
 _MAX_PIVOT_ERROR = PIVOT_LIMIT / 10
+#: Several tasks for each thread even out members of different lengths. Each task costs a workspace.
+_TASKS_PER_THREAD = 4
 
 
 def work_per_point(states: int) -> int:
@@ -49,36 +53,35 @@ def points_in_piece(plan: Plan) -> int:
     return max(1, PIECE_WORK // work_per_point(plan.size))
 
 
-def _spans(plan: Plan) -> int:
+def _spans(plan: Plan) -> Any:
+    """Return the number of spans of each sweep."""
     return -(-plan.blocks // plan.blocks_in_span)
 
 
 def table_of(plan: Plan, reverse: bool) -> Table:
-    """Return the plan as a table, set to prefetch for a loop that takes the spans in its order, or in ``reverse``."""
-    return Table(
-        plan._replace(prefetch_distance=LANES * plan.blocks_in_span * (-plan.direction if reverse else plan.direction))
-    )
+    """Return the sweeps' plans, set to prefetch for a loop that takes the spans in their order, or in ``reverse``."""
+    distance = LANES * plan.blocks_in_span * (-plan.direction if reverse else plan.direction)
+    return Table.of_fields(plan._replace(prefetch_distance=distance), np.size(plan.sweep))
 
 
-def _sweep(
-    loop: Callable[..., None],
-    plans: Sequence[Plan],
-    spaces: Sequence[Workspace],
-    extras: Sequence[tuple[float, ...]],
-    description: str,
-    reverse: bool = False,
-) -> None:
-    """Run ``loop(plan, scratch, start, stop, *extra)`` over all the spans of each plan, with a thread for each."""
-    tables = [table_of(plan, reverse) for plan in plans]
-    step = max(1, points_in_piece(plans[0]) // (LANES * plans[0].blocks_in_span))
+def even_ranges(count: int) -> list[tuple[int, int]]:
+    """Cut ``count`` items into the ranges that threads take one at a time. Up to four items stay apart."""
+    tasks = min(count, _TASKS_PER_THREAD * torch.get_num_threads())
+    return list(pairwise(count * edge // tasks for edge in range(tasks + 1))) if count else []
+
+
+def _sweep(loop: Callable[..., None], plan: Plan, description: str, *extras: int, reverse: bool = False) -> None:
+    """Run ``loop(plans, scratch, first, last, start, stop, *extras)`` over all the spans of all the sweeps."""
+    table, step = table_of(plan, reverse), max(1, points_in_piece(plan) // (LANES * plan.blocks_in_span))
+    ranges = even_ranges(table.length)
+    spaces = [Workspace(plan) for _ in ranges]
 
     def task(start: int, number: int) -> None:
-        stop = min(start + step, _spans(plans[number]))
-        loop(tables[number].address, spaces[number].address, start, stop, *extras[number])
+        loop(table.address, spaces[number].address, *ranges[number], start, start + step, *extras)
 
-    starts = range(0, max(map(_spans, plans)), step)
+    starts = range(0, _spans(plan).max(), step)
     for start in with_progress(starts[::-1] if reverse else starts, description):
-        run_tasks(partial(task, start), len(plans))
+        run_tasks(partial(task, start), len(ranges))
 
 
 class _Join(NamedTuple):
@@ -107,83 +110,84 @@ def _join(own: Tensor, other: Tensor, states: int) -> _Join:
 
 
 class Elimination:
-    """The forward sweep of the factorisation, with sorted ``targets`` Y of shape (n or 1, k), and its adjoint sweeps.
+    """The forward sweeps of the factorisation, and their adjoints.
 
-    Nothing here is recorded by autograd. Check `is_stable` before using any result.
+    The sorted ``targets`` Y are (members or 1, n or 1, k). No result is recorded by autograd. Raises
+    `UnstablePivotError` if the results of any member cannot be trusted.
     """
 
-    @torch.no_grad()
     def __init__(self, generators: Generators, targets: Tensor, from_both_ends: bool) -> None:
         # A span is as long as a block of the torch path, so that the same checkpoints serve both paths.
         self.operands = operands = Operands(generators, targets, block_size(generators.states))
-        whole, plans = operands.plan, operands.halves() if from_both_ends else [operands.plan]
+        plan = operands.from_both_ends() if from_both_ends else operands.plan
+        spans, states, used = _spans(plan), plan.states, plan.states + plan.targets
         #: For each sweep, G on entry to each span and after the last.
-        self.explained = [aligned_zeros(_spans(plan) + 1, plan.size, plan.size) for plan in plans]
-        self._plans = [plan._replace(explained_at=address_of(own)) for plan, own in zip(plans, self.explained)]
-        pivots, variances = torch.from_numpy(np.empty((2, whole.blocks * LANES)))
-        plans = [plan._replace(pivots=address_of(pivots), variances=address_of(variances)) for plan in self._plans]
-        _sweep(loops.sweep_forwards, plans, list(map(Workspace, plans)), [()] * 2, "Solving")
+        self.explained = aligned_zeros(len(spans), spans.max() + 1, plan.size, plan.size)
+        self._plan = plan._replace(explained_at=addresses_of(self.explained))
+        shape = operands.members, -(-operands.points // LANES) * LANES
+        pivots, variances = np.ones(shape), np.zeros(shape)
+        plan = self._plan._replace(pivots=addresses_of(pivots), variances=addresses_of(variances))
+        _sweep(loops.sweep_forwards, plan, "Solving")
 
-        states, used = whole.states, whole.states + whole.targets
-        ends = [torch.from_numpy(own[-1, :used, :used]) for own in self.explained]
-        with single_threaded_if_small(used):
-            self._joins = [_join(own, other, states) for own, other in zip(ends, ends[::-1]) if own is not other]
-        error = EPSILON * variances.div_(pivots).max()
-        #: The diagonal of YᵀK⁻¹Y, and log det K.
-        self.quadratic = torch.stack([end.diagonal()[states:] for end in ends]).sum(0)
-        self.logdet = pivots.log_().sum()
+        ends = self.explained[np.arange(len(spans)), spans, :used, :used]
+        with np.errstate(all="ignore"):
+            errors = EPSILON * np.divide(variances, pivots, out=variances).max(1)
+        #: The diagonal of YᵀK⁻¹Y, (members, k), and log det K, (members,).
+        self.quadratic = torch.from_numpy(ends.diagonal(0, 1, 2)[:, states:].copy())
+        self.logdet = torch.from_numpy(pivots).log_().sum(1)
+        self._joins: list[_Join] = []
         if from_both_ends:
-            self.quadratic += self._joins[0].quadratic
+            left, right = torch.from_numpy(ends)
+            with single_threaded_if_small(used):
+                self._joins = [_join(left, right, states), _join(right, left, states)]
+            self.quadratic = self.quadratic.sum(0, keepdim=True) + self._joins[0].quadratic
             self.logdet += self._joins[0].logdet
-        #: Whether the results can be trusted. A pivot that is not positive leaves them NaN or infinite.
-        self.is_stable = bool((self.logdet + self.quadratic.sum()).isfinite() & (error <= _MAX_PIVOT_ERROR))
+        # A pivot that is not positive leaves the results NaN or infinite.
+        is_stable = np.isfinite((self.logdet + self.quadratic.sum(1)).numpy()) & (errors <= _MAX_PIVOT_ERROR)
+        if not is_stable.all():
+            raise UnstablePivotError(torch.from_numpy(is_stable))
 
     @torch.no_grad()
-    def _sweep_back(self, plans: Sequence[Plan], grad_forms: Tensor, grad_logdet: float, description: str) -> None:
-        """Run the adjoint sweep of ⟨grad_forms, YᵀK⁻¹Y⟩ + grad_logdet·log det K. The plans say what it stores."""
-        states, used = plans[0].states, plans[0].states + plans[0].targets
-        spaces = list(map(Workspace, plans))
-        for space in spaces:
-            space.information[states:used, states:used] = -grad_forms.numpy()
+    def _sweep_back(self, plan: Plan, grad_forms: Tensor, grad_logdet: Tensor | float, description: str) -> None:
+        """Run the adjoint sweeps of ⟨grad_forms, YᵀK⁻¹Y⟩ + grad_logdet·log det K. The plan says what they store."""
+        states, used, sweeps = plan.states, plan.states + plan.targets, len(self.explained)
+        last, weights = aligned_zeros(sweeps, plan.size, plan.size), np.empty(sweeps)
+        last[:, states:used, states:used] = -grad_forms.numpy(force=True)
+        weights[:] = grad_logdet.numpy(force=True) if isinstance(grad_logdet, Tensor) else grad_logdet
         with single_threaded_if_small(used):
-            for space, join in zip(spaces, self._joins):
-                information, weighted = torch.from_numpy(space.information), join.vectors @ grad_forms
-                information[:states, :states] = grad_logdet * join.information - weighted @ join.vectors.T
+            for own, join in zip(last, self._joins):
+                information, weighted = torch.from_numpy(own), join.vectors @ grad_forms[0]
+                information[:states, :states] = weights[0] * join.information - weighted @ join.vectors.T
                 information[:states, states:used], information[states:used, :states] = weighted, weighted.T
-        _sweep(loops.sweep_backwards, plans, spaces, [(grad_logdet,)] * 2, description, reverse=True)
+        plan = plan._replace(information=addresses_of(last), grad_logdet=addresses_of(weights))
+        _sweep(loops.sweep_backwards, plan, description, reverse=True)
 
     def gradients(
-        self, grad_forms: Tensor, grad_logdet: float, needed: Sequence[bool], like: Sequence[Tensor] = ()
+        self, grad_forms: Tensor, grad_logdet: Tensor | float, needed: Sequence[bool], like: Sequence[Tensor] = ()
     ) -> list[Tensor | None]:
-        """Return the gradients of ⟨grad_forms, YᵀK⁻¹Y⟩ + grad_logdet·log det K in the generators' tensors and Y.
+        """Return the gradients of ⟨grad_forms, YᵀK⁻¹Y⟩ + grad_logdet·log det K in the generators' operands and Y.
 
-        ``grad_forms`` is symmetric, (k, k). The gradients have the shapes of those tensors, or of the ones in ``like``.
+        ``grad_forms`` is symmetric, (members or 1, k, k). The gradients have the shapes of those operands, or of the
+        ones in ``like``.
         """
-        gradients = Gradients(like or self.operands.matrices, needed, len(self._plans))
-        tables = [self.operands.columns_like(gradients.of_writer(number)) for number in range(len(self._plans))]
-        *of_kernel, _, _ = needed
-        plans = [
-            plan._replace(gradients=table.address, differentiates_kernel=any(of_kernel))
-            for plan, table in zip(self._plans, tables)
-        ]
-        self._sweep_back(plans, grad_forms.detach(), grad_logdet, "Differentiating" if any(of_kernel) else "Solving")
+        gradients = Gradients(like or self.operands.tensors, needed, self.operands.members, len(self.explained))
+        table, (*of_kernel, _, _) = self.operands.columns_like(gradients.arrays), needed
+        plan = self._plan._replace(gradients=table.address, differentiates_kernel=any(of_kernel))
+        self._sweep_back(plan, grad_forms, grad_logdet, "Differentiating" if any(of_kernel) else "Solving")
         return gradients.results()
 
-    def information(self, grad_forms: Tensor) -> list[np.ndarray]:
+    def information(self, grad_forms: Tensor) -> np.ndarray:
         """Return, for each sweep, N just after each span, for the objective log det K + ⟨grad_forms, YᵀK⁻¹Y⟩."""
-        kept = [aligned_zeros(_spans(plan), plan.size, plan.size) for plan in self._plans]
-        plans = [plan._replace(information_at=address_of(checkpoints)) for plan, checkpoints in zip(self._plans, kept)]
-        self._sweep_back(plans, grad_forms, 1.0, "Solving")
+        kept = aligned_zeros(*self.explained[:, 1:].shape)
+        self._sweep_back(self._plan._replace(information_at=addresses_of(kept)), grad_forms, 1.0, "Solving")
         return kept
 
 
 def multiply(generators: Generators, columns: Tensor) -> Tensor:
-    """Return K times at most `LANES` sorted columns. Each of two threads takes one triangle of K."""
-    operands = Operands(generators, columns[:, :0], block_size(generators.states))
-    plans = [operands.plan, operands.from_right(operands.plan.blocks)]
-    given, *products = torch.from_numpy(aligned_zeros(3, operands.plan.blocks * LANES, LANES))
+    """Return a lone series' K times at most `LANES` sorted columns. Each of two threads takes one triangle of K."""
+    operands = Operands(generators, columns[None, :, :0], block_size(generators.states))
+    given, *products = torch.from_numpy(aligned_zeros(3, -(-generators.size // LANES) * LANES, LANES))
     used = slice(generators.size), slice(columns.shape[1])
     given[used] = columns
-    extras = [(address_of(given), address_of(product)) for product in products]
-    _sweep(loops.multiply, plans, list(map(Workspace, plans)), extras, "Multiplying")
+    _sweep(loops.multiply, operands.from_both_ends(to_the_middle=False), "Multiplying", address_of(given))
     return products[0][used] + products[1][used]

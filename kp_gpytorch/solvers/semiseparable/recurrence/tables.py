@@ -1,7 +1,12 @@
-"""The layout of the loops' memory. The loops check no bounds, so every size and address that they use is made here."""
+"""The layout of the loops' memory. The loops check no bounds, so every size and address that they use is made here.
+
+One call of a loop runs several *sweeps*: one for each member of a batch, or one from each end of a lone series. Their
+`Plan`s are held as a single one, in which a field that differs between them is an array.
+"""
 
 from collections.abc import Sequence
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +14,7 @@ from torch import Tensor
 
 from kp_gpytorch.backends.vectors import LANES, address_of, aligned_zeros
 from kp_gpytorch.solvers.semiseparable.recurrence.generators import Generators
-from kp_gpytorch.solvers.semiseparable.recurrence.plan import SLOTS, TILE, Channel, Column, Plan, Scratch
+from kp_gpytorch.solvers.semiseparable.recurrence.plan import SLOTS, TILE, Channel, Plan, Scratch
 
 #: Threads that add into separate sums keep them this many numbers apart. That is two cache lines, to avoid false
 #: sharing.
@@ -20,90 +25,120 @@ class Table:
     """Rows of integers for the loops to read. The table keeps alive the ``memory`` that its addresses point into."""
 
     def __init__(self, rows: object, *memory: object) -> None:
-        self._rows, self._memory = np.array(rows, dtype=np.int64), memory
+        self._rows, self._memory = np.ascontiguousarray(rows, dtype=np.int64), memory
         self.address, self.length = address_of(self._rows), len(self._rows)
 
+    @staticmethod
+    def of_fields(fields: Sequence[Any], length: int) -> "Table":
+        """Return a table of so many rows. Each of the ``fields`` is an integer, or an array with one for each row."""
+        rows = np.empty((length, len(fields)), dtype=np.int64)
+        rows[:] = [0 if isinstance(field, np.ndarray) else field for field in fields]
+        for place, field in enumerate(fields):
+            if isinstance(field, np.ndarray):
+                rows[:, place] = field
+        return Table(rows)
 
-def columns_of(matrices: Sequence[Tensor | np.ndarray], points: int, by_block: range = range(0)) -> Table:
-    """Return the table of `Column`s of some matrices.
 
-    A matrix has a row for each point, or for each block if its number is in ``by_block``. It may also have one row that
-    serves all, or no rows if it is an unwanted gradient.
+def addresses_of(array: np.ndarray) -> Any:
+    """Return the address of each slice of an array along its first axis, for the field of a `Plan`."""
+    return address_of(array) + np.arange(len(array)) * (array.strides[0] // array.itemsize)
+
+
+def as_array(operand: Tensor) -> np.ndarray:
+    return operand.double().numpy(force=True)
+
+
+def columns_of(arrays: Sequence[np.ndarray], sweeps: int, points: int, by_block: range = range(0)) -> Table:
+    """Return the table of `Column`s of some operands, with those of each copy together.
+
+    An operand has a row for each point, or for each block if its number is in ``by_block``. It may also have one row
+    that serves all, or no rows if it is an unwanted gradient. It has a slice for each sweep, or one for all.
     """
-    arrays = [each if isinstance(each, np.ndarray) else each.double().numpy(force=True) for each in matrices]
-    parts = []
+    headers = []
     for number, array in enumerate(arrays):
-        rows, width = array.shape
-        needed = -(-points // LANES) if number in by_block else points
-        if 1 < rows < needed:
+        slices, copies, rows, width = array.shape
+        if 1 < rows < (-(-points // LANES) if number in by_block else points) or 1 < slices < sweeps:
             raise ValueError(f"A matrix with {rows} rows was given for {points} points. Give a row for each point.")
-        down, across = (stride // array.itemsize for stride in array.strides)
-        down = down if rows > 1 else 0
-        column = Column(address_of(array), *((0, down) if number in by_block else (down, 0)))
-        parts.append(np.outer(np.arange(width), Column(across, 0, 0)) + column if rows else np.zeros((width, 3)))
-    return Table(np.concatenate(parts, dtype=np.int64, casting="unsafe"), arrays)
+        by_sweep, by_copy, down, across = (
+            stride // array.itemsize if size > 1 and rows else 0 for size, stride in zip(array.shape, array.strides)
+        )
+        strides = (0, down) if number in by_block else (down, 0)
+        headers.append((address_of(array) if rows else 0, *strides, by_sweep, by_copy, across, width, copies * width))
+    headers = np.array(headers, dtype=np.int64)
+    counts = headers[:, -1]
+    table = headers.repeat(counts, 0)
+    copy, column = np.divmod(np.arange(len(table)) - (counts.cumsum() - counts).repeat(counts), table[:, -2])
+    table[:, 0] += copy * table[:, -4] + column * table[:, -3]
+    return Table(table[:, :-4], arrays)
 
 
 class Gradients:
-    """Storage for the ``needed`` gradients in some matrices.
+    """Storage for the ``needed`` gradients in some operands, as the `arrays` into which so many ``sweeps`` write.
 
-    The gradient in a matrix of one row is a sum over points, so each of the ``writers`` (threads) gets its own copy.
+    The gradient in an operand of one row is a sum over points, so each sweep gets its own copy. So does each of the
+    ``members``, of an operand that they share.
     """
 
-    def __init__(self, matrices: Sequence[Tensor], needed: Sequence[bool], writers: int) -> None:
-        self._shapes, self._needed = [matrix.shape for matrix in matrices], needed
-        self._arrays = [
-            np.zeros((writers, width + _PADDING) if rows == 1 else (rows * need, width))
-            for (rows, width), need in zip(self._shapes, needed)
-        ]
+    def __init__(self, operands: Sequence[Tensor], needed: Sequence[bool], members: int, sweeps: int) -> None:
+        def zeros(shape: torch.Size, need: bool) -> np.ndarray:
+            _, copies, rows, width = shape
+            if need and rows == 1:
+                return np.zeros((sweeps, copies, 1, width + _PADDING))[..., :width]
+            return np.zeros((members, copies, rows * need, width))
 
-    def of_writer(self, writer: int) -> list[np.ndarray]:
-        """Return the arrays into which one thread writes."""
-        return [
-            array[writer : writer + need, :width] if rows == 1 else array
-            for array, (rows, width), need in zip(self._arrays, self._shapes, self._needed)
-        ]
+        self._shapes, self._needed = [operand.shape for operand in operands], needed
+        self.arrays = list(map(zeros, self._shapes, needed))
 
     def results(self) -> list[Tensor | None]:
-        """Return the gradients, summed over the threads, with None for those that are not needed."""
+        """Return the gradients, summed over those copies, with None for those that are not needed."""
         return [
-            torch.from_numpy(array.sum(0, keepdims=True)[:, :width] if rows == 1 else array) if need else None
-            for array, (rows, width), need in zip(self._arrays, self._shapes, self._needed)
+            torch.from_numpy(array if len(array) == shape[0] else array.sum(0, keepdims=True)) if need else None
+            for array, shape, need in zip(self.arrays, self._shapes, self._needed)
         ]
 
 
 def _channels(generators: Generators, starts: Sequence[int], paths: int) -> tuple[list[Channel], int]:
     """Return the `Channel`s, and the offset in a record at which their paths end.
 
-    ``starts`` are the offsets of the generators' tensors, and ``paths`` is that of the first path.
+    ``starts`` are the offsets of the operands' columns, and ``paths`` is that of the first path. The states are in the
+    order of the terms, as they are on the torch path.
     """
-    channels, first, count = [], 0, len(generators.components)
-    for number, component in enumerate(generators.components):
-        order, rank = component.split.order, component.rank
+    families, count = generators.families, len(generators.families)
+    places = sorted(
+        (term, number, copy) for number, each in enumerate(families) for copy, term in enumerate(each.terms)
+    )
+    channels, first = [], 0
+    for _, number, copy in places:
+        order, rank = families[number].first.split.order, families[number].first.rank
         features, reads, writes = starts[3 * number : 3 * number + 3]
-        steps, block_transition = starts[3 * count + number], starts[4 * count + number]
+        steps, block_transition = (starts[at * count + number] + copy * order**2 * LANES for at in (3, 4))
         # If each feature is a channel of its own, those channels share their transitions.
-        for feature in range(rank if generators.is_per_feature else 1):
-            shift, own_rank = feature * order * LANES, 1 if generators.is_per_feature else rank
+        split_into, own_rank = (rank, 1) if generators.is_per_feature else (1, rank)
+        for feature in range(split_into):
+            shift = (copy * split_into + feature) * order * LANES
             offsets = features, reads + shift, writes + shift, steps, block_transition, paths
             channels.append(Channel(order, own_rank, first + feature, rank, *offsets))
             paths += 2 * SLOTS * order * LANES
-        first += component.states
+        first += order * rank
     return channels, paths
 
 
 class Operands:
-    """The inputs of the loops: the generators and the ``targets`` (n or 1, k).
+    """The inputs of the loops: the generators and the ``targets`` (members or 1, n or 1, k).
 
-    Checkpoints are ``span`` points apart. Their `plan` is that of a sweep from the left that stores no results.
+    Checkpoints are ``span`` points apart. Their `plan` is that of a sweep from the left along each member, which stores
+    no results.
     """
 
     def __init__(self, generators: Generators, targets: Tensor, span: int) -> None:
-        self.matrices = [*generators.tensors, targets]
-        self._by_block = range(len(generators.by_point), len(generators.by_point) + len(generators.by_block))
-        self._columns = columns_of(self.matrices, generators.size, self._by_block)
-        *starts, noise, target_values, places = accumulate((LANES * each.shape[1] for each in self.matrices), initial=0)
-        size = -(-(generators.states + targets.shape[1]) // LANES) * LANES
+        self.tensors, self.members = [*generators.operands, targets.unsqueeze(1)], generators.members
+        self.points, count = generators.size, len(generators.families)
+        self._transitions, self._by_block = slice(3 * count, 4 * count), range(4 * count, 5 * count)
+        arrays = self._with_blocks(list(map(as_array, self.tensors)))
+        self._columns = columns_of(arrays, self.members, self.points, self._by_block)
+        widths = (LANES * each.shape[1] * each.shape[3] for each in arrays)
+        *starts, noise, target_values, places = accumulate(widths, initial=0)
+        size = -(-(generators.states + targets.shape[-1]) // LANES) * LANES
         channels, reads = _channels(generators, starts, places + LANES + size)
         self._channels = Table(channels)
         tall = size * LANES
@@ -111,9 +146,10 @@ class Operands:
             [reads + tall, tall, TILE, tall, tall, size * size]
         )
         self.plan = Plan(
-            points=generators.size,
+            sweep=np.arange(self.members),
+            points=generators.lengths,
             first_block=0,
-            blocks=-(-generators.size // LANES),
+            blocks=-(-generators.lengths // LANES),
             blocks_in_span=span // LANES,
             direction=1,
             channels=self._channels.address,
@@ -122,7 +158,7 @@ class Operands:
             columns=self._columns.address,
             column_count=self._columns.length,
             states=generators.states,
-            targets=targets.shape[1],
+            targets=targets.shape[-1],
             size=size,
             noise=noise,
             target_values=target_values,
@@ -139,25 +175,31 @@ class Operands:
             record_size=end,
         )
 
-    def columns_like(self, arrays: Sequence[np.ndarray]) -> Table:
-        """Return the table of `Column`s of arrays that correspond to the `matrices`, such as their gradients."""
-        return columns_of(arrays, self.plan.points, self._by_block)
+    def _with_blocks(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
+        """Insert after the transitions a view of their rows that cross whole blocks."""
+        end = self._transitions.stop
+        return [*arrays[:end], *(each[:, :, self.points :] for each in arrays[self._transitions]), *arrays[end:]]
 
-    def from_right(self, blocks: int) -> Plan:
-        """Return the plan of a sweep from the right, over that many of the last blocks."""
-        plan = self.plan
-        return plan._replace(
-            first_block=plan.blocks - 1, blocks=blocks, direction=-1, inward=plan.writes, outward=plan.reads
-        )
+    def columns_like(self, arrays: list[np.ndarray]) -> Table:
+        """Return the table of `Column`s of arrays that correspond to the `tensors`, such as their gradients."""
+        return columns_of(self._with_blocks(arrays), self.members, self.points, self._by_block)
 
-    def halves(self) -> list[Plan]:
-        """Return the plans of two sweeps, from the two ends to the middle."""
-        half = self.plan.blocks // 2
-        return [self.plan._replace(blocks=half), self.from_right(self.plan.blocks - half)]
+    def from_both_ends(self, to_the_middle: bool = True) -> Plan:
+        """Return the plan of a sweep from each end of a lone series, to the middle or else along all of it."""
+        plan, blocks = self.plan, -(-self.points // LANES)
+        sides: dict[str, Any] = {
+            "sweep": (0, 1),
+            "first_block": (0, blocks - 1),
+            "blocks": (blocks // 2, blocks - blocks // 2) if to_the_middle else (blocks, blocks),
+            "direction": (1, -1),
+            "inward": (plan.reads, plan.writes),
+            "outward": (plan.writes, plan.reads),
+        }
+        return plan._replace(**{name: np.array(pair) for name, pair in sides.items()})
 
 
 class Workspace(Table):
-    """One thread's `Scratch` memory. ``information`` is a view of its matrix N."""
+    """One thread's `Scratch` memory. It serves any number of sweeps, if they all go the same way."""
 
     def __init__(self, plan: Plan) -> None:
         records = aligned_zeros(plan.blocks_in_span + 3, plan.record_size)
@@ -165,9 +207,6 @@ class Workspace(Table):
         records[:, plan.decays : plan.decays + plan.size] = 1
         # A few spare rows keep the matrices out of each other's cache sets.
         squares, tall_matrices = aligned_zeros(3, plan.size + 3, plan.size), aligned_zeros(8, plan.size + 3, LANES)
-        self.information = squares[0, : plan.size]
-        start = address_of(tall_matrices)
-        # The remaining fields each get as much room as a tall matrix.
-        rest = range(start, start + tall_matrices.size, tall_matrices[0].size)
-        scratch = Scratch(*map(address_of, (records, *records[-2:], *squares)), *rest)
-        super().__init__(scratch, records, squares, tall_matrices)
+        # The last fields each get as much room as a tall matrix.
+        addresses = *addresses_of(records)[[0, -2, -1]], *addresses_of(squares), *addresses_of(tall_matrices)
+        super().__init__(Scratch(*addresses), records, squares, tall_matrices)

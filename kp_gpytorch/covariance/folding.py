@@ -72,13 +72,13 @@ def _lattice(layout: Layout, column: int) -> NDArray[np.float64]:
     steps = (gaps[..., 1:] / gaps.where(gaps > 0, math.inf).amin(-1, keepdim=True)).round().cumsum(-1)
     span, count = offsets[..., -1:], steps[..., -1:].clamp(min=1)
     distance = (offsets[..., 1:] - steps / count * span).abs().amax(-1)
-    return torch.stack([span[..., 0], count[..., 0], distance]).numpy(force=True)
+    return torch.stack([span[..., 0], count[..., 0], distance]).cpu().numpy()
 
 
 def phases_of(season: Periodic, parameters: Tensor, layout: Layout) -> NDArray[np.intp]:
     """Return each member's points in a period, (*batch,), or 0 where folding would be wrong or would save nothing."""
     (column,) = season.columns
-    values = parameters.numpy(force=True)
+    values = parameters.detach().cpu().numpy()
     period, lengthscale = values[..., 0, 0], values[..., 0, 1]
     if layout.x.shape[-2] < 2:
         return np.zeros(period.shape, dtype=np.intp)

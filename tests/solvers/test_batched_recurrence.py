@@ -77,7 +77,7 @@ def check_training(kernel, dense, x, noise, y, solver_of=lambda problem: ROUTE.s
             torch.autograd.grad(each, [*own.parameters(), *leaves], seeds, retain_graph=True, materialize_grads=True)
             for each, own in ((ours, kernel), (theirs, dense))
         ]
-        (*of_ours, ours_in_x, _, _), (*of_theirs, theirs_in_x, _, _) = gradients
+        ours_in_x, theirs_in_x = (own[-3] for own in gradients)
         # At a tie a Matérn-1/2 has a kink, so only the sum over the points is defined there.
         has_ties = (x.diff(dim=-2) == 0).any()
         flat = [torch.cat([each.flatten() for each in (*own[:-3], *own[-2:])]) for own in gradients]

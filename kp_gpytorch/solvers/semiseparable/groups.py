@@ -35,7 +35,7 @@ def lengths_of(problem: Problem, noise: Tensor) -> Integers:
     lengths, ranges = np.full(problem.batch, problem.size), problem.ranges
     is_padded = ranges.most_noise > _PADDING_NOISE and noise.shape[-2] > 1
     if is_padded and ranges.least_noise < problem.noise_ratio * _MAX_PADDED_VARIANCE:
-        is_observed = (noise[..., 0] <= _PADDING_NOISE).numpy(force=True)
+        is_observed = (noise[..., 0] <= _PADDING_NOISE).cpu().numpy()
         lengths -= is_observed[..., ::-1].argmax(-1)
     return lengths.ravel()
 
@@ -100,7 +100,7 @@ def _states_and_kinds(problem: Problem, time: int, folds: bool) -> tuple[NDArray
                 ranks *= factor.rank(parameters)
                 continue
             phases = _phases(problem)[factor] if folds and _lone_season(term) else np.zeros((), dtype=np.intp)
-            ranks *= np.where(phases > 0, phases, rough_rank(parameters.numpy(force=True)[..., 0, 1]))
+            ranks *= np.where(phases > 0, phases, rough_rank(parameters.detach().cpu().numpy()[..., 0, 1]))
             kinds = kinds * (phases.max() + 1) + phases
         if sum(isinstance(factor, Periodic) for factor in term) > 1:
             # Most products of harmonics are pruned.

@@ -27,7 +27,7 @@ from kp_gpytorch.structure.layout import reusable_tensors
 #: From this much work, in points times `work_per_point`, two sweeps from the two ends repay the fixed cost of joining
 #: them. That is 2,000 points at the most.
 TWO_ENDED_WORK = 2_000_000
-#: From the right, the variance of a task that ends early errs as the inverse square of the noise ratio: 1e-8 here.
+#: From the right, variances and gradients of tasks err as the inverse square of the noise ratio: 1e-8 here.
 _TWO_ENDED_TASKS_NOISE_RATIO = 1e-3
 #: One sweep takes this many columns of targets, or as many as there are states. Each column is a further state, so a
 #: sweep costs (states + columns)², which is least for each column where the two are equal. The minimum spreads a
@@ -55,23 +55,19 @@ class CompiledPath:
     def _from_both_ends(self) -> bool:
         """Whether two threads share each sweep.
 
-        Their join checks no pivots, and loses more digits than a sweep does, so there must be enough noise.
+        Their join checks no pivots, and loses more digits than a sweep does, so there must be enough noise beside the
+        whole prior variance. Tasks and sites need more, since they are in an order that suits only the left end.
         """
-        problem = self._problem
-        is_long = self._generators.size >= max(TWO_ENDED_WORK / work_per_point(self._generators.states), 2 * LANES)
-        return (
-            is_long
-            and problem.members == 1
-            and problem.ranges.least_scale >= 0
-            and problem.noise_ratio >= LOW_NOISE_RATIO
-        )
-
-    @cached_property
-    def _smooths_from_both_ends(self) -> bool:
-        """Whether the sweeps of a posterior do so too. Tasks and sites are in an order that suits only the left end."""
-        splits = [family.first.split for family in self._generators.families]
+        problem, generators = self._problem, self._generators
+        if generators.members > 1 or generators.size < max(
+            TWO_ENDED_WORK / work_per_point(generators.states), 2 * LANES
+        ):
+            return False
+        splits = [family.first.split for family in generators.families]
         has_tasks = any(split.on_sites or any(isinstance(each, Tasks) for each in split.finite) for split in splits)
-        return self._from_both_ends and not (has_tasks and self._problem.noise_ratio < _TWO_ENDED_TASKS_NOISE_RATIO)
+        has_noise = problem.ranges.least_noise >= LOW_NOISE_RATIO * sum(problem.variance_bounds)
+        suits_tasks = not has_tasks or problem.noise_ratio >= _TWO_ENDED_TASKS_NOISE_RATIO
+        return problem.ranges.least_scale >= 0 and has_noise and suits_tasks
 
     @property
     def columns_per_sweep(self) -> int:
@@ -167,15 +163,13 @@ class CompiledPath:
     def smoother_for(self, residual: Tensor) -> Smoother:
         """Return the smoother for observations (*batch, n), of which there are at most `columns_per_sweep` sets."""
         targets = self._sorted_columns(residual.unsqueeze(-1)).clone()
-        self._latest_smoother = Smoother(self._problem, self._generators, targets, self._smooths_from_both_ends)
+        self._latest_smoother = Smoother(self._problem, self._generators, targets, self._from_both_ends)
         return self._latest_smoother
 
     def smoother_for_variances(self) -> Smoother:
         """Return the latest smoother, or a new one with no targets: variances do not depend on the observations."""
         if self._latest_smoother is None:
-            self._latest_smoother = Smoother(
-                self._problem, self._generators, self._no_targets(), self._smooths_from_both_ends
-            )
+            self._latest_smoother = Smoother(self._problem, self._generators, self._no_targets(), self._from_both_ends)
         return self._latest_smoother
 
     def checkpoints(self) -> Checkpoints | None:

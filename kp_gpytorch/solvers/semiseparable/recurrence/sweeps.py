@@ -4,7 +4,7 @@ The members of a batch are shared among the threads. On a long lone series, two 
 two-filter smoother. Each half ends with a matrix [[G, m], [mᵀ, q]] over the states and the targets. With a prime for
 the other half's, each half's backward sweep starts from what the other says of the state between them:
 
-    N = (I - G′G)⁻¹G′        r = (I - G′G)⁻¹e        e = m′ - G′m
+    N = (I - G′G)⁻¹G′        r = (I - G′G)⁻¹e        e = m′ - G′m        N′ = G + GNG        r′ = m - Gr
 
 The whole series adds log det(I - G′G) to its halves' log-determinants, and eᵀGr - mᵀ(m′ + e) to their quadratic forms.
 """
@@ -94,8 +94,11 @@ class _Join(NamedTuple):
     quadratic: Tensor
 
 
-def _join(own: Tensor, other: Tensor, states: int) -> _Join:
-    """Apply this module's formulas to the last matrix of one half, ``own``, and that of the ``other``."""
+def _joins(own: Tensor, other: Tensor, states: int) -> list[_Join]:
+    """Apply this module's formulas to the last matrices of the two halves, and return the join of each.
+
+    The halves' gradients are large and cancel. They keep their digits only if both come from the same solve.
+    """
     # The states' scales may lie far apart, which would mislead the pivoting.
     scales = own.diagonal()[:states, None].clamp(min=1e-200).sqrt()
     explained, means = own[:states, :states] / scales / scales.T, own[:states, states:] / scales
@@ -105,8 +108,11 @@ def _join(own: Tensor, other: Tensor, states: int) -> _Join:
     solutions = torch.linalg.solve_ex(coupling, torch.cat([information, innovation], 1)).result
     information, solved = solutions.tensor_split([states], 1)
     quadratic = (innovation * (explained @ solved) - means * (vectors + innovation)).sum(0)
-    information, (sign, logdet) = information / scales / scales.T, coupling.slogdet()
-    return _Join(information.lerp(information.T, 0.5), solved / scales, logdet + sign.log(), quadratic)
+    information, (sign, logdet) = information.lerp(information.T, 0.5), coupling.slogdet()
+    first = _Join(information / scales / scales.T, solved / scales, logdet + sign.log(), quadratic)
+    mirrored = (explained + explained @ information @ explained) * scales * scales.T
+    vectors = (means - explained @ solved) * scales
+    return [first, first._replace(information=mirrored.lerp(mirrored.T, 0.5), vectors=vectors)]
 
 
 class Elimination:
@@ -139,7 +145,7 @@ class Elimination:
         if from_both_ends:
             left, right = torch.from_numpy(ends)
             with single_threaded_if_small(used):
-                self._joins = [_join(left, right, states), _join(right, left, states)]
+                self._joins = _joins(left, right, states)
             self.quadratic = self.quadratic.sum(0, keepdim=True) + self._joins[0].quadratic
             self.logdet += self._joins[0].logdet
         # A pivot that is not positive leaves the results NaN or infinite.

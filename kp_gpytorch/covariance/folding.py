@@ -19,6 +19,8 @@ from kp_gpytorch.structure.layout import Layout
 #: A point is on the lattice if it is within this share of a period of it, which is a few roundings of a year's number.
 #: A long series is also allowed `_ROUNDINGS` of its span, which is what the angles of its harmonics would lose anyway.
 _PHASE_TOLERANCE, _ROUNDINGS = 2e-12, 4
+#: No solver takes more phases than this, and no gap is counted beyond so many steps, which keeps their sum in range.
+_MAX_PHASES, _MAX_STEPS = 2048, 1e9
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ def _lattice(layout: Layout, column: int) -> NDArray[np.float64]:
     ordering = layout.ordering(column)
     offsets, gaps = ordering.knots[..., 0] - ordering.knots[..., :1, 0], ordering.gaps[..., 0]
     # Each gap is counted by itself, since the rounding of the least one would add up along the series.
-    steps = (gaps[..., 1:] / gaps.where(gaps > 0, math.inf).amin(-1, keepdim=True)).round().cumsum(-1)
+    steps = (gaps[..., 1:] / gaps.where(gaps > 0, math.inf).amin(-1, keepdim=True)).round()
+    steps = steps.clamp(max=_MAX_STEPS).long().cumsum(-1).double()
     span, count = offsets[..., -1:], steps[..., -1:].clamp(min=1)
     distance = (offsets[..., 1:] - steps / count * span).abs().amax(-1)
     return torch.stack([span[..., 0], count[..., 0], distance]).cpu().numpy()
@@ -86,7 +89,8 @@ def phases_of(season: Periodic, parameters: Tensor, layout: Layout) -> NDArray[n
     turns = np.maximum(span / period, 1e-100)
     phases = np.maximum(np.round(steps / turns), 1)
     error = distance / period + np.abs(steps / phases - turns)
-    folds = (error <= _PHASE_TOLERANCE + _ROUNDINGS * EPSILON * turns) & (phases <= rough_rank(lengthscale))
+    saves = phases <= np.minimum(rough_rank(lengthscale), _MAX_PHASES)
+    folds = saves & (error <= _PHASE_TOLERANCE + _ROUNDINGS * EPSILON * turns)
     return np.where(folds, phases, 0).astype(np.intp)
 
 

@@ -42,6 +42,22 @@ def _moments(normal):
     return normal.loc, normal.covariance_matrix
 
 
+def _against_itself(ours, theirs):
+    """Variances in units of the right ones, so that the smallest is judged as strictly as the largest."""
+    return ours / theirs, torch.ones_like(theirs)
+
+
+def _against_its_diagonal(ours, theirs):
+    """The same for a covariance matrix."""
+    deviations = theirs.diagonal(dim1=-2, dim2=-1).sqrt()
+    scale = deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
+    return ours / scale, theirs / scale
+
+
+def _paired_moments(normal, mean, covariance):
+    return (normal.loc, mean), _against_its_diagonal(normal.covariance_matrix, covariance)
+
+
 def _score(mean, covariance):
     """One number that depends on all the moments."""
     return mean.sin().sum() + covariance.square().sum()
@@ -96,24 +112,24 @@ def prediction_hessian(case):
 @torch.no_grad()
 def moments(case):
     posterior, (mean, covariance) = case.model.eval()(case.new), case.posterior(case.new)
-    yield case.flat(posterior.variance), covariance.diagonal(dim1=-2, dim2=-1)
-    yield from zip(_moments(posterior), (mean, covariance))
+    yield _against_itself(case.flat(posterior.variance), covariance.diagonal(dim1=-2, dim2=-1))
+    yield from _paired_moments(posterior, mean, covariance)
 
 
 @column
 @torch.no_grad()
 def draws(case):
     with gpytorch.settings.max_cholesky_size(0):
-        yield sample_covariance(case.model.eval()(case.new)), case.posterior(case.new)[1]
+        yield _against_its_diagonal(sample_covariance(case.model.eval()(case.new)), case.posterior(case.new)[1])
         (x,) = case.dense.train_inputs
-        yield sample_covariance(case.model.likelihood(case.model.forward(x))), case.marginal()[1]
+        yield _against_its_diagonal(sample_covariance(case.model.likelihood(case.model.forward(x))), case.marginal()[1])
 
 
 @column
 @torch.no_grad()
 def terms(case):
     for posterior, term in zip(term_posteriors(case.model.eval(), case.new), case.terms, strict=True):
-        yield from zip(_moments(posterior), case.posterior(case.new, term))
+        yield from _paired_moments(posterior, *case.posterior(case.new, term))
 
 
 @column
@@ -128,8 +144,12 @@ def slopes(case):
         stencil = torch.kron(torch.tensor([[1, -8, 8, -1]]) / (12 * step), torch.eye(mean.shape[-1] // 4))
         return mean @ stencil.T, stencil @ covariance @ stencil.T
 
-    expected = (2 * fine - coarse for fine, coarse in zip(by_differences(2e-4), by_differences(4e-4)))
-    yield from zip(_moments(derivative_posterior(case.model.eval(), case.new, dim=0)), expected)
+    expected = [2 * fine - coarse for fine, coarse in zip(by_differences(2e-4), by_differences(4e-4))]
+    posterior = derivative_posterior(case.model.eval(), case.new, dim=0)
+    yield from zip(_moments(posterior), expected)
+    # Against itself, a variance by differences is right only to about five digits.
+    ratio = case.flat(posterior.variance) / expected[1].diagonal(dim1=-2, dim2=-1)
+    yield ratio, ratio.clamp(1 - 1e-4, 1 + 1e-4)
 
 
 @column
@@ -138,7 +158,7 @@ def left_out(case):
     model, (residual, matrix) = case.model.train(), case.marginal()
     mean, variance = leave_one_out(model.likelihood(model.forward(*model.train_inputs)), model.train_targets)
     precision = matrix.inverse().diagonal(dim1=-2, dim2=-1)
-    yield case.flat(variance), 1 / precision
+    yield _against_itself(case.flat(variance), 1 / precision)
     yield case.flat(model.train_targets - mean), torch.linalg.solve(matrix, residual.unsqueeze(-1))[..., 0] / precision
 
 
@@ -183,4 +203,4 @@ def saving(case):
     overwritten(case.new)
     overwritten.load_state_dict(case.model.state_dict())
     for model in (torch.load(file, weights_only=False), copy.deepcopy(case.model), overwritten):
-        yield from zip(_moments(model(case.new)), expected)
+        yield from _paired_moments(model(case.new), *expected)

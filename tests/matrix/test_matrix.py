@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 import torch
 
+from kp_gpytorch import settings
 from kp_gpytorch.solvers import selection
 from kp_gpytorch.solvers.routes import Job, Work
 from tests.matrix.columns import COLUMNS
-from tests.matrix.rows import ROWS, Case
+from tests.matrix.rows import MANY_STATES, ROWS, Case
 from tests.support import assert_close, operator_of, routes_taken, taking
 
 PREDICTING = {"prediction_gradients", "moments", "terms", "paths", "scaling_and_slicing", "saving"}
@@ -26,6 +27,28 @@ SERVED = {
     "woodbury": set(COLUMNS) - {"draws", "slopes"},
     "cg": PREDICTING,
 }
+#: Each column's tolerances: for most cells, and for those in which an RBF or a mixture is replaced by its expansion.
+#: They are 40 to 80 times the largest errors on one processor. The references of "hessian" and "slopes" are finite
+#: differences, whose own errors leave less room.
+TOLERANCES = {
+    "draws": (3e-10, 2e-7),
+    "hessian": (1e-6, 1e-6),
+    "left_out": (2e-10, 2e-8),
+    "likelihood": (1e-11, 3e-8),
+    "moments": (4e-10, 2e-7),
+    "parameter_gradients": (3e-11, 5e-9),
+    "paths": (7e-11, 9e-9),
+    "prediction_gradients": (5e-11, 3e-9),
+    "prediction_hessian": (7e-11, 7e-9),
+    "saving": (4e-10, 2e-7),
+    "scaling_and_slicing": (2e-8, 7e-7),
+    "slopes": (1e-6, 1e-6),
+    "terms": (4e-10, 2e-7),
+    "training_input_gradients": (3e-10, 6e-9),
+}
+EXPANDED = {"RBF", "mixture", "smooth variational"}
+#: Conjugate gradients run to the first of these, and each of their cells is held to the second.
+CG_RESIDUAL, CG_TOLERANCE = 1e-10, 1e-6
 #: The cells that are refused, each with the words by which the manual lists it.
 REFUSED = {
     ("slopes", "slopes"): "predicts slopes already",
@@ -53,7 +76,7 @@ def cells():
 
 @pytest.mark.parametrize(("name", "when", "route", "column"), list(cells()))
 def test_cell(name, when, route, column):
-    with taking(route), routes_taken() as taken:
+    with taking(route), routes_taken() as taken, settings.cg_tolerance(CG_RESIDUAL):
         if words := REFUSED.get((name, column)):
             assert words in (Path(__file__).parents[2] / "docs" / "troubleshooting.md").read_text(encoding="utf-8")
             with pytest.raises((ValueError, NotImplementedError), match=re.escape(words)):
@@ -63,8 +86,9 @@ def test_cell(name, when, route, column):
     # A fantasy's points are off any grid, so another route may take over.
     assert pairs
     assert route in taken or (when == "fantasy" and "grid" in name)
+    tolerance = CG_TOLERANCE if route == "cg" else TOLERANCES[column][name in EXPANDED and route in MANY_STATES]
     for ours, theirs in pairs:
-        assert_close(*torch.broadcast_tensors(ours, theirs), 1e-6, scale=max(1.0, theirs.abs().max().item()))
+        assert_close(*torch.broadcast_tensors(ours, theirs), tolerance, scale=max(1.0, theirs.abs().max().item()))
 
 
 def test_the_row_of_packets_runs_them():

@@ -63,18 +63,18 @@ def build_kernel(node):
     return LEAVES[node.kind](active_dims=node.columns, **options)
 
 
-def build_likelihood(state):
+def build_likelihood(node, fixed):
     return {
         "learnt noise": likelihoods.GaussianLikelihood,
         "noise of tasks": likelihoods.MultitaskGaussianLikelihood,
-        "fixed noise": lambda: likelihoods.FixedNoiseGaussianLikelihood(torch.tensor(state.noise)),
+        "fixed noise": lambda: likelihoods.FixedNoiseGaussianLikelihood(fixed),
         "no noise": kp.NoiselessLikelihood,
-    }[state.likelihood.kind](**state.likelihood.options)
+    }[node.kind](**node.options)
 
 
 class Model(gpytorch.models.ExactGP):
-    def __init__(self, state):
-        super().__init__(torch.tensor(state.x), torch.tensor(state.y), build_likelihood(state))
+    def __init__(self, state, x, y, noise):
+        super().__init__(x, y, build_likelihood(state.likelihood, noise))
         self.mean_module, self.covar_module = gpytorch.means.ConstantMean(), build_kernel(state.kernel)
         self.outputs = state.y.shape[1:]
         # With no transform, each parameter is the very number that the reference is given.
@@ -93,9 +93,18 @@ class Model(gpytorch.models.ExactGP):
 class User:
     """Takes a scenario's steps on a model. Training and predicting return their answers by name."""
 
-    def __init__(self, state, neighbours=None):
-        self.model = kp.accelerate(Model(state), neighbours)
+    def __init__(self, state, neighbours=None, is_batched=False):
+        #: The index of the member whose answers are judged.
+        self._member = -1 if is_batched else ...
+        self.model = kp.accelerate(Model(state, *self._data(state)), neighbours)
         self._load(state.values, self.model.state_dict())
+
+    def _data(self, state):
+        """Return the inputs, targets and fixed noise. A batch's other member has other targets, in another order."""
+        x, y, noise = map(torch.tensor, (state.x, state.y, state.noise))
+        if self._member is ...:
+            return x, y, noise
+        return torch.stack([x.flip(0), x]), torch.stack([-y.flip(0), y]), torch.stack([noise.flip(0), noise])
 
     def _load(self, values, tensors):
         for name, value in values.items():
@@ -105,7 +114,7 @@ class User:
     def train(self, step):
         model, count = self.model.train(), step.state.y.size
         objective = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
-        value = count * objective(model(*model.train_inputs), model.train_targets)
+        value = count * objective(model(*model.train_inputs), model.train_targets)[self._member]
         model.zero_grad()
         value.backward()
         answers = {"likelihood": value.item()}
@@ -119,10 +128,10 @@ class User:
         with torch.set_grad_enabled(step.manner == "with a graph"):
             posterior = self.model.eval()(torch.tensor(step.new))
             # The distribution's own variance has a floor, which would hide the smallest.
-            answers = {"mean": posterior.mean.flatten(), "variance": posterior.lazy_covariance_matrix.diagonal()}
+            answers = {"mean": posterior.loc, "variance": posterior.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)}
             if step.manner == "jointly":
                 answers["covariance"] = posterior.covariance_matrix
-        return {name: value.detach().numpy() for name, value in answers.items()}
+        return {name: value[self._member].detach().numpy() for name, value in answers.items()}
 
     def set_parameters(self, step):
         if step.manner == "in place":
@@ -131,18 +140,17 @@ class User:
             self.model.load_state_dict(self._load(step.state.values, copy.deepcopy(self.model.state_dict())))
 
     def set_data(self, step):
-        x = None if step.manner == "targets" else torch.tensor(step.state.x)
-        self.model.set_train_data(x, torch.tensor(step.state.y), strict=False)
-        if step.state.noise.any():
-            self.model.likelihood.noise = torch.tensor(step.state.noise)
+        x, y, noise = self._data(step.state)
+        self.model.set_train_data(None if step.manner == "targets" else x, y, strict=False)
+        if noise.any():
+            self.model.likelihood.noise = noise
 
     def copy(self, step):
         self.model = copy.deepcopy(self.model) if step.manner == "deep" else pickle.loads(pickle.dumps(self.model))
 
     @torch.no_grad()
     def fantasise(self, step):
-        added = step.state.rows(slice(len(self.model.train_targets), None))
-        x, noise = torch.tensor(added.x), {"noise": torch.tensor(added.noise)} if added.noise.any() else {}
+        x, y, noise = self._data(step.state.rows(slice(self.model.train_inputs[0].shape[-2], None)))
         if self.model.eval().prediction_strategy is None:
             self.model(x)
-        self.model = self.model.get_fantasy_model(x, torch.tensor(added.y), **noise)
+        self.model = self.model.get_fantasy_model(x, y, **({"noise": noise} if noise.any() else {}))

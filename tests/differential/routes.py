@@ -14,9 +14,9 @@ from kp_gpytorch.solvers import selection
 from kp_gpytorch.solvers.routes import Accuracy, Job, Work
 
 _SHARED = {name for name, count in Counter(route.name for route in selection.ROUTES).items() if count > 1}
-#: Every route that solves, by a name of its own. The two filters share a public name, as do the two kinds of CG.
+#: Every route that solves, by a name of its own. Some share a public name, as the two filters do.
 ROUTES = {
-    f"{route.name} ({type(route).__name__})" if route.name in _SHARED else route.name: route
+    f"{route.name} ({type(getattr(route, '_route', route)).__name__})" if route.name in _SHARED else route.name: route
     for route in selection.ROUTES
     if route.serves & Work.REGRESSION
 }
@@ -29,9 +29,12 @@ def applying(model, step):
     with torch.no_grad():
         prior = model.forward(*model.train_inputs)
         observations = Observations.of(model.likelihood(prior).lazy_covariance_matrix, model.train_targets, prior)
-        problem = observations.without_missing().covariance.problem().first
+        problem = observations.without_missing().covariance.problem()
         names = {
-            name for name, route in ROUTES.items() if job.work in route.serves and route.refusal(problem, job) is None
+            name
+            for name, route in ROUTES.items()
+            if job.work in route.serves
+            and route.refusal(problem if route.takes_batches else problem.first, job) is None
         }
     if "packets" in names and ROUTES["packets"].error(problem) == math.inf:
         names.remove("packets")
@@ -41,11 +44,11 @@ def applying(model, step):
 
 @contextmanager
 def forcing(name):
-    """The route of this name, if any, runs wherever it applies. Yields a list that gathers the routes that run."""
-    ran = []
+    """The route of this name, if any, runs wherever it applies. Yields a set that gathers the routes that run."""
+    ran = set()
 
     def recording(own_name, build):
-        return lambda *arguments: ran.append(own_name) or build(*arguments)
+        return lambda *arguments: ran.add(own_name) or build(*arguments)
 
     with ExitStack() as stack:
         for own_name, route in ROUTES.items():

@@ -78,25 +78,25 @@ class Trial:
     def _play(self, route):
         # With every point as a neighbour, Vecchia's approximation is exact.
         neighbours = 2 * len(self.scenario.start.x) + 20 if self.scenario.family == "scattered" else None
-        user = User(self.scenario.start, neighbours)
-        with routes.forcing(route) as ran, routes.every_warning() as caught:
-            previous = None
-            for number, step in enumerate(self.scenario.steps):
-                if step.action in ("set_parameters", "set_data", "copy", "train") or previous == "train":
-                    # A factorisation may be kept until now, and so may the warning that came with it.
-                    caught.clear()
-                    ran.clear()
-                previous = step.action
-                try:
+        user = User(self.scenario.start, neighbours, self.scenario.is_batched)
+        # A prediction's factorisation may be kept until the model changes. So may its route, and its warning.
+        kept_routes, kept_excuses = set(), set()
+        for number, step in enumerate(self.scenario.steps):
+            if step.action in ("set_parameters", "set_data", "copy"):
+                kept_routes, kept_excuses = set(), set()
+            try:
+                with routes.forcing(route) as ran, routes.every_warning() as caught:
                     answers = self._take(user, route, number, step)
-                except Exception as error:
-                    self._judge_error(route, number, step, error)
-                    if step.action not in ("train", "predict"):
-                        return
-                    answers = None
-                if answers is not None:
-                    is_excused = any(issubclass(each.category, EXCUSES) for each in caught)
-                    self._judge(route, number, step, answers, set(ran), is_excused)
+            except Exception as error:
+                self._judge_error(route, number, step, error)
+                if step.action in ("train", "predict"):
+                    continue
+                return
+            excuses = {each.category for each in caught if issubclass(each.category, EXCUSES)}
+            if step.action != "train":
+                ran, excuses = kept_routes, kept_excuses = kept_routes | ran, kept_excuses | excuses
+            if answers is not None:
+                self._judge(route, number, step, answers, ran, is_excused=bool(excuses))
 
     def _take(self, user, route, number, step):
         """Take a step, unless it is one with answers that the forced route cannot give."""
@@ -114,7 +114,7 @@ class Trial:
 
     def _backend(self, route):
         may_filter = any({routes.FUSED, routes.SQUARE_ROOT} & each for each in self._applying.values())
-        return "torch" if may_filter and not self._compiles_filters and route != "recurrence" else "auto"
+        return "torch" if may_filter and not self._compiles_filters and "recurrence" not in route else "auto"
 
     def _fail(self, route, number, words):
         self.tally.faults.append(Fault(self.scenario.seed, route, number, words))

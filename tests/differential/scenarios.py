@@ -56,13 +56,15 @@ class Scenario(NamedTuple):
     steps: list[Step]
     #: Whether the solvers are to treat the series as they do a long one. See `routes.as_if_long`.
     is_long: bool
+    #: Whether the model is the last of a batch of two.
+    is_batched: bool = False
 
     def __str__(self):
         start, steps = self.start, (f"{step.action} {step.manner}".strip() for step in self.steps)
+        manners = ", as if long" * self.is_long + ", in a batch" * self.is_batched
         return (
-            f"{self.family}, {start.y.shape} targets, times from {start.x[:, 0].min():.6g} to {start.x[:, 0].max():.6g}"
-            f"{', as if long' * self.is_long}\n{start.kernel}\n{start.likelihood}, fixed at {start.noise.min():.1e}\n"
-            + ", ".join(steps)
+            f"{self.family}, {start.y.shape} targets at times from {start.x[:, 0].min():.6g}{manners}\n{start.kernel}\n"
+            f"{start.likelihood}, with a fixed noise of {start.noise.min():.1e}\n{', '.join(steps)}"
         )
 
 
@@ -133,4 +135,7 @@ def draw_scenario(seed):
         everything.y[~are_active(rng, (x[:, 0] - design.start) / design.span, outputs)] = np.nan
 
     start, spare = everything.rows(slice(len(design.x))), everything.rows(slice(len(design.x), None))
-    return Scenario(seed, family, start, _steps(rng, start, spare, design.new), is_long=rng.random() < 0.5)
+    steps = _steps(rng, start, spare, design.new)
+    return Scenario(
+        seed, family, start, steps, is_long=rng.random() < 0.5, is_batched=rng.random() < 0.1 * (outputs == 1)
+    )

@@ -6,7 +6,7 @@ from tests.differential.runner import Tally, Trial
 from tests.differential.scenarios import draw_scenario
 
 #: The first seeds, and later ones that bring the routes and kernels which those lack.
-SEEDS = (*range(8), *range(9, 20), 21, 22, 23, 25, 34, 37, 39, 85, 110, 200, 282)
+SEEDS = (*range(14), 16, 17, 20, 25, 34, 37, 39, 85, 200, 282)
 
 
 def test_every_route_is_right_or_warns():

@@ -55,11 +55,12 @@ def smooth_sparse_grid():
     return scenario_of(kernel, sparse_grid(2, 4).numpy(), np.column_stack([NEW, np.roll(NEW, 5)]) + 0.02, noise=0.0)
 
 
+RECURRENCE = "recurrence (RecurrenceRoute)"
 RBF = Node("rbf", (0,), {}, {"raw_lengthscale": 3.0})
 #: Each case, with the route that was at fault.
 CASES = {
-    "tasks that begin late": (late_tasks(1e-8, is_long=False), "recurrence"),
-    "tasks that begin late, from two ends": (late_tasks(1e-5, is_long=True), "recurrence"),
+    "tasks that begin late": (late_tasks(1e-8, is_long=False), RECURRENCE),
+    "tasks that begin late, from two ends": (late_tasks(1e-5, is_long=True), RECURRENCE),
     "a cubic on day numbers": (
         scenario_of(polynomial(3), 59e3 + 100 * np.linspace(0, 1, 61), 59e3 + 100 * NEW, 0.01),
         "woodbury",
@@ -68,18 +69,13 @@ CASES = {
         scenario_of(combined("product", [RBF, polynomial(3)]), 100 + 10 * U, 100 + 10 * NEW, 0.01),
         "dense",
     ),
-    "a trend and a wave, from two ends": (trend_and_wave(2e-9), "recurrence"),
-    "drifting coefficients, in chunks": (drifting_coefficients(1.5e-7), "recurrence"),
+    "a trend and a wave, from two ends": (trend_and_wave(2e-9), RECURRENCE),
+    "drifting coefficients, in chunks": (drifting_coefficients(1.5e-7), RECURRENCE),
     "small variances on a sparse grid": (smooth_sparse_grid(), "hierarchical"),
 }
 
 
-UNFIXED = pytest.mark.xfail(reason="The solver still loses these digits in silence.")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[UNFIXED] * any(map(name.count, ("ends", "chunks", "grid")))) for name in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
 def test_is_right_or_warns(name):
     (scenario, route), tally = CASES[name], Tally()
     Trial(scenario, tally, may_compile=False).run()

@@ -38,6 +38,7 @@ from kp_gpytorch.prediction.observations import MaskedDataWarning
 from kp_gpytorch.prediction.slopes import derivative_posterior
 from kp_gpytorch.prediction.terms import term_posteriors
 from kp_gpytorch.solvers.forcing import UnusedMethodWarning
+from kp_gpytorch.streaming import Stream, backtest, one_step_ahead
 from kp_gpytorch.variational import KPVariationalStrategy
 from kp_gpytorch.variational.loading import OtherInputsWarning
 
@@ -67,15 +68,18 @@ __all__ = [
     "PacketAccuracyWarning",
     "PacketBasis",
     "PrecisionLossWarning",
+    "Stream",
     "UnusedMethodWarning",
     "accelerate",
     "approximation_error",
+    "backtest",
     "derivative_posterior",
     "explain",
     "fit",
     "full_grid",
     "leave_one_out",
     "log_density",
+    "one_step_ahead",
     "settings",
     "sparse_grid",
     "term_posteriors",

@@ -7,7 +7,7 @@ import kp_gpytorch
 PACKAGE = Path(kp_gpytorch.__file__).parent
 #: From the top down, as in docs/contributing.md.
 LAYERS = """
-sklearn botorch density fitting direct models explanation kernels marking likelihoods designs hooks
+sklearn botorch streaming density fitting direct models explanation kernels marking likelihoods designs hooks
 variational prediction conversion operators
 solvers.plan solvers.selection solvers.summary solvers.neighbours
 solvers.iterative solvers.grids solvers.semiseparable solvers.kalman

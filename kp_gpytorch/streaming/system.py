@@ -1,0 +1,260 @@
+"""The components of one series as a state-space model: what a row reads of the state, and how the state moves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kp_gpytorch.broadcasting import rowwise_kronecker, take_columns
+from kp_gpytorch.covariance.components import Component, SplitTerm
+from kp_gpytorch.covariance.expansions import Expansion
+from kp_gpytorch.covariance.factors import Factor, SameRow
+from kp_gpytorch.covariance.features import Cosine, Periodic
+from kp_gpytorch.covariance.indefinite import definite_terms
+from kp_gpytorch.covariance.slopes import as_observed
+from kp_gpytorch.covariance.terms import Covariance, columns_of, is_noise
+from kp_gpytorch.streaming.links import formula_of, is_true_process, links_of, prior_of
+from kp_gpytorch.structure.layout import Sites
+
+#: The most states, as in the semiseparable solver.
+_MAX_STATES = 2048
+#: A column with more distinct values than this, and than half its rows, is a coordinate and not a list of sites.
+_ALWAYS_ALLOWED_SITES = 64
+NEW_SITE = (
+    "An observation is at a site that the model's data lack, so the stream has no state for it. Give the model a row "
+    "at that site, with a NaN target, and start a new stream."
+)
+
+
+class NotASeriesError(TypeError):
+    """The model has no finite state along a time, for the reason given."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"Streams and backtests need a model that is a series along one column. {reason}")
+
+
+def _expanded(covariance: Covariance, time: int, spans: Sequence[float]) -> Expansion:
+    """Return the expansion for the first of these spans at which it has few enough waves."""
+    for span in spans:
+        if (found := Expansion.of(covariance, time, span)) is not None:
+            return found
+    raise NotASeriesError("Its smooth kernels need too many waves. Put a KPMaternKernel in the place of one.")
+
+
+def _with_phases(covariance: Covariance) -> tuple[Covariance, list[tuple[int, float]]]:
+    """Give each season a further column, for its phase. Also return the source column and the period of each.
+
+    A remainder by the period is exact, so a phase is the time from an origin that moves on by whole periods.
+    """
+    phases: dict[tuple[int, float], int] = {}
+
+    def moved(factor: Factor) -> Factor:
+        if not isinstance(factor, Periodic | Cosine):
+            return factor
+        period = float(covariance.parameters_of(factor)[0, 0]) * (2 if isinstance(factor, Cosine) else 1)
+        return replace(factor, columns=(phases.setdefault((*factor.columns, period), covariance.width + len(phases)),))
+
+    terms = tuple(tuple(map(moved, term)) for term in covariance.terms)
+    return replace(covariance, terms=terms, width=covariance.width + len(phases)), list(phases)
+
+
+def _require_few_states(covariance: Covariance, splits: Sequence[SplitTerm], time: int, x: Tensor, sites: Any) -> None:
+    for split in (each for each in splits if each.on_sites):
+        name, columns = covariance.name_of(split.on_sites), columns_of(split.on_sites)
+        if time in columns:
+            raise NotASeriesError(f"{name} has no finite state along the time. Use a KPMaternKernel on the time alone.")
+        if (count := len(sites(columns).points)) > max(_ALWAYS_ALLOWED_SITES, len(x) // 2):
+            raise NotASeriesError(
+                f"{name} takes a state for each of its {count:,} distinct values. Round those columns to fewer sites, "
+                "or give them a LinearKernel or a PolynomialKernel."
+            )
+    if (states := sum(split.order * split.rank(covariance, sites) for split in splits)) > _MAX_STATES:
+        raise NotASeriesError(
+            f"It needs {states:,} states, and the limit is {_MAX_STATES:,}. Add factors instead of multiplying them, "
+            "raise a periodic lengthscale, or use fewer sites."
+        )
+
+
+def _bare(component: Component) -> Component:
+    """Return the component with nothing that grows with the data, and with its phases measured from zero."""
+    sites = component.sites and Sites(component.sites.points.clone(), component.sites.labels[:0].clone())
+    return replace(component, values=tuple(each.clone() for each in component.values), sites=sites)
+
+
+class System:
+    """The state-space model of one series, whose points have ``width`` columns, with the ``time`` among them.
+
+    Its ``components`` that never move come first. ``expanded`` is each one's share of the variance of the term whose
+    expansion it is part of, or 0. The expansions hold between times that are at most ``reach`` apart.
+    """
+
+    def __init__(
+        self,
+        components: Sequence[Component],
+        expanded: Sequence[float],
+        phases: Sequence[tuple[int, float]],
+        width: int,
+        time: int,
+        reach: float,
+    ) -> None:
+        self.components, self.expanded, self.phases = components, expanded, phases
+        self.width, self.time, self.reach = width, time, reach
+        sizes, scales = [each.states for each in components], [float(each.scale) for each in components]
+        self._starts = np.cumsum([0, *sizes]).tolist()
+        self.states = self._starts.pop()
+        groups: dict[tuple[Any, ...], list[int]] = {}
+        for number, component in enumerate(components):
+            if component.split.processes:
+                groups.setdefault(formula_of(component.split.processes), []).append(number)
+        #: The terms that share a formula, with their parameters, so that one call gives all their links.
+        self._groups = [(formula, np.array(list(map(self._parameters, own)))) for formula, own in groups.items()]
+        self._moving = [number for own in groups.values() for number in own]
+        orders = [components[number].split.order for number in self._moving]
+        places = np.cumsum([0, *(2 * order**2 for order in orders)])
+        terms = sorted(
+            (self._starts[number], order, components[number].rank, place)
+            for number, order, place in zip(self._moving, orders, places)
+        )
+        processes = [process for each in components for process in each.split.processes]
+        self.has_root = min(scales) >= 0 and all(map(is_true_process, processes))
+        self.moving_states = sum(sizes[number] for number in self._moving)
+        #: What the compiled steps need to know.
+        self.tables = (
+            np.array(terms, dtype=np.int64).reshape(-1, 4),
+            np.array([scales[number] for number in sorted(self._moving)], dtype=np.float64),
+            np.repeat(np.abs([scales, expanded]), sizes, 1),
+            self.has_root,
+        )
+        self.is_noise = np.repeat([is_noise(each.split.processes) for each in components], sizes)
+        #: The columns that number the observations, for noise that their outputs share.
+        self.counters = list(columns_of([each for each in processes if isinstance(each, SameRow)]))
+        factors = {each for part in components for each in (*part.split.processes, *part.split.finite)}
+        self._checked = [each for each in factors if type(each).check_points is not Factor.check_points]
+
+    @staticmethod
+    def of(covariance: Covariance, x: np.ndarray, time: int, spans: Sequence[float]) -> System:
+        """Return the system of a covariance with no batch, whose sites are those of the points ``x``."""
+        points = torch.tensor(x)
+        find_sites = cache(lambda columns: Sites.of(take_columns(points, columns)))
+        expansion = _expanded(covariance, time, spans)
+        expansion = expansion.into(definite_terms(expansion.covariance, find_sites, _MAX_STATES))
+        terms, phases = _with_phases(expansion.covariance)
+        splits = [SplitTerm.of(term, time) for term in terms.terms]
+        _require_few_states(terms, splits, time, points, find_sites)
+        origin, owners, scales = points.new_zeros(1, terms.width), np.array(expansion.owners), terms.scales[0].numpy()
+        shares = (np.bincount(owners, scales) / np.bincount(owners))[owners]
+        order = sorted(range(len(splits)), key=lambda term: bool(splits[term].processes))
+        components = [_bare(splits[term].component(terms, term, origin, find_sites)) for term in order]
+        expanded = [0.0 if all(map(is_true_process, splits[term].processes)) else float(shares[term]) for term in order]
+        return System(components, expanded, phases, covariance.width, time, expansion.reach)
+
+    def saved(self) -> dict[str, Any]:
+        """Return the arguments of `loaded`. They hold the features' tables, so a release may count harmonics anew."""
+        components = [
+            {
+                **{name: getattr(each.split, name) for name in ("processes", "finite", "on_sites")},
+                **{"values": each.values, "rank": each.rank, "kept": each.kept},
+                "sites": each.sites and each.sites.points,
+            }
+            for each in self.components
+        ]
+        return {"components": components} | {
+            name: getattr(self, name) for name in ("expanded", "phases", "width", "time", "reach")
+        }
+
+    @staticmethod
+    def loaded(components: Sequence[dict[str, Any]], **others: Any) -> System:
+        origin = torch.zeros(1, others["width"] + len(others["phases"]), dtype=torch.float64, device="cpu")
+
+        def component(saved: dict[str, Any]) -> Component:
+            split = SplitTerm(saved["processes"], saved["finite"], saved["on_sites"])
+            sites = None if saved["sites"] is None else Sites(saved["sites"], origin.new_zeros(0).long())
+            return Component(split, saved["values"], origin, saved["rank"], saved["kept"], sites)
+
+        return System(list(map(component, components)), **others)
+
+    def _parameters(self, number: int) -> np.ndarray:
+        component = self.components[number]
+        return component.values[1].numpy()[0, [slot for each in component.split.processes for slot in each.slots]]
+
+    def check_points(self, x: np.ndarray) -> None:
+        """Raise if any factor is not defined at the points."""
+        for factor in self._checked:
+            factor.check_points(torch.from_numpy(x[:, list(factor.columns)]))
+
+    def prior(self, point: np.ndarray) -> np.ndarray:
+        """Return the prior covariance of the states at one point, (states, states)."""
+        covariance = np.zeros((self.states, self.states))
+        for number, (start, component) in enumerate(zip(self._starts, self.components)):
+            split, own = component.split, slice(start, start + component.states)
+            parameters = self._parameters(number)[None]
+            block = prior_of(formula_of(split.processes), point[None], parameters) if split.processes else np.ones(1)
+            covariance[own, own] = np.kron(block.reshape(split.order, -1), np.eye(component.rank))
+            covariance[own, own] *= float(component.scale)
+        return covariance
+
+    def links(self, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """Return the links of all the moving terms between pairs of points, (m, links)."""
+        parts = [links_of(formula, later, earlier, parameters) for formula, parameters in self._groups]
+        return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack([np.empty((len(later), 0)), *parts]))
+
+    def _with_phases(self, x: Tensor) -> Tensor:
+        if not self.phases:
+            return x
+        return torch.cat([x, *(x[:, column : column + 1].fmod(period) for column, period in self.phases)], -1)
+
+    def reads(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return what each row reads of the state at its own time, (m, states).
+
+        If any rows are at new sites, also return each row's variance that the known sites cannot explain, or NaN for
+        the rows at known sites.
+        """
+        rows, reads, unexplained = torch.from_numpy(x), np.zeros((len(x), self.states)), None
+        points, has_slopes = self._with_phases(rows[:, : self.width]), x.shape[1] > self.width
+        for start, component in zip(self._starts, self.components):
+            labels, is_new = _labels(component, points)
+            if has_slopes:
+                if is_new is not None:
+                    raise ValueError(NEW_SITE)
+                of_values = partial(self._reads_of_values, component, points, labels)
+                reads[:, start : start + component.states] = as_observed(of_values, rows, self.width).numpy()
+                continue
+            features = component.features(points, labels)
+            if is_new is not None and features is not None:
+                features[is_new], left = _off_sites(component, points[is_new])
+                unexplained = np.full(len(x), math.nan) if unexplained is None else unexplained
+                unexplained[is_new.numpy()] = np.nan_to_num(unexplained[is_new.numpy()]) + left.numpy()
+            reads[:, start : start + component.rank] = 1.0 if features is None else features.numpy()
+        return reads, unexplained
+
+    def _reads_of_values(self, component: Component, fixed: Tensor, labels: Tensor | None, x: Tensor) -> Tensor:
+        """Return the reads of the state at ``fixed`` by equal points ``x``, whose derivatives are a slope's reads."""
+        points = self._with_phases(x)
+        features, reads = component.features(points, labels), component.reads(points, fixed)
+        return reads if features is None else rowwise_kronecker([reads, features])
+
+
+def _labels(component: Component, x: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """Return the site of each point if the component has sites, and a mask of the points at new ones if there are any."""
+    if component.sites is None:
+        return None, None
+    matches = (take_columns(x, columns_of(component.split.on_sites))[:, None] == component.sites.points).all(-1)
+    is_known, labels = matches.max(-1)
+    return labels, None if is_known.all() else ~is_known
+
+
+def _off_sites(component: Component, x: Tensor) -> tuple[Tensor | None, Tensor]:
+    """Return the features of points at new sites, and the part of their variance that those features lack."""
+    split, features, finite = component.split, component.features(x), replace(component, sites=None).features(x)
+    whole = split.site_covariance(component.values[1]).variance_at(take_columns(x, columns_of(split.on_sites)))
+    whole, explained = (
+        each if own is None else each * own.square().sum(-1) for each, own in ((whole, finite), (1.0, features))
+    )
+    return features, (whole - explained) * component.writes(x, x)[..., 0]

@@ -29,9 +29,9 @@ _KEPT_NUMBERS = 2**21
 def one_step_ahead(model: ExactGP) -> Forecast:
     """Return the distribution of each of a model's observations, given the earlier ones, in O(n).
 
-    Under the model, the errors ``(y - mean) / stddev`` are independent standard normals, and the log densities add up to
-    the log marginal likelihood. Of rows with the same time, those that come first in the data count as earlier, and so
-    do the earlier outputs of one row.
+    Under the model, the errors ``(y - mean) / stddev`` are independent standard normals, and the log densities add up
+    to the log marginal likelihood. Of rows with the same time, those that come first in the data count as earlier, and
+    so do the earlier outputs of one row.
 
     Args:
         model: An accelerated ``ExactGP`` that is a series along one column, in either mode. It is left as it was.
@@ -182,7 +182,9 @@ def _with_refits(
 ) -> Iterator[_Forecasts]:
     """Yield each origin's forecasts under parameters that were fitted on its past. ``fitted`` is left at the last."""
     if given_noise(model):
-        raise ValueError("A fantasy that was given its own noise cannot be fitted again. Build a model on all the data.")
+        raise ValueError(
+            "A fantasy that was given its own noise cannot be fitted again. Build a model on all the data."
+        )
     times = history.times(*history.clock)
     is_observed = ~np.isnan(history.targets).reshape(*times.shape, -1).all(-1)
     if not (is_observed & (times <= starts[:, :1])).any(1).all():

@@ -50,8 +50,10 @@ def rows_in_piece(system: System) -> int:
     return max(8, min(_PIECE_READS // system.states, _PIECE_WORK // system.states**2))
 
 
-def require_within_reach(system: System, state: State, first: float, last: float) -> None:
-    """Raise unless the state can be carried on to the times from ``first`` to ``last``."""
+def require_within_reach(system: System, state: State, x: np.ndarray) -> None:
+    """Raise unless the state can be carried on to these points."""
+    times = x[:, system.time]
+    first, last = (times[0], times[0]) if len(x) == 1 else (times.min(), times.max())
     if first < state.latest[system.time]:
         raise ValueError(
             f"A time lies {state.latest[system.time] - first:.6g} before the latest that the stream has seen, in the "
@@ -95,7 +97,9 @@ class Pass:
                     reads, unexplained = self._system.reads(x)
                 end = min(count, stop)
                 own = slice(done - start, end - start)
-                self._advance(links[own], reads[own], slice(done, end), None if unexplained is None else unexplained[own])
+                self._advance(
+                    links[own], reads[own], slice(done, end), None if unexplained is None else unexplained[own]
+                )
                 done = end
             yield self.state
 
@@ -126,17 +130,15 @@ def forecast(
 
     The noise on the diagonal is left to the caller. That which outputs share is included if ``has_noise``.
     """
-    moments, is_root, latest = (
-        np.array([getattr(each, name) for each in states]) for name in ("moments", "is_root", "latest")
-    )
-    parts, size = [np.empty((2, 0))], rows_in_piece(system)
+    moments, is_root, _, latest, _ = map(np.array, zip(*states))
+    whole, size = np.empty((2, len(x))), rows_in_piece(system)
     for start in range(0, len(x), size):
         points, own = x[start : start + size], sources[start : start + size]
         (reads, unexplained), results = system.reads(points), np.empty((2, len(points)))
         if not has_noise and system.counters:
             reads[:, system.is_noise] = 0.0
-        steps.carry_on(system.tables, system.links(points, latest[own]), reads, moments, is_root, own, results)
+        steps.carry_on(system.tables, system.links(points, latest.take(own, 0)), reads, moments, is_root, own, results)
         if unexplained is not None:
             results[1] = (results[1] + np.nan_to_num(unexplained)).clip(min=0)
-        parts.append(results)
-    return np.concatenate(parts, 1)
+        whole[:, start : start + size] = results
+    return whole

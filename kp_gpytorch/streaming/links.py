@@ -6,22 +6,26 @@ gap, so each true process has a formula without it.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import reduce
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 
-from kp_gpytorch.backends import pointwise
+from kp_gpytorch.backends import current_backend, pointwise
 from kp_gpytorch.backends.expression import Symbols, if_less
+from kp_gpytorch.backends.program import trace
 from kp_gpytorch.covariance.factors import Process, SameRow, Semiseparable
 from kp_gpytorch.covariance.oscillator import Oscillator
 from kp_gpytorch.covariance.wiener import Wiener
 
-#: An oscillator's Q is a power series across gaps shorter than this, in its fastest time scale. These terms reach 1e-16.
+#: An oscillator's Q is a power series across gaps shorter than this, in its fastest time scale, with this many terms.
 _SHORT_GAP, _SERIES_TERMS = 0.2, 14
+#: Up to this many rows, setting up a compiled formula costs more than running it, so the set-up is kept.
+_FEW_ROWS = 64
 
 
 def is_true_process(process: Semiseparable) -> bool:
@@ -112,7 +116,7 @@ def prior_of(processes: Sequence[Semiseparable], x: np.ndarray, parameters: np.n
     return reduce(_kronecker, [_prior(each, x, parameters) for each in processes])
 
 
-def links_of(
+def _links_of(
     processes: Sequence[Semiseparable], later: np.ndarray, earlier: np.ndarray, parameters: np.ndarray
 ) -> np.ndarray:
     """Return the links of terms with the same `formula_of` and these ``parameters`` (terms, slots), side by side."""
@@ -126,3 +130,33 @@ def links_of(
     if len(link) < len(parameters):
         link = link.repeat(len(parameters), 0)
     return link.swapaxes(0, 1).reshape(len(later), -1)
+
+
+class Links:
+    """The links of the terms that share these ``processes``, a `formula_of`, with their ``parameters``."""
+
+    def __init__(self, processes: Sequence[Semiseparable], parameters: np.ndarray) -> None:
+        self._processes, self._parameters = processes, parameters
+        #: For each small number of rows, a bound program with its gaps and its links, while no thread is using it.
+        self._idle: dict[int, tuple[Callable[[], None], np.ndarray, np.ndarray]] = {}
+        is_lone = len(processes) == 1 and isinstance(processes[0], Process)
+        self._is_bound = is_lone and current_backend(torch.device("cpu")).name == "numba"
+
+    def between(self, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """Return the links between pairs of points, (m, links)."""
+        if not self._is_bound or len(later) > _FEW_ROWS:
+            return _links_of(self._processes, later, earlier, self._parameters)
+        launch = run, gaps, links = self._idle.pop(len(later), None) or self._bind(self._processes[0], len(later))
+        (column,) = self._processes[0].columns
+        np.subtract(later[:, column], earlier[:, column], out=gaps)
+        run()
+        found = links.copy()
+        self._idle[len(later)] = launch
+        return found
+
+    def _bind(self, process: Any, count: int) -> tuple[Callable[[], None], np.ndarray, np.ndarray]:
+        gaps, links = np.empty(count), np.empty((count, len(self._parameters), 2 * process.states**2))
+        inputs = torch.from_numpy(gaps[:, None]), torch.from_numpy(self._parameters[:, None])
+        program = trace(_link, process.formula, tuple(each.shape[-1] for each in inputs), (), False, None)
+        bind = import_module("kp_gpytorch.backends.numba_backend").bind
+        return bind(program, inputs, [torch.from_numpy(links.swapaxes(0, 1))]), gaps, links.reshape(count, -1)

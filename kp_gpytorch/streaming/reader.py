@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ from kp_gpytorch.streaming.history import (
 )
 from kp_gpytorch.streaming.system import NotASeriesError
 
+_NUMBER = float, int, np.integer
 _NOT_ROWWISE = (
     "Its forward must treat each row by itself, since a stream keeps no others. Keep any centre or scale as a number "
     "in the model, and do not compute it from the inputs or the training data."
@@ -46,8 +48,8 @@ _NOT_ROWWISE = (
 class Points(NamedTuple):
     """New inputs in the model's coordinates."""
 
-    #: A tensor (*batch, m, d) or (m, d) on the CPU for each of the model's inputs.
-    inputs: list[Tensor]
+    #: An array (*batch, m, d) or (m, d) for each of the model's inputs.
+    inputs: list[np.ndarray]
     #: The length of each series, if they came as a list.
     lengths: list[int] | None
     #: The device of the results, or None if they are to be NumPy arrays.
@@ -96,7 +98,7 @@ class Reader:
         count, size = history.shape[0], math.prod(self.outputs)
         counters = columns_of([each for term in self.terms for each in term if isinstance(each, SameRow)])
         for row in {0, count // 2, count - 1}:
-            inputs = [each[..., row : row + 1, :] for each in history.model.train_inputs]
+            inputs = [each[..., row : row + 1, :].detach().double().numpy() for each in history.model.train_inputs]
             try:
                 alone = self.rows(Points(inputs, None, None))
             except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
@@ -143,15 +145,23 @@ class Reader:
         ]
         return Reader(formats=read, **others)
 
+    @cached_property
+    def _takes_numbers(self) -> bool:
+        """Whether a lone number is a point, which is then read without the general reader's overhead."""
+        return [[each.origins for each in own] for own in self.formats] == [[(None,)]]
+
     def points(self, x: Any) -> Points:
         """Read inputs as `KPExactGP.predict` does. A model with several inputs takes a tuple."""
+        if self._takes_numbers and isinstance(x, _NUMBER) and math.isfinite(x):
+            return Points([np.array([[x]], dtype=np.float64)], None, None)
         given = x if len(self.templates) > 1 else [x]
         if not isinstance(given, tuple | list) or len(given) != len(self.templates):
             raise ValueError(f"The model takes {len(self.templates)} inputs. Give a tuple of them as x.")
         read = [read_new_inputs(each, own, torch.Size(self.batch)) for each, own in zip(given, self.formats)]
-        inputs, lengths = [each.detach().cpu() for each, _ in read], read[0][1]
+        inputs, lengths = [each.numpy(force=True) for each, _ in read], read[0][1]
         for each in inputs:
-            require_finite_inputs(each)
+            if not np.isfinite(each).all():
+                require_finite_inputs(torch.from_numpy(each))
             batch = each.shape[:-2]
             fits = len(batch) <= len(self.batch) and all(a in (1, b) for a, b in zip(batch[::-1], self.batch[::-1]))
             if not fits or each.shape[-2] != inputs[0].shape[-2]:
@@ -165,6 +175,8 @@ class Reader:
     def values_at(self, points: Points, values: Any, name: str, is_shared: bool = False) -> np.ndarray:
         """Read targets or errors as (members, rows), padded with NaN. If ``is_shared``, one number may serve all."""
         count, shape = points.count, (*self.batch, points.count, *self.outputs)
+        if isinstance(values, _NUMBER) and shape == (1,):
+            return np.array([[values]], dtype=np.float64)
         if points.lengths is not None and is_list_of_series(values):
             series = [read_values(each, name).numpy(force=True) for each in values]
             given: Any = [each.shape for each in series]
@@ -185,23 +197,25 @@ class Reader:
         )
 
     def rows(self, points: Points, has_noise: bool = True) -> Rows:
-        """Return the prior at some points. Its noise leaves out known errors, and unless ``has_noise`` the likelihood."""
+        """Return the prior at some points. Its noise has no known errors, and the likelihood's if ``has_noise``."""
         if self.columns is None or self.noise is None:
             return self._by_forward(points, has_noise)
         (x,), count = points.inputs, points.count
-        selected = by_member(x.numpy().take(self.columns, -1), self.batch, count, len(self.columns))
+        selected = by_member(x.take(self.columns, -1), self.batch, count, len(self.columns))
         noise = (self.noise if has_noise else 0 * self.noise).repeat(count, 1)
         if self.level is not None:
             return Rows(selected, self.level.repeat(count, 1), noise)
         with torch.no_grad():
-            mean = self.model.mean_module(x.expand(*self.batch, -1, -1))
+            mean = self.model.mean_module(torch.from_numpy(x).expand(*self.batch, -1, -1))
         require_valid_moments(rows := Rows(selected, by_member(mean, self.batch, count), noise))
         return rows
 
     @torch.no_grad()
     def _by_forward(self, points: Points, has_noise: bool) -> Rows:
         # GPyTorch takes a matrix with one row for a constant, which would give other terms.
-        inputs = [_like(each, template, max(2, points.count)) for each, template in zip(points.inputs, self.templates)]
+        inputs = [
+            _like(torch.from_numpy(x), like, max(2, points.count)) for x, like in zip(points.inputs, self.templates)
+        ]
         model = with_parameters(self.model, {}) if self.has_known_errors else self.model
         prior = prior_at(model, inputs)
         if (known := known_noise(model)) is not None:

@@ -18,7 +18,7 @@ import numpy as np
 
 from kp_gpytorch.backends.compilation import compiled
 
-#: A covariance becomes a root before an observation whose noise is this many times less than the variance that it reads.
+#: A covariance becomes a root before an observation that reads a variance of this many times its noise.
 _MAX_SHRINKAGE = 1e5
 #: States that never move keep every rounding error, so for those the same ratio is added up over the rows.
 _MAX_STRAIN = 1e8
@@ -277,3 +277,17 @@ def carry_on(system: Any, links: Any, reads: Any, moments: Any, is_root: Any, so
                     fresh += scales[term] * added * reads[at, feature + state * rank]
         mean, variance = _project(moments[sources[at]], is_root[sources[at]], carried, 0, projected)
         results[0, at], results[1, at] = mean, max(variance + fresh, 0.0)
+
+
+@_loop
+def write_season(x: Any, column: int, table: Any, reads: Any, start: int) -> None:
+    """Write the features of a `Periodic` with this ``table`` into the reads, from the state ``start`` on."""
+    period, count = table[0], len(table) // 2 - 1
+    for at in range(len(x)):
+        angle = np.fmod(x[at, column], period) * (2 * math.pi / period)
+        first = turned = complex(math.cos(angle), math.sin(angle))
+        reads[at, start] = table[1]
+        for number in range(1, count + 1):
+            reads[at, start + number] = turned.real * table[1 + number]
+            reads[at, start + count + number] = turned.imag * table[1 + count + number]
+            turned *= first

@@ -103,13 +103,18 @@ class Stream:
         if skip_beyond is not None and (isinstance(skip_beyond, bool) or not _is_positive(skip_beyond)):
             raise ValueError(f"skip_beyond must be a positive number of deviations, not {skip_beyond!r}.")
         reader, limit = self._reader, math.inf if skip_beyond is None else float(skip_beyond)
-        require_same_order(x, y, "y")
-        require_same_order(y, errors, "errors")
+        if hasattr(y, "index"):
+            require_same_order(x, y, "y")
+            require_same_order(y, errors, "errors")
         points = reader.points(x)
         targets = reader.values_at(points, y, "y")
         if np.isinf(targets).any():
             raise ValueError(INFINITE_TARGETS)
-        known, results, states = self._known(points, targets, errors), np.zeros((3, *targets.shape)), self._states.copy()
+        known, results, states = (
+            self._known(points, targets, errors),
+            np.zeros((3, *targets.shape)),
+            self._states.copy(),
+        )
         if points.count:
             rows = reader.rows(points)
             observed = np.array([targets - rows.mean, rows.noise + known])
@@ -117,7 +122,7 @@ class Stream:
                 order = order_of(rows.x[member, :count, system.time])
                 own = rows.x[member, :count][order]
                 system.check_points(own)
-                require_within_reach(system, states[member], own[0, system.time], own[-1, system.time])
+                require_within_reach(system, states[member], own)
                 done = Pass(system, states[member], own, observed[:, member, :count][:, order], self._reporter, limit)
                 results[:, member, :count][:, order] = done.run().results
                 states[member] = _between_calls(system, done.state)
@@ -145,7 +150,7 @@ class Stream:
             for member, system, count in self._members(points):
                 own, sources = rows.x[member, :count], np.zeros(count, dtype=np.intp)
                 system.check_points(own)
-                require_within_reach(system, states[member], own[:, system.time].min(), own[:, system.time].max())
+                require_within_reach(system, states[member], own)
                 results[:, member, :count] = forecast(system, states[member : member + 1], sources, own, noise)
             results[0] += rows.mean
             results[1] += rows.noise

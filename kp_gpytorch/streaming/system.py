@@ -20,7 +20,8 @@ from kp_gpytorch.covariance.features import Cosine, Periodic
 from kp_gpytorch.covariance.indefinite import definite_terms
 from kp_gpytorch.covariance.slopes import as_observed
 from kp_gpytorch.covariance.terms import Covariance, columns_of, is_noise
-from kp_gpytorch.streaming.links import formula_of, is_true_process, links_of, prior_of
+from kp_gpytorch.streaming import steps
+from kp_gpytorch.streaming.links import Links, formula_of, is_true_process, prior_of
 from kp_gpytorch.structure.layout import Sites
 
 #: The most states, as in the semiseparable solver.
@@ -113,8 +114,7 @@ class System:
         for number, component in enumerate(components):
             if component.split.processes:
                 groups.setdefault(formula_of(component.split.processes), []).append(number)
-        #: The terms that share a formula, with their parameters, so that one call gives all their links.
-        self._groups = [(formula, np.array(list(map(self._parameters, own)))) for formula, own in groups.items()]
+        self._links = [Links(formula, np.array(list(map(self._parameters, own)))) for formula, own in groups.items()]
         self._moving = [number for own in groups.values() for number in own]
         orders = [components[number].split.order for number in self._moving]
         places = np.cumsum([0, *(2 * order**2 for order in orders)])
@@ -137,6 +137,7 @@ class System:
         self.counters = list(columns_of([each for each in processes if isinstance(each, SameRow)]))
         factors = {each for part in components for each in (*part.split.processes, *part.split.finite)}
         self._checked = [each for each in factors if type(each).check_points is not Factor.check_points]
+        self._sort_by_features()
 
     @staticmethod
     def of(covariance: Covariance, x: np.ndarray, time: int, spans: Sequence[float]) -> System:
@@ -180,6 +181,19 @@ class System:
 
         return System(list(map(component, components)), **others)
 
+    def _sort_by_features(self) -> None:
+        """Set apart the components with no features and those with one season, whose reads need no torch."""
+        self._ones, self._seasons, self._others = np.zeros((1, self.states)), [], []
+        for start, component in zip(self._starts, self.components):
+            finite = component.split.finite
+            if component.sites is None and not finite:
+                self._ones[0, start] = 1.0
+            elif component.sites is None and list(map(type, finite)) == [Periodic]:
+                column, _ = self.phases[finite[0].columns[0] - self.width]
+                self._seasons.append((column, component.values[2].numpy()[0], start))
+            else:
+                self._others.append((start, component))
+
     def _parameters(self, number: int) -> np.ndarray:
         component = self.components[number]
         return component.values[1].numpy()[0, [slot for each in component.split.processes for slot in each.slots]]
@@ -202,7 +216,7 @@ class System:
 
     def links(self, later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
         """Return the links of all the moving terms between pairs of points, (m, links)."""
-        parts = [links_of(formula, later, earlier, parameters) for formula, parameters in self._groups]
+        parts = [each.between(later, earlier) for each in self._links]
         return np.ascontiguousarray(parts[0] if len(parts) == 1 else np.hstack([np.empty((len(later), 0)), *parts]))
 
     def _with_phases(self, x: Tensor) -> Tensor:
@@ -216,23 +230,32 @@ class System:
         If any rows are at new sites, also return each row's variance that the known sites cannot explain, or NaN for
         the rows at known sites.
         """
-        rows, reads, unexplained = torch.from_numpy(x), np.zeros((len(x), self.states)), None
-        points, has_slopes = self._with_phases(rows[:, : self.width]), x.shape[1] > self.width
-        for start, component in zip(self._starts, self.components):
+        if x.shape[1] > self.width:
+            return self._reads_of_slopes(torch.from_numpy(x)), None
+        reads, unexplained = self._ones.repeat(len(x), 0), None
+        for column, table, start in self._seasons:
+            steps.write_season(np.ascontiguousarray(x), column, table, reads, start)
+        if not self._others:
+            return reads, None
+        points = self._with_phases(torch.from_numpy(x))
+        for start, component in self._others:
             labels, is_new = _labels(component, points)
-            if has_slopes:
-                if is_new is not None:
-                    raise ValueError(NEW_SITE)
-                of_values = partial(self._reads_of_values, component, points, labels)
-                reads[:, start : start + component.states] = as_observed(of_values, rows, self.width).numpy()
-                continue
-            features = component.features(points, labels)
-            if is_new is not None and features is not None:
+            features: Any = component.features(points, labels)
+            if is_new is not None:
                 features[is_new], left = _off_sites(component, points[is_new])
                 unexplained = np.full(len(x), math.nan) if unexplained is None else unexplained
                 unexplained[is_new.numpy()] = np.nan_to_num(unexplained[is_new.numpy()]) + left.numpy()
-            reads[:, start : start + component.rank] = 1.0 if features is None else features.numpy()
+            reads[:, start : start + component.rank] = features.numpy()
         return reads, unexplained
+
+    def _reads_of_slopes(self, rows: Tensor) -> np.ndarray:
+        points, parts = self._with_phases(rows[:, : self.width]), []
+        for component in self.components:
+            labels, is_new = _labels(component, points)
+            if is_new is not None:
+                raise ValueError(NEW_SITE)
+            parts.append(as_observed(partial(self._reads_of_values, component, points, labels), rows, self.width))
+        return torch.cat(parts, -1).numpy()
 
     def _reads_of_values(self, component: Component, fixed: Tensor, labels: Tensor | None, x: Tensor) -> Tensor:
         """Return the reads of the state at ``fixed`` by equal points ``x``, whose derivatives are a slope's reads."""
@@ -242,7 +265,7 @@ class System:
 
 
 def _labels(component: Component, x: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """Return the site of each point if the component has sites, and a mask of the points at new ones if there are any."""
+    """Return each point's site if the component has sites, and a mask of the points at new ones if there are any."""
     if component.sites is None:
         return None, None
     matches = (take_columns(x, columns_of(component.split.on_sites))[:, None] == component.sites.points).all(-1)

@@ -110,7 +110,7 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False) ->
         fitted, parts = None, list(_of_members(history, starts, ends))
     found = _Forecasts(*map(np.concatenate, zip(*parts)))
     if len(history.targets) > 1:
-        rank = np.lexsort([found.lead.round(9), found.origin])
+        rank = np.lexsort([found.lead, found.origin])
         found = _Forecasts(*(each[rank] for each in found))
     row, output = np.divmod(found.row, history.shape[1:].numel())
     observed, places = history.targets[found.member, found.row], order[found.origin]

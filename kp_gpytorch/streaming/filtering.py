@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kp_gpytorch.covariance.waves import EXPANSION_ERROR
 from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter, SingularError
 from kp_gpytorch.solvers.precision import PRECISION_LIMIT, Guard
 from kp_gpytorch.streaming import steps
@@ -20,8 +19,8 @@ _FEW_MOVING_STATES = 8
 #: bounded and Ctrl-C is prompt.
 _PIECE_READS, _PIECE_WORK = 2**18, 2**26
 _LOW_NOISE = (
-    "The noise is so small that the expansion of a smooth kernel may leave a relative error of {error} in {what}. "
-    "Raise the noise's lower bound, or use a KPMaternKernel."
+    "The noise is so small that the expansion of a smooth kernel or a season may leave a relative error of {error} "
+    "in {what}. Raise the noise's lower bound, or use a KPMaternKernel."
 )
 
 
@@ -110,7 +109,7 @@ class Pass:
                 raise ValueError(NEW_SITE)
             rows[1] += np.nan_to_num(unexplained)
         moments, tables = state.moments.copy(), self._system.tables
-        is_root, strain, ratio, expanded_ratio, has_failed = steps.advance(
+        is_root, strain, ratio, error, has_failed = steps.advance(
             tables, links, reads, rows, self._limit, (moments, state.is_root, state.strain), results
         )
         if has_failed:
@@ -118,7 +117,7 @@ class Pass:
         if not math.isfinite(moments.sum()):
             raise ValueError("A target or an input is so large that the state would overflow. Drop it, or rescale.")
         (self._guard.check_root_ratio if self._system.has_root else self._guard.check_ratio)(ratio, "forecasts")
-        self._guard.check_error(EXPANSION_ERROR * expanded_ratio, PRECISION_LIMIT, _LOW_NOISE, "forecasts")
+        self._guard.check_error(error, PRECISION_LIMIT, _LOW_NOISE, "forecasts")
         self.results[:, part] = results
         self.state = State(moments, is_root, strain, self._x[part.stop - 1].copy(), state.start)
 

@@ -26,7 +26,8 @@ from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.noise import GivenNoise, marginal_of
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.streaming.filtering import State, prior_state
-from kp_gpytorch.streaming.system import NotASeriesError, System
+from kp_gpytorch.streaming.preparation import NotASeriesError, system_of
+from kp_gpytorch.streaming.system import System
 
 INFINITE_TARGETS = "y holds infinite values. Drop those rows, or make them NaN, which counts as missing."
 
@@ -211,8 +212,7 @@ class History:
             order = order_of(times)
             x, mean, noise = (each[member][order] for each in self.rows)
             covariance = replace(self.covariance, parameters=parameters[member], scales=scales[member])
-            span = x[-1, self.time] - x[0, self.time]
-            system = System.of(covariance, x, self.time, [multiple * span for multiple in spans])
-            system.check_points(x)
-            rows = np.stack([self.targets[member][order] - mean, noise])
+            span, rows = x[-1, self.time] - x[0, self.time], np.stack([self.targets[member][order] - mean, noise])
+            covariance.check_points(torch.from_numpy(x))
+            system = system_of(covariance, x, self.time, [each * span for each in spans], noise.min())
             yield Series(system, prior_state(system, x[0]), order, times[order], x, mean, rows)

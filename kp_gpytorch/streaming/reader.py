@@ -36,7 +36,7 @@ from kp_gpytorch.streaming.history import (
     require_valid_moments,
     rows_of,
 )
-from kp_gpytorch.streaming.system import NotASeriesError
+from kp_gpytorch.streaming.preparation import NotASeriesError
 
 _NUMBER = float, int, np.integer
 _NOT_ROWWISE = (

@@ -202,10 +202,10 @@ def _observe_in_root(moments: Any, projected: Any, noise: float, error: float, g
 
 @_loop
 def advance(system: Any, links: Any, reads: Any, rows: Any, limit: float, state: Any, results: Any) -> Any:
-    """Take in some rows, and return the new is_root and strain, the worst two variance ratios, and whether it failed.
+    """Take in some rows, and return is_root, the strain, the worst variance ratio and error, and whether it failed.
 
     Args:
-        system: The ``terms``, their scales, two rows of variances by state for the ratios, and whether P has a root.
+        system: The ``terms``, their scales, each state's variance and truncation error, and whether P has a root.
         links: (m, links), each from the row before.
         reads: (m, states).
         rows: (2, m): the residuals, which are NaN where missing, and the noise.
@@ -217,7 +217,7 @@ def advance(system: Any, links: Any, reads: Any, rows: Any, limit: float, state:
     size = moments.shape[1]
     fixed, order = (terms[0, 0], terms[:, 1].max()) if len(terms) else (size, 0)
     work, small, projected, gain = np.empty_like(moments), np.empty((order, order)), np.empty(size + 1), np.empty(size)
-    ratio = expanded_ratio = 0.0
+    ratio = worst_error = 0.0
     for at in range(len(reads)):
         if len(terms) and is_root:
             _move_root(terms, scales, links, at, moments, work, small)
@@ -241,18 +241,18 @@ def advance(system: Any, links: Any, reads: Any, rows: Any, limit: float, state:
         if limit < math.inf and abs(error) > limit * math.sqrt(results[1, at]):
             results[2, at] = 1.0
             continue
-        prior = expanded = 0.0
+        prior = truncated = 0.0
         for column in range(size):
             prior += reads[at, column] ** 2 * priors[0, column]
-            expanded += reads[at, column] ** 2 * priors[1, column]
+            truncated += reads[at, column] ** 2 * priors[1, column]
         if variance <= (_SINGULAR * prior if noise == 0 else 0.0):
-            return is_root, strain, ratio, expanded_ratio, True
-        ratio, expanded_ratio = max(ratio, prior / variance), max(expanded_ratio, expanded / variance)
+            return is_root, strain, ratio, worst_error, True
+        ratio, worst_error = max(ratio, prior / variance), max(worst_error, truncated / variance)
         if is_root:
             _observe_in_root(moments, projected, noise, error, gain)
         else:
             _observe_in_covariance(moments, projected, variance, error)
-    return is_root, strain, ratio, expanded_ratio, False
+    return is_root, strain, ratio, worst_error, False
 
 
 @_loop

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,98 +14,37 @@ from torch import Tensor
 
 from kp_gpytorch.broadcasting import rowwise_kronecker, take_columns
 from kp_gpytorch.covariance.components import Component, SplitTerm
-from kp_gpytorch.covariance.expansions import Expansion
 from kp_gpytorch.covariance.factors import Factor, SameRow
-from kp_gpytorch.covariance.features import Cosine, Periodic
-from kp_gpytorch.covariance.indefinite import definite_terms
+from kp_gpytorch.covariance.features import Periodic
 from kp_gpytorch.covariance.slopes import as_observed
-from kp_gpytorch.covariance.terms import Covariance, columns_of, is_noise
+from kp_gpytorch.covariance.terms import columns_of, is_noise
 from kp_gpytorch.streaming import steps
 from kp_gpytorch.streaming.links import Links, formula_of, is_true_process, prior_of
 from kp_gpytorch.structure.layout import Sites
 
-#: The most states, as in the semiseparable solver.
-_MAX_STATES = 2048
-#: A column with more distinct values than this, and than half its rows, is a coordinate and not a list of sites.
-_ALWAYS_ALLOWED_SITES = 64
 NEW_SITE = (
     "An observation is at a site that the model's data lack, so the stream has no state for it. Give the model a row "
     "at that site, with a NaN target, and start a new stream."
 )
 
 
-class NotASeriesError(TypeError):
-    """The model has no finite state along a time, for the reason given."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"Streams and backtests need a model that is a series along one column. {reason}")
-
-
-def _expanded(covariance: Covariance, time: int, spans: Sequence[float]) -> Expansion:
-    """Return the expansion for the first of these spans at which it has few enough waves."""
-    for span in spans:
-        if (found := Expansion.of(covariance, time, span)) is not None:
-            return found
-    raise NotASeriesError("Its smooth kernels need too many waves. Put a KPMaternKernel in the place of one.")
-
-
-def _with_phases(covariance: Covariance) -> tuple[Covariance, list[tuple[int, float]]]:
-    """Give each season a further column, for its phase. Also return the source column and the period of each.
-
-    A remainder by the period is exact, so a phase is the time from an origin that moves on by whole periods.
-    """
-    phases: dict[tuple[int, float], int] = {}
-
-    def moved(factor: Factor) -> Factor:
-        if not isinstance(factor, Periodic | Cosine):
-            return factor
-        period = float(covariance.parameters_of(factor)[0, 0]) * (2 if isinstance(factor, Cosine) else 1)
-        return replace(factor, columns=(phases.setdefault((*factor.columns, period), covariance.width + len(phases)),))
-
-    terms = tuple(tuple(map(moved, term)) for term in covariance.terms)
-    return replace(covariance, terms=terms, width=covariance.width + len(phases)), list(phases)
-
-
-def _require_few_states(covariance: Covariance, splits: Sequence[SplitTerm], time: int, x: Tensor, sites: Any) -> None:
-    for split in (each for each in splits if each.on_sites):
-        name, columns = covariance.name_of(split.on_sites), columns_of(split.on_sites)
-        if time in columns:
-            raise NotASeriesError(f"{name} has no finite state along the time. Use a KPMaternKernel on the time alone.")
-        if (count := len(sites(columns).points)) > max(_ALWAYS_ALLOWED_SITES, len(x) // 2):
-            raise NotASeriesError(
-                f"{name} takes a state for each of its {count:,} distinct values. Round those columns to fewer sites, "
-                "or give them a LinearKernel or a PolynomialKernel."
-            )
-    if (states := sum(split.order * split.rank(covariance, sites) for split in splits)) > _MAX_STATES:
-        raise NotASeriesError(
-            f"It needs {states:,} states, and the limit is {_MAX_STATES:,}. Add factors instead of multiplying them, "
-            "raise a periodic lengthscale, or use fewer sites."
-        )
-
-
-def _bare(component: Component) -> Component:
-    """Return the component with nothing that grows with the data, and with its phases measured from zero."""
-    sites = component.sites and Sites(component.sites.points.clone(), component.sites.labels[:0].clone())
-    return replace(component, values=tuple(each.clone() for each in component.values), sites=sites)
-
-
 class System:
     """The state-space model of one series, whose points have ``width`` columns, with the ``time`` among them.
 
-    Its ``components`` that never move come first. ``expanded`` is each one's share of the variance of the term whose
-    expansion it is part of, or 0. The expansions hold between times that are at most ``reach`` apart.
+    Its ``components`` that never move come first. ``errors`` is the most that each one's variance is off because
+    it is part of a truncated expansion. The expansions hold between times that are at most ``reach`` apart.
     """
 
     def __init__(
         self,
         components: Sequence[Component],
-        expanded: Sequence[float],
+        errors: Sequence[float],
         phases: Sequence[tuple[int, float]],
         width: int,
         time: int,
         reach: float,
     ) -> None:
-        self.components, self.expanded, self.phases = components, expanded, phases
+        self.components, self.errors, self.phases = components, errors, phases
         self.width, self.time, self.reach = width, time, reach
         sizes, scales = [each.states for each in components], [float(each.scale) for each in components]
         self._starts = np.cumsum([0, *sizes]).tolist()
@@ -129,7 +68,7 @@ class System:
         self.tables = (
             np.array(terms, dtype=np.int64).reshape(-1, 4),
             np.array([scales[number] for number in sorted(self._moving)], dtype=np.float64),
-            np.repeat(np.abs([scales, expanded]), sizes, 1),
+            np.repeat(np.abs([scales, errors]), sizes, 1),
             self.has_root,
         )
         self.is_noise = np.repeat([is_noise(each.split.processes) for each in components], sizes)
@@ -138,23 +77,6 @@ class System:
         factors = {each for part in components for each in (*part.split.processes, *part.split.finite)}
         self._checked = [each for each in factors if type(each).check_points is not Factor.check_points]
         self._sort_by_features()
-
-    @staticmethod
-    def of(covariance: Covariance, x: np.ndarray, time: int, spans: Sequence[float]) -> System:
-        """Return the system of a covariance with no batch, whose sites are those of the points ``x``."""
-        points = torch.tensor(x)
-        find_sites = cache(lambda columns: Sites.of(take_columns(points, columns)))
-        expansion = _expanded(covariance, time, spans)
-        expansion = expansion.into(definite_terms(expansion.covariance, find_sites, _MAX_STATES))
-        terms, phases = _with_phases(expansion.covariance)
-        splits = [SplitTerm.of(term, time) for term in terms.terms]
-        _require_few_states(terms, splits, time, points, find_sites)
-        origin, owners, scales = points.new_zeros(1, terms.width), np.array(expansion.owners), terms.scales[0].numpy()
-        shares = (np.bincount(owners, scales) / np.bincount(owners))[owners]
-        order = sorted(range(len(splits)), key=lambda term: bool(splits[term].processes))
-        components = [_bare(splits[term].component(terms, term, origin, find_sites)) for term in order]
-        expanded = [0.0 if all(map(is_true_process, splits[term].processes)) else float(shares[term]) for term in order]
-        return System(components, expanded, phases, covariance.width, time, expansion.reach)
 
     def saved(self) -> dict[str, Any]:
         """Return the arguments of `loaded`. They hold the features' tables, so a release may count harmonics anew."""
@@ -167,7 +89,7 @@ class System:
             for each in self.components
         ]
         return {"components": components} | {
-            name: getattr(self, name) for name in ("expanded", "phases", "width", "time", "reach")
+            name: getattr(self, name) for name in ("errors", "phases", "width", "time", "reach")
         }
 
     @staticmethod

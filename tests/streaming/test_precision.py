@@ -8,7 +8,7 @@ import torch
 from gpytorch import kernels
 
 from kp_gpytorch import KPExactGP, PrecisionLossWarning, Stream, accelerate, one_step_ahead
-from tests.composites import OURS, P, S
+from tests.composites import OURS, P, S, having
 from tests.precise import matern, mp
 from tests.streaming.reference import assert_moments
 from tests.support import Model, make_likelihood
@@ -51,7 +51,7 @@ CASES = {
 }
 
 
-def zero_mean_model(kernel, x, y, noise):
+def model_of(kernel, x, y, noise):
     return accelerate(Model(x, y, kernel, make_likelihood(noise)))
 
 
@@ -60,8 +60,19 @@ def zero_mean_model(kernel, x, y, noise):
 def test_low_noise_keeps_its_digits(name, noise):
     (kernel, formula), x = CASES[name], 0.3 * (torch.arange(25) + 0.8 * torch.rand(25)) / 25
     x = x * (1 if noise else 8) * (0.01 if name == "oscillator" else 1)
-    found = one_step_ahead(zero_mean_model(kernel(OURS), x, x.sin(), noise))
+    found = one_step_ahead(model_of(kernel(OURS), x, x.sin(), noise))
     assert_moments(found.mean, found.variance, precise_one_step_ahead(formula, x, x.sin(), noise or 0))
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1e-11])
+def test_a_season_takes_more_harmonics_at_low_noise(noise):
+    def formula(s, t):
+        return periodic(s - t) * (1 + matern(2.5, (s - t) / 64) * s * t)
+
+    x, linear = 3 * torch.rand(40).sort().values, having(kernels.LinearKernel(), variance=1.0)
+    kernel, y = P(1.0, 4.0) + OURS.M(2.5, 64.0) * linear * P(1.0, 4.0), (2 * math.pi * x).sin()
+    found = one_step_ahead(model_of(kernel, x, y, noise))
+    assert_moments(found.mean, found.variance, precise_one_step_ahead(formula, x, y, noise))
 
 
 def test_a_trend_on_uncentred_years_beside_a_drifting_season():
@@ -70,7 +81,7 @@ def test_a_trend_on_uncentred_years_beside_a_drifting_season():
 
     x, polynomial = 100 + 3 * torch.rand(30).sort().values, kernels.PolynomialKernel(2)
     polynomial.offset = 1.0
-    found = one_step_ahead(zero_mean_model(polynomial + OURS.M(1.5, 1.0) * P(1.0, 4.0), x, x.sin(), 1e-3))
+    found = one_step_ahead(model_of(polynomial + OURS.M(1.5, 1.0) * P(1.0, 4.0), x, x.sin(), 1e-3))
     assert_moments(found.mean, found.variance, precise_one_step_ahead(formula, x, x.sin(), 1e-3))
 
 
@@ -79,19 +90,20 @@ def test_a_season_keeps_its_phase_after_any_number_of_periods():
         return periodic((s - t) / mp.mpf(float(season.period_length.detach()))) + matern(0.5, s - t) / 100
 
     x, season = torch.cat([torch.arange(20) / 16, 2.0**44 + torch.arange(6) / 16]), P(0.7, 4.0)
-    found = one_step_ahead(zero_mean_model(season + S(OURS.M(0.5, 1.0), 0.01), x, x.sin(), 1e-2))
+    found = one_step_ahead(model_of(season + S(OURS.M(0.5, 1.0), 0.01), x, x.sin(), 1e-2))
     assert_moments(found.mean, found.variance, precise_one_step_ahead(formula, x, x.sin(), 1e-2))
 
 
-def test_an_expansion_warns_where_the_noise_is_too_low_for_it():
+@pytest.mark.parametrize("kernel", [lambda: OURS.R(0.3), lambda: P(1.0, 9.0) * P(0.7, 9.0)])
+def test_an_expansion_warns_where_the_noise_is_too_low_for_it(kernel):
     x = torch.linspace(0, 1, 200)
     with pytest.warns(PrecisionLossWarning, match="expansion of a smooth kernel"):
-        one_step_ahead(zero_mean_model(OURS.R(0.3), x, x.sin(), 1e-7))
+        one_step_ahead(model_of(kernel(), x, x.sin(), 1e-7))
 
 
 def test_a_repeat_with_no_noise_is_refused():
     x = torch.linspace(0, 1, 5)
-    stream = Stream(zero_mean_model(OURS.M(1.5, 0.3) + OURS.M(2.5, 0.3), x, x.sin(), None))
+    stream = Stream(model_of(OURS.M(1.5, 0.3) + OURS.M(2.5, 0.3), x, x.sin(), None))
     with pytest.raises(ValueError, match="singular"):
         stream.update(1.0, 0.3)
     assert stream.predict(1.0).mean[0] == pytest.approx(math.sin(1.0), rel=1e-12)

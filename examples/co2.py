@@ -9,7 +9,7 @@ import torch
 from common import Model, co2_series, draw_band, log_likelihood, new_figure, save, season, start
 from gpytorch.kernels import MaternKernel, PolynomialKernel, ScaleKernel
 
-from kp_gpytorch import KPMaternKernel, KPWienerKernel, fit, term_posteriors
+from kp_gpytorch import KPExactGP, KPMaternKernel, KPWienerKernel, backtest, fit, term_posteriors
 
 #: The model sees years since the record began, which is where its random walk and its polynomial have their origin.
 EPOCH = 1958.0
@@ -41,10 +41,10 @@ class DenseWalk(gpytorch.kernels.Kernel):
         return torch.minimum(x1, x2).squeeze(-1) if diag else torch.minimum(x1, x2.mT)
 
 
-def build(x=None, y=None, matern=KPMaternKernel, walk=KPWienerKernel):
-    """Return the model. Other classes for ``matern`` and ``walk`` give its twin in plain GPyTorch."""
+def kernel(matern=KPMaternKernel, walk=KPWienerKernel):
+    """Return the kernel. Other classes for ``matern`` and ``walk`` give its twin in plain GPyTorch."""
     terms = PolynomialKernel(2), walk(), matern(nu=1.5) * season(1.0), matern(nu=0.5)
-    return Model(x, y, gpytorch.kernels.AdditiveKernel(*map(ScaleKernel, terms)))
+    return gpytorch.kernels.AdditiveKernel(*map(ScaleKernel, terms))
 
 
 def seasonal_naive(years, ppm, future):
@@ -55,19 +55,14 @@ def seasonal_naive(years, ppm, future):
     return repeated, repeated + lag * rise
 
 
-def backtest(model, years, ppm, origins, horizon):
-    """At each origin, fit the model further on the past alone, and forecast. It is left at the last origin."""
-    scores = []
-    for origin in origins:
-        seen, ahead = years <= origin, (years > origin) & (years <= origin + horizon)
-        model.set_train_data(years[seen] - EPOCH, ppm[seen], strict=False)
-        fit(model, search=not scores)
-        with torch.no_grad():
-            forecast = model.likelihood(model(years[ahead] - EPOCH))
-            guesses = forecast.mean, *seasonal_naive(years[seen], ppm[seen], years[ahead])
-            errors = ppm[ahead, None] - torch.stack(guesses, -1)
-            scores.append(Scores(years[ahead] - origin, errors, errors[:, 0].abs() < 1.96 * forecast.stddev))
-    return Scores(*map(torch.cat, zip(*scores)))
+def beside_naive(result, years, ppm):
+    """Score a backtest beside the naive forecasts of the same weeks, from the same origins."""
+    naive = []
+    for origin in result.origin.unique():
+        seen, ahead = years - EPOCH <= origin, result.row[result.origin == origin]
+        naive.append(torch.stack(seasonal_naive(years[seen], ppm[seen], years[ahead]), -1))
+    errors = result.observed[:, None] - torch.column_stack([result.mean, torch.cat(naive)])
+    return Scores(result.lead, errors, errors[:, 0].abs() < 1.96 * result.stddev)
 
 
 def summarise(scores, horizon):
@@ -81,7 +76,7 @@ def summarise(scores, horizon):
 @torch.no_grad()
 def check_against_dense(model, years):
     """Assert that stock kernels under dense Cholesky give the same likelihood and predictions."""
-    dense = build(*model.train_inputs, model.train_targets, MaternKernel, DenseWalk)
+    dense = Model(*model.train_inputs, model.train_targets, kernel(MaternKernel, DenseWalk))
     dense.load_state_dict(model.state_dict())
     with gpytorch.settings.max_cholesky_size(len(years)):
         difference = log_likelihood(model) / log_likelihood(dense) - 1
@@ -116,7 +111,7 @@ def plot(model, years, ppm, origin, scores):
     figure, ((forecast, accuracy, growth), (trend, cycle, rest)) = new_figure(2, 3, (15, 7))
     figure.suptitle("CO₂ at Mauna Loa. Bands are ± 2 standard deviations, given the data before the last origin.")
     recent, seen = years > origin - 4, years <= origin
-    draw_band(forecast, years[recent], model.likelihood(model(years[recent] - EPOCH)), "posterior")
+    draw_band(forecast, years[recent], model.predict(years[recent] - EPOCH, noise=True), "posterior")
     for rows, style, label in ((recent & seen, "k.", "training"), (~seen, "C3.", "held out")):
         forecast.plot(years[rows], ppm[rows], style, markersize=2, label=label)
     forecast.set(title="The forecast from the last origin", xlabel="year", ylabel="ppm")
@@ -157,12 +152,11 @@ def fit_a_long_series(size):
     print(f"\nFitting a Matérn kernel to {size:,} simulated points, with a noise variance of 0.25:")
     x = size / 1000 * torch.rand(size)
     signal = torch.sin(x) + torch.sin(2.7 * x) / 2
-    model = Model(x, signal + 0.5 * torch.randn(size), ScaleKernel(KPMaternKernel(nu=2.5)))
+    model = KPExactGP(x, signal + 0.5 * torch.randn(size), ScaleKernel(KPMaternKernel(nu=2.5)))
     started = time.perf_counter()
     print(fit(model))
     print(f"Fitted in {time.perf_counter() - started:.1f} s")
-    with torch.no_grad():
-        error = (model(x[:1000]).mean - signal[:1000]).square().mean().sqrt()
+    error = (model.predict(x[:1000]).mean - signal[:1000]).square().mean().sqrt()
     print(f"The posterior mean is {error:.3f} from the signal, in root mean square")
 
 
@@ -174,8 +168,8 @@ def main():
     origins = years[-1] - horizon - 0.75 * torch.arange(count).flip(0)
     print(f"Forecasting weekly CO2 for {horizon} years from each of {count} origins. The first run also compiles.")
     print(f"The naive forecast repeats the last year. Its drift is the average rise of the last {DRIFT_YEARS}.\n")
-    model = build()
-    scores = backtest(model, years, ppm, origins, horizon)
+    result = backtest(KPExactGP(years - EPOCH, ppm, kernel()), origins - EPOCH, horizon, refit=True)
+    model, scores = result.model, beside_naive(result, years, ppm)
     summarise(scores, horizon)
     check_against_dense(model, years)
     save(plot(model, years, ppm, origins[-1], scores), options.output, "co2.png")

@@ -69,8 +69,11 @@ def test_the_naive_forecast_with_drift_continues_a_line_and_a_season(demo):
 def test_the_demo_forecasts_from_the_past_alone(demo):
     years, ppm = (column[:400:4] for column in demo.co2_series())
     origins = years[-10:-9]
-    scores, shifted = (
-        demo.backtest(demo.build(), years, ppm + shift * (years > origins[0]), origins, 1) for shift in (0, 50)
-    )
+
+    def scores_of(readings):
+        model = demo.KPExactGP(years - demo.EPOCH, readings, demo.kernel())
+        return demo.beside_naive(demo.backtest(model, origins - demo.EPOCH, 1, refit=True), years, readings)
+
+    scores, shifted = (scores_of(ppm + shift * (years > origins[0])) for shift in (0, 50))
     torch.testing.assert_close(shifted.errors, scores.errors + 50)
     assert scores.covered.any() and not shifted.covered.any()

@@ -28,7 +28,7 @@ from kp_gpytorch.kernels import (
 )
 from kp_gpytorch.likelihoods import NoiselessLikelihood
 from kp_gpytorch.marking import accelerate
-from kp_gpytorch.models import KPExactGP
+from kp_gpytorch.models import KPExactGP, KPVariationalGP, NegativeBinomialLikelihood, PoissonLikelihood
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
 from kp_gpytorch.patching import kernel_hooks
@@ -58,15 +58,18 @@ __all__ = [
     "KPMaternKernel",
     "KPMaternKernelGrad",
     "KPOscillatorKernel",
+    "KPVariationalGP",
     "KPVariationalStrategy",
     "KPWarning",
     "KPWhiteNoiseKernel",
     "KPWienerKernel",
     "MaskedDataWarning",
+    "NegativeBinomialLikelihood",
     "NoiselessLikelihood",
     "OtherInputsWarning",
     "PacketAccuracyWarning",
     "PacketBasis",
+    "PoissonLikelihood",
     "PrecisionLossWarning",
     "Stream",
     "UnusedMethodWarning",

@@ -7,27 +7,19 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.means import ConstantMean
 from gpytorch.models import exact_gp
 from torch import Tensor
 from torch.nn import Module
 
-from kp_gpytorch.conversion.tree import is_approximation, our_kernels
 from kp_gpytorch.diagnostics import require_finite_inputs
-from kp_gpytorch.marking import accelerate
 from kp_gpytorch.models.forecast import Forecast
 from kp_gpytorch.models.known_errors import KnownErrorsLikelihood, learnt_noise, likelihood_for
-from kp_gpytorch.models.members import require_separate_members, with_members
-from kp_gpytorch.models.series import Data, read_data, read_new_inputs
-from kp_gpytorch.prediction.gaps import NormalWithGaps
+from kp_gpytorch.models.ready_made import ReadyMade, laid_out_as, prepared
 from kp_gpytorch.prediction.rowwise import RowwiseGP
 from kp_gpytorch.transforms import uncompiled
 
-#: A kernel of the user's own is tried as a batch on this many rows.
-_PROBED_ROWS = 4
 
-
-class KPExactGP(RowwiseGP):
+class KPExactGP(ReadyMade, RowwiseGP):
     """An exact Gaussian process with Gaussian noise, from data as you hold them, in float64 and accelerated.
 
     It is an ordinary ``ExactGP``, with a ``mean_module``, a ``covar_module`` and a ``likelihood``. :func:`fit` fits it,
@@ -65,40 +57,12 @@ class KPExactGP(RowwiseGP):
     """
 
     train_inputs: Any
+    _rowwise_forward = ReadyMade.forward
 
     def __init__(self, x: Any, y: Any, kernel: Kernel, mean: Module | None = None, errors: Any = None) -> None:
-        mean = ConstantMean() if mean is None else mean
-        _require_modules(kernel, mean)
-        data = read_data(x, y, errors)
-        device = _device_of(data, kernel)
-        batch, data = data.y.shape[:-1], _moved(data, device)
-        _require_kernel_for(data, kernel)
-        kernel, mean = (each.to(device, torch.float64) for each in (kernel, mean))
-        if batch:
-            require_separate_members(kernel, data.x[0, :_PROBED_ROWS])
-            kernel, mean = with_members(kernel, batch), with_members(mean, batch)
-        super().__init__(data.x, data.y, likelihood_for(data.variances, batch))
-        self.mean_module, self.covar_module, self._formats = mean, kernel, data.formats
-        self.to(device, torch.float64)
-        # A kernel that was accelerated before keeps its neighbours.
-        accelerate(self, max((each._memory.neighbours or 0 for each in our_kernels(kernel)), default=0) or None)
-
-    def forward(self, x: Tensor) -> NormalWithGaps:
-        """Return the prior at inputs of shape ``(*batch, n, d)``."""
-        mean, covariance = self.mean_module(x), self.covar_module(x)
-        if mean.shape[-1:] != x.shape[-2:-1]:
-            raise ValueError(
-                f"The mean must give one number for each row, but for inputs {tuple(x.shape)} it gave "
-                f"{tuple(mean.shape)}. Take a column as x[..., 0], or squeeze the last axis."
-            )
-        return NormalWithGaps(mean, covariance)
-
-    _rowwise_forward = forward
-
-    def _points(self, x: Any) -> tuple[Tensor, list[int] | None]:
-        """Return inputs in the model's own coordinates, dtype and device, and their lengths if they were a list."""
-        points, lengths = read_new_inputs(x, self._formats, self.train_targets.shape[:-1])
-        return points.to(self.train_inputs[0]), lengths
+        data, kernel, mean = prepared(x, y, errors, kernel, mean)
+        super().__init__(data.x, data.y, likelihood_for(data.variances, data.y.shape[:-1]))
+        self._adopt(data, kernel, mean)
 
     def coordinates(self, x: Any) -> Tensor:
         """Return points, as `predict` takes them, as the ``(*batch, m, d)`` tensor that the kernel sees."""
@@ -130,11 +94,7 @@ class KPExactGP(RowwiseGP):
         require_finite_inputs(points)
         with torch.set_grad_enabled(points.requires_grad and torch.is_grad_enabled()):
             moments = self._with_current_strategy(partial(self._moments, points, noise))
-        is_tensor = isinstance(x if lengths is None else x[0], Tensor)
-        fields: list[Any] = [each if is_tensor else each.detach().cpu().numpy() for each in moments]
-        if lengths is not None:
-            fields = [[each[..., series, :length] for series, length in enumerate(lengths)] for each in fields]
-        return Forecast(*fields)
+        return laid_out_as(x, lengths, Forecast(*moments))
 
     def _moments(self, points: Tensor, has_noise: bool) -> tuple[Tensor, Tensor]:
         """Return the posterior's means and variances. A call would need eval mode, and would clamp small variances."""
@@ -159,13 +119,8 @@ class KPExactGP(RowwiseGP):
             strict: Whether to refuse data of another shape, as GPyTorch does.
             errors: As its ``errors``. A model that has any needs new ones if the shape of the targets changes.
         """
-        if isinstance(inputs, tuple) and len(inputs) == 1 and isinstance(inputs[0], Tensor):
-            (inputs,) = inputs
-        x, y = self.train_inputs[0] if inputs is None else inputs, self.train_targets if targets is None else targets
-        data, known = read_data(x, y, errors, self._formats), self.train_targets
+        data, known = self._read_replacement(inputs, targets, errors), self.train_targets
         has_errors = isinstance(self.likelihood, KnownErrorsLikelihood)
-        if data.y.shape[:-1] != known.shape[:-1]:
-            raise ValueError("The number of series cannot change, since each has its parameters. Build a new model.")
         if errors is not None and not has_errors:
             raise ValueError("This model was built without errors, so it cannot take any. Build a new one with them.")
         has_new_rows = data.y.shape != known.shape or (known.isnan() & ~data.y.to(known).isnan()).any()
@@ -173,41 +128,6 @@ class KPExactGP(RowwiseGP):
             raise ValueError(
                 "This model has known errors, so new observations need theirs. Pass all of them as errors."
             )
-        _require_kernel_for(data, self.covar_module)
         super().set_train_data(data.x.to(known), data.y.to(known), strict)
         if data.variances is not None:
             self.likelihood.noise_covar.noise = data.variances.to(known)
-
-
-def _require_modules(kernel: object, mean: object) -> None:
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a gpytorch Kernel, as ScaleKernel(KPMaternKernel()) is, not {kernel!r}.")
-    if not isinstance(mean, Module):
-        raise TypeError(f"mean must be a module, as gpytorch.means.ZeroMean() is, not {mean!r}.")
-
-
-def _require_kernel_for(data: Data, kernel: Kernel) -> None:
-    batch = data.y.shape[:-1]
-    if kernel.num_outputs_per_input(data.x, data.x) != 1:
-        raise TypeError(
-            "KPExactGP takes a kernel with one output. Give each observation a row, with its task in a column for an "
-            "IndexKernel, or write an ExactGP of your own."
-        )
-    if kernel.batch_shape not in (torch.Size(), batch):
-        raise ValueError(
-            f"The kernel has a batch of shape {tuple(kernel.batch_shape)}, and the data one of {tuple(batch)}. "
-            "Leave the batch_shape out: each series gets its own copy."
-        )
-    if is_approximation(kernel) and (batch or data.y.isnan().any()):
-        raise ValueError("GPyTorch's approximate kernels take neither a list of series nor NaN here. Use an exact one.")
-
-
-def _device_of(data: Data, kernel: Kernel) -> torch.device:
-    """Return the device of whichever of the data and the kernel has been moved off the CPU."""
-    tensors = data.x, data.y, *kernel.parameters()
-    return next((each.device for each in tensors if not each.is_cpu), data.x.device)
-
-
-def _moved(data: Data, device: torch.device) -> Data:
-    variances = None if data.variances is None else data.variances.to(device)
-    return Data(data.x.to(device), data.y.to(device), variances, data.formats)

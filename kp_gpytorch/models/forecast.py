@@ -1,9 +1,9 @@
-"""What `KPExactGP.predict` returns."""
+"""What a ready-made model's ``predict`` returns."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,7 @@ class Forecast:
     @property
     def stddev(self) -> Any:
         """The standard deviations."""
-        return self._map(lambda _, variance: variance**0.5)
+        return _by_series(lambda variance: variance**0.5, self.variance)
 
     def quantile(self, p: Any) -> Any:
         """Return the values that lie above a share ``p`` of each distribution. Several shares add a first axis.
@@ -41,22 +41,53 @@ class Forecast:
         shares = np.asarray(p.cpu() if isinstance(p, Tensor) else p, dtype=np.float64)
         if not ((shares > 0) & (shares < 1)).all():
             raise ValueError(f"A quantile's p must lie between 0 and 1, not {p}. Divide a percentage by 100.")
+        return self._quantile(shares)
 
+    def _quantile(self, shares: np.ndarray) -> Any:
         def of_series(mean: Any, variance: Any) -> Any:
-            deviations = np.reshape(ndtri(shares), (*shares.shape, *[1] * mean.ndim))
-            if isinstance(mean, Tensor):
-                return mean + torch.from_numpy(deviations).to(mean) * variance**0.5
-            return mean + deviations * variance**0.5
+            return mean + _like(mean, _in_front(ndtri(shares), mean)) * variance**0.5
 
-        return self._map(of_series)
+        return _by_series(of_series, self.mean, self.variance)
 
     def __getitem__(self, index: Any) -> Forecast:
-        return Forecast(self.mean[index], self.variance[index])
+        return self._converted(lambda values: values[index])
 
     def __len__(self) -> int:
         return len(self.mean)
 
-    def _map(self, function: Callable[[Any, Any], Any]) -> Any:
-        if isinstance(self.mean, list):
-            return list(map(function, self.mean, self.variance))
-        return function(self.mean, self.variance)
+    def _converted(self, convert: Callable[[Any], Any]) -> Forecast:
+        """Return the forecast with a function applied to each field that has a value for each point."""
+        return Forecast(convert(self.mean), convert(self.variance))
+
+
+@dataclass(frozen=True)
+class ObservationForecast(Forecast):
+    """A distribution that is not normal, at each of m new points. Its quantiles have no gradient."""
+
+    #: A function of the shares and then the parameters, all NumPy arrays that broadcast.
+    _quantile_function: Callable[..., np.ndarray] = field(repr=False)
+    #: Each is laid out as the mean is.
+    _parameters: tuple[Any, ...] = field(repr=False)
+
+    def _quantile(self, shares: np.ndarray) -> Any:
+        def of_series(mean: Any, *parameters: Any) -> Any:
+            arrays = (each.detach().cpu().double().numpy() if isinstance(each, Tensor) else each for each in parameters)
+            return _like(mean, self._quantile_function(_in_front(shares, mean), *arrays))
+
+        return _by_series(of_series, self.mean, *self._parameters)
+
+    def _converted(self, convert: Callable[[Any], Any]) -> Forecast:
+        parameters = tuple(map(convert, self._parameters))
+        return ObservationForecast(convert(self.mean), convert(self.variance), self._quantile_function, parameters)
+
+
+def _by_series(function: Callable[..., Any], *fields: Any) -> Any:
+    return list(map(function, *fields)) if isinstance(fields[0], list) else function(*fields)
+
+
+def _in_front(shares: np.ndarray, mean: Any) -> np.ndarray:
+    return np.reshape(shares, (*np.shape(shares), *[1] * mean.ndim))
+
+
+def _like(mean: Any, values: np.ndarray) -> Any:
+    return torch.from_numpy(np.asarray(values)).to(mean) if isinstance(mean, Tensor) else values

@@ -13,12 +13,10 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import VariationalELBO
 from torch import Tensor
 
-from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
-
-def is_sampled(elbo: VariationalELBO, *_: object, **__: object) -> bool:
-    """Return whether the model has our strategy, and a likelihood whose expectation GPyTorch would sample."""
-    return type(elbo.likelihood).expected_log_prob is Likelihood.expected_log_prob and has_our_strategy(elbo.model)
+def is_sampled(likelihood: Likelihood) -> bool:
+    """Return whether GPyTorch would estimate this likelihood's expectation by sampling."""
+    return type(likelihood).expected_log_prob is Likelihood.expected_log_prob
 
 
 def log_likelihood_term(

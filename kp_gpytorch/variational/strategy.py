@@ -143,9 +143,16 @@ class KPVariationalStrategy(_VariationalStrategy):
         if self._own_inputs is None:
             return
         own = self._own_inputs.to(self.inducing_points)
-        for parameter in self._variational_distribution.parameters():
-            parameter.data, parameter.grad = carried_over(parameter.data, self.inducing_points, own), None
-        self.inducing_points, self._own_inputs, self._latest = own, None, _Latest()
+        natural = self._variational_distribution.parameters()
+        self.replace_inputs(own, [carried_over(each.data, self.inducing_points, own) for each in natural])
+
+    def replace_inputs(self, x: Tensor, natural: Sequence[Tensor]) -> None:
+        """Take other training inputs, (*batch, n, d), with λ₁ and λ₂ for each. The parameters stay the same objects."""
+        pseudo = self._variational_distribution
+        for parameter, values in zip(pseudo.parameters(), natural):
+            parameter.data, parameter.grad = values.to(parameter), None
+        pseudo.num_inducing_points = pseudo.natural_vec.shape[-1]
+        self.inducing_points, self._own_inputs, self._latest = x.detach().clone(), None, _Latest()
 
     def _require_training_inputs(self, x: Tensor) -> None:
         """Refuse any but the training inputs. After a load, the ones that are given say which those are."""

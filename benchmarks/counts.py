@@ -5,19 +5,17 @@ import time
 import gpytorch
 import torch
 from gpytorch import variational
-from linear_operator.operators import DiagLinearOperator
 
 from benchmarks.harness import MILLION, Model, duration, matern, median_times, ratio
-from examples.common import PoissonLikelihood
-from kp_gpytorch import KPVariationalStrategy
+from kp_gpytorch import KPVariationalStrategy, NegativeBinomialLikelihood, PoissonLikelihood
 
 #: The log rate has 400 cycles, so 500 inducing points cannot follow it.
 CYCLES, INDUCING_POINTS, STEPS = 400, 500, 20
 
 
-class _ClosedForm(PoissonLikelihood):
-    def expected_log_prob(self, counts, latent):
-        return counts * latent.mean - (latent.mean + latent.variance / 2).exp() - (counts + 1).lgamma()
+class _ByQuadrature(gpytorch.likelihoods._OneDimensionalLikelihood):
+    def forward(self, log_rate):
+        return torch.distributions.Poisson(log_rate.exp())
 
 
 class _Variational(gpytorch.models.ApproximateGP):
@@ -36,7 +34,8 @@ class _Variational(gpytorch.models.ApproximateGP):
         )
         self.covar_module.base_kernel.lengthscale = 1 / CYCLES
         self.to(x)
-        self.data, self.objective = (x, y), (gpytorch.mlls.VariationalELBO(likelihood().to(x), self, len(y)),)
+        self.likelihood = likelihood().to(x)
+        self.data, self.objective = (x, y), (gpytorch.mlls.VariationalELBO(self.likelihood, self, len(y)),)
         self.optimisers = (
             gpytorch.optim.NGD(self.variational_parameters(), len(y), lr=0.5),
             torch.optim.Adam(self.hyperparameters(), lr=0.05),
@@ -77,25 +76,22 @@ def counts(device):
         reached = next(seconds for value, seconds in history if value >= goal)
         whole = whole or reached
         with torch.no_grad():
-            density = model.objective[0].likelihood.log_marginal(held_out, model.eval()(new)).mean()
+            density = model.likelihood.log_marginal(held_out, model.eval()(new)).mean()
         share = "" if is_sparse else f"{reached / whole:.2g}"
         yield name, duration(history[-1][1]), f"{history[-1][0]:.4f}", duration(reached), share, f"{density:.4f}"
 
 
-def count_step(device):
-    yield "n = 1e6, ν = 3/2", "time", "in Gaussian steps"
-    x, y = _counts(MILLION, device)
-    model, moments = _Variational(x, y, False), torch.ones(2, MILLION, device=device, requires_grad=True)
-
-    def quadrature():
-        marginals = gpytorch.distributions.MultivariateNormal(moments[0], DiagLinearOperator(moments[1]))
-        model.objective[0].likelihood.expected_log_prob(y, marginals).sum().backward()
-
-    parts = {
-        "a variational step": model.step,
-        "its quadrature alone, 20 nodes": quadrature,
-        "a step with the expectation in closed form": _Variational(x, y, False, _ClosedForm).step,
+def count_step(device, size=MILLION):
+    yield "a variational step, n = 1e6, ν = 3/2", "time", "in Gaussian steps"
+    x, y = _counts(size, device)
+    cases = {
+        "`PoissonLikelihood`": (y, PoissonLikelihood),
+        "`NegativeBinomialLikelihood`": (y, NegativeBinomialLikelihood),
+        "`BernoulliLikelihood`": (y.clamp(max=1), gpytorch.likelihoods.BernoulliLikelihood),
+        "`StudentTLikelihood`": (y, gpytorch.likelihoods.StudentTLikelihood),
+        "a Poisson likelihood of your own, by GPyTorch's quadrature": (y, _ByQuadrature),
     }
-    *times, gaussian = median_times(*parts.values(), Model(x[:, None], y, matern(1.5)).step, rounds=3)
-    for name, seconds in zip(parts, times):
-        yield name, duration(seconds), ratio(seconds / gaussian)
+    gaussian = Model(x[:, None], y, matern(1.5))
+    for name, (targets, likelihood) in cases.items():
+        seconds, unit = median_times(_Variational(x, targets, False, likelihood).step, gaussian.step, rounds=3)
+        yield name, duration(seconds), ratio(seconds / unit)

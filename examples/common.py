@@ -21,11 +21,8 @@ class Model(gpytorch.models.ExactGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-class PoissonLikelihood(gpytorch.likelihoods._OneDimensionalLikelihood):
-    """A likelihood for counts, in which the Gaussian process is the log of the rate."""
-
-    def forward(self, function_samples, *args, **kwargs):
-        return torch.distributions.Poisson(function_samples.exp())
+def forward(self, function_samples, *args, **kwargs):
+    return torch.distributions.Poisson(function_samples.exp())
 
 
 def log_likelihood(model):

@@ -19,6 +19,7 @@ from kp_gpytorch.fitting.outcome import BoundWarning, FitWarning, Verdict
 from kp_gpytorch.fitting.result import FitResult
 from kp_gpytorch.fitting.statistics import as_array
 from kp_gpytorch.fitting.variational import VariationalObjective
+from kp_gpytorch.models import KPVariationalGP
 from kp_gpytorch.variational.pseudo_observations import has_our_strategy
 
 
@@ -199,6 +200,10 @@ def _objective_of(model: Module, likelihood: Likelihood | None, targets: Tensor 
             "model itself, and for a list of models, fit each of model.models."
         )
     likelihood = getattr(model, "likelihood", None) if likelihood is None else likelihood
+    if isinstance(model, KPVariationalGP):
+        if targets is not None or likelihood is not model.likelihood:
+            raise ValueError("A KPVariationalGP holds its own likelihood and targets. Call fit(model) without them.")
+        targets = model.train_targets
     if not isinstance(likelihood, Module) or not isinstance(targets, Tensor):
         raise TypeError("A variational model holds no data. Call fit(model, likelihood, targets), with a tensor.")
     return VariationalObjective(model, likelihood, targets)

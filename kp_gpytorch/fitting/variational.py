@@ -8,19 +8,21 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import gpytorch
 import numpy as np
 import torch
 from gpytorch import likelihoods
 from gpytorch.mlls import VariationalELBO
-from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from kp_gpytorch.diagnostics import warnings_silenced
 from kp_gpytorch.fitting.objective import Objective, Terms, gradients_of
 from kp_gpytorch.fitting.statistics import Targets, as_array
+from kp_gpytorch.models.counts import CountLikelihood
 from kp_gpytorch.randomness import FixedDraws
 from kp_gpytorch.variational import KPVariationalStrategy
+from kp_gpytorch.variational.concavity import may_rise, rises, without_rise
+from kp_gpytorch.variational.expectations import expected_log_probs
+from kp_gpytorch.variational.quadrature import Marginals
 
 #: Under neighbours the marginals and the likelihood are approximated apart, so the bound and its gradient disagree. On
 #: the `presence` benchmark that is by about a nat, or by this times the root of the number of observations.
@@ -47,6 +49,8 @@ class VariationalObjective(Objective):
         self.inner_parameters = [each for each in model.variational_parameters() if each.requires_grad]
         size = strategy.inducing_points.shape[-2]
         self._elbo = VariationalELBO(likelihood, model, num_data=size)
+        if isinstance(likelihood, CountLikelihood):
+            likelihood.require_counts(targets, likelihood.exposure)
         with torch.no_grad(), warnings_silenced(), FixedDraws():
             marginals = model(*self.inputs)
         has_tasks = len(marginals.event_shape) == 2 and targets.shape[-2:-1] == (size,)
@@ -60,9 +64,15 @@ class VariationalObjective(Objective):
         self.batch = torch.broadcast_shapes(marginals.batch_shape, targets.shape[: -1 - has_tasks])
         self.targets = Targets.of(targets, has_tasks)
         self.is_in_target_units = isinstance(likelihood, _LOCATION_FAMILIES)
-        if not self.is_in_target_units:
+        if isinstance(likelihood, CountLikelihood) and not has_tasks:
+            self._start_from_counts(likelihood)
+        elif not self.is_in_target_units:
             level = as_array(self._best_level(marginals.mean))[..., None]
             self.targets = self.targets._replace(mean=level, variance=np.ones_like(level))
+        #: Whether the likelihood may turn out not to be log-concave, and whether it has. See `without_rise`.
+        self._may_rise, self._has_risen = len(marginals.event_shape) == 1 and may_rise(likelihood), False
+        #: Whether the search is over. An evaluation then takes no steps, and gives the ELBO itself.
+        self._is_final = False
         self._best = torch.full(self.batch, -math.inf, dtype=torch.float64, device=targets.device)
         self._best_state = self._state()
 
@@ -73,29 +83,50 @@ class VariationalObjective(Objective):
         return super().tolerance
 
     @torch.no_grad()
+    def _start_from_counts(self, likelihood: CountLikelihood) -> None:
+        """Let the starts see log rates in place of the counts, and begin any blank pseudo-observations at those."""
+        log_rates, means = likelihood.rough_rates(self.y)
+        rough = Targets.of(log_rates, has_tasks=False)
+        # Small counts hide how much their rate varies.
+        self.targets = rough._replace(variance=rough.variance + 1 / (1 + as_array(means).mean(-1, keepdims=True)))
+        if all(each.shape == self.y.shape and not each.any() for each in self.inner_parameters):
+            for parameter, start in zip(self.inner_parameters, likelihood.first_pseudo_observations(self.y)):
+                parameter.copy_(start)
+
+    @torch.no_grad()
     def _best_level(self, mean: Tensor) -> Tensor:
         """Return the constant function under which the targets are likeliest, for each member."""
         if mean.dim() > len(self.batch) + 1:
             return mean.new_zeros(())
         scores = []
         for level in _LEVELS:
-            marginals = gpytorch.distributions.MultivariateNormal(
-                torch.full_like(mean, level), DiagLinearOperator(torch.ones_like(mean))
-            )
+            marginals = Marginals(torch.full_like(mean, level), torch.ones_like(mean))
             with FixedDraws():
                 scores.append(self._expected_log_likelihood(marginals).nan_to_num(-math.inf))
         return _LEVELS[0] + torch.stack(scores).argmax(0)
 
     def _expected_log_likelihood(self, marginals: Any) -> Tensor:
         if not self.has_missing:
-            terms = self._elbo._log_likelihood_term(marginals, self.y)
+            terms = self._elbo._log_likelihood_term(Marginals.of(marginals), self.y)
         elif isinstance(self.likelihood, likelihoods._GaussianLikelihoodBase) and self.targets.has_tasks:
             # This likelihood would sum over the tasks itself, the missing ones included.
             noise = self.likelihood.forward(marginals.mean).variance
             squares = (self._filled - marginals.mean).square() + marginals.variance
             terms = (-(squares / noise + (2 * math.pi * noise).log()) / 2).masked_fill(self._missing, 0.0)
         else:
-            terms = self.likelihood.expected_log_prob(self._filled, marginals).masked_fill(self._missing, 0.0)
+            terms = expected_log_probs(self.likelihood, self.y, marginals)
+        return terms.double().reshape(*self.batch, -1).sum(-1)
+
+    def _of_rows(self, mean: Tensor, variance: Tensor) -> Tensor:
+        return expected_log_probs(self.likelihood, self.y, Marginals(mean, variance))
+
+    def _climbed_expectation(self, marginals: Any) -> Tensor:
+        """Return the expected log-likelihood, less any rise with the variance, once the first has been seen."""
+        if not self._may_rise or self._is_final:
+            return self._expected_log_likelihood(marginals)
+        mean, variance = marginals.mean, Marginals.of(marginals).variance
+        self._has_risen = self._has_risen or rises(self._of_rows, mean, variance)
+        terms = without_rise(self._of_rows, mean, variance) if self._has_risen else self._of_rows(mean, variance)
         return terms.double().reshape(*self.batch, -1).sum(-1)
 
     def _state(self) -> list[Tensor]:
@@ -117,7 +148,7 @@ class VariationalObjective(Objective):
             for parameter, value in zip(self.inner_parameters, state):
                 parameter.copy_(value)
         with torch.enable_grad(), self._fixed_draws():
-            expected = self._expected_log_likelihood(self.model(*self.inputs))
+            expected = self._climbed_expectation(self.model(*self.inputs))
             bound, log_prior = expected - self.model.variational_strategy.kl_divergence(), self.log_prior()
             # GPyTorch takes these off its bound for each row, and not off the sum.
             bound = bound - self._size * sum(term.loss() for term in self.model.added_loss_terms())
@@ -131,7 +162,7 @@ class VariationalObjective(Objective):
         # The steps must settle well within the search's own tolerance.
         tolerance = self.tolerance / 10
         rate, is_current = torch.ones_like(bound), True
-        for _ in range(_MAX_STEPS if count else 0):
+        for _ in range(_MAX_STEPS if count and not self._is_final else 0):
             trial = [value + self._by_member(rate) * step.nan_to_num(0, 0, 0) for value, step in zip(state, natural)]
             terms = self._bound_at(trial, parameters)
             gain = terms.log_likelihood - bound
@@ -153,5 +184,6 @@ class VariationalObjective(Objective):
 
     @torch.no_grad()
     def restore_best(self) -> None:
+        self._is_final = True
         for parameter, value in zip(self.inner_parameters, self._best_state):
             parameter.copy_(value)

@@ -20,7 +20,7 @@ from kp_gpytorch.models.columns import read_values
 from kp_gpytorch.models.series import is_list_of_series
 from kp_gpytorch.transforms import inspect_values
 from kp_gpytorch.variational.expectations import log_gamma_ratio
-from kp_gpytorch.variational.quadrature import expectation, log1p
+from kp_gpytorch.variational.quadrature import Marginals, expectation, log1p
 
 #: The compiled exponential takes no argument much beyond this.
 _LARGEST_EXPONENT = 600.0
@@ -60,6 +60,13 @@ class CountLikelihood(_OneDimensionalLikelihood):
         super().__init__()
         # Exposures are data, which a state_dict does not hold.
         self.register_buffer("exposure", read_exposure(exposure), persistent=False)
+
+    @property
+    def _has_stock_forward(self) -> bool:
+        return type(self).forward is CountLikelihood.forward and "forward" not in vars(self)
+
+    #: Whether the log probability is known to be concave in f, which spares `fit` a check.
+    is_log_concave = _has_stock_forward
 
     @property
     def has_exposure_by_row(self) -> bool:
@@ -107,7 +114,8 @@ class CountLikelihood(_OneDimensionalLikelihood):
     ) -> Tensor:
         """Return the mean log probability of each of (*batch, n) counts, in O(n). A NaN count gets zero."""
         counts, exposure, missing = self._observed(observations, exposure)
-        if type(self).forward is CountLikelihood.forward and "forward" not in vars(self):
+        function_dist = Marginals.of(function_dist)
+        if self._has_stock_forward:
             # Measured from the count itself, no term is large where the rate fits, so huge counts keep their digits.
             reference = counts.clamp(min=1)
             peak = counts * reference.log() - counts - (counts + 1).lgamma()

@@ -64,10 +64,6 @@ class KPExactGP(ReadyMade, RowwiseGP):
         super().__init__(data.x, data.y, likelihood_for(data.variances, data.y.shape[:-1]))
         self._adopt(data, kernel, mean)
 
-    def coordinates(self, x: Any) -> Tensor:
-        """Return points, as `predict` takes them, as the ``(*batch, m, d)`` tensor that the kernel sees."""
-        return self._points(x)[0]
-
     @uncompiled
     def __call__(self, x: Any, **kwargs: Any) -> Any:
         """Return the prior in train mode, and in eval mode the joint posterior, at inputs as `predict` takes them."""

@@ -21,7 +21,7 @@ _LogDensity = Callable[[np.ndarray], np.ndarray]
 #: ``gap(t, rows)`` rises with t, and is zero at the answer for each of these rows.
 _Gap = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 #: The panels' edges, in deviations of f and in widths of U. The latter spread out, since U may have a long tail.
 _NORMAL_EDGES = np.array([-8.5, -6.0, -4.0, -2.0, 0.0, 2.0, 4.0, 6.0, 8.5])
 _SPREADING_EDGES = np.sinh(np.arange(-80, 81) / 2)

@@ -42,6 +42,10 @@ class ReadyMade(GP):
             )
         return NormalWithGaps(mean, covariance)
 
+    def coordinates(self, x: Any) -> Tensor:
+        """Return points, as `predict` takes them, as the ``(*batch, m, d)`` tensor that the kernel sees."""
+        return self._points(x)[0]
+
     def _points(self, x: Any) -> tuple[Tensor, list[int] | None]:
         """Return inputs in the model's own coordinates, dtype and device, and their lengths if they were a list."""
         points, lengths = read_new_inputs(x, self._formats, self.train_targets.shape[:-1])

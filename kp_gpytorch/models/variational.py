@@ -76,7 +76,8 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
         self.likelihood = _for_members(likelihood.to(data.x.device, torch.float64), data.y.shape[:-1])
         self.register_buffer("train_targets", data.y, persistent=False)
         self._adopt(data, kernel, mean)
-        self.variational_strategy.replace_inputs(data.x, self._first_pseudo_observations(data.y))
+        for parameter, start in zip(self.variational_parameters(), self._first_pseudo_observations(data.y)):
+            parameter.detach().copy_(start)
         self._is_trained = False
 
     @property

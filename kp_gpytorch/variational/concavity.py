@@ -1,6 +1,6 @@
 """A lower bound on the expected log-likelihood that never rewards a wider marginal.
 
-Where a likelihood is not log-concave, as Student-t is not at an outlier, the expectation F(v) rises with the variance v,
+Where a likelihood is not log-concave, as Student-t is not at an outlier, the expectation F(v) rises with the variance,
 and the best pseudo-observation has a negative precision. The exact solvers take none. Any positive one in its place
 leaves the ELBO short of a stationary point, so that its value and its gradient disagree, and a line search fails.
 
@@ -11,15 +11,29 @@ log-concave likelihood, and is stationary at the precision max(-2F′, 0).
 from collections.abc import Callable
 
 import torch
+from gpytorch import likelihoods
 from torch import Tensor
 
-#: From the marginals' means and variances to each row's expected log-likelihood, all of one shape.
+from kp_gpytorch.variational.expectations import is_stock
+
+#: From the marginals' means and variances to each row's expected log-likelihood, all of one shape. That may have a
+#: further axis in front.
 Expectation = Callable[[Tensor, Tensor], Tensor]
 
-#: This share of a variance stands for zero, at which a quadrature has no derivative.
-_NO_VARIANCE = 1e-8
-#: The steps of the search for the turning point of F. Its error counts only at second order.
-_SEARCH_STEPS = 6
+#: The shares of the variance between which F′ is taken to be linear. The first stands for zero, at which a quadrature
+#: has no derivative.
+_SHARES = (1e-8, 0.06, 0.25, 0.55, 1.0)
+#: A smaller rise, in nats, is the rounding of a likelihood that is linear there.
+_LEAST_RISE = 1e-9
+
+
+def may_rise(likelihood: likelihoods.Likelihood) -> bool:
+    """Return whether a likelihood has a quadrature for each row, and is not known to be log-concave."""
+    is_concave = is_stock(likelihood, likelihoods.BernoulliLikelihood) or is_stock(
+        likelihood, likelihoods.LaplaceLikelihood
+    )
+    is_concave = is_concave or getattr(likelihood, "is_log_concave", False)
+    return isinstance(likelihood, likelihoods._OneDimensionalLikelihood) and not is_concave
 
 
 def variance_slope(expectation: Expectation, mean: Tensor, variance: Tensor) -> Tensor:
@@ -29,27 +43,18 @@ def variance_slope(expectation: Expectation, mean: Tensor, variance: Tensor) -> 
         return torch.autograd.grad(expectation(mean.detach(), variance).sum(), variance, materialize_grads=True)[0]
 
 
-def _turning_point(
-    expectation: Expectation, mean: Tensor, ends: tuple[Tensor, Tensor], slopes: tuple[Tensor, Tensor]
-) -> Tensor:
-    """Return the variance at which F′ is zero, by the Illinois method, for the rows whose two slopes differ in sign."""
-    (far, latest), (far_slope, slope) = ends, slopes
-    for _ in range(_SEARCH_STEPS):
-        share = (slope / (slope - far_slope)).nan_to_num().clamp(0, 1)
-        trial = latest.lerp(far, share)
-        found = variance_slope(expectation, mean, trial)
-        has_crossed = found * slope < 0
-        far, far_slope = latest.where(has_crossed, far), slope.where(has_crossed, far_slope / 2)
-        latest, slope = trial, found
-    return latest
+def rises(expectation: Expectation, mean: Tensor, variance: Tensor) -> bool:
+    """Return whether F rises at any row's variance."""
+    return bool((variance * variance_slope(expectation, mean, variance) > _LEAST_RISE).any())
 
 
 def without_rise(expectation: Expectation, mean: Tensor, variance: Tensor) -> Tensor:
-    """Return each row's bound, with its gradient. F is taken to turn at most once."""
-    ends = _NO_VARIANCE * variance.detach(), variance.detach()
-    first, last = (variance_slope(expectation, mean, each) for each in ends)
-    turn = _turning_point(expectation, mean, ends, (first, last))
-    # F falls between these two variances. It is flat at a turn, which may therefore be held fixed.
-    start, stop = turn.where(first > 0, ends[0]), turn.where(last > 0, variance)
-    fall = expectation(mean, stop) - expectation(mean, start)
-    return expectation(mean, ends[0]) + fall.masked_fill((first > 0) & (last > 0), 0.0)
+    """Return each row's bound, with its gradient, at the cost of eleven expectations."""
+    grid = variance.new_tensor(_SHARES).view(-1, *[1] * variance.dim()) * variance.detach()
+    slopes = variance_slope(expectation, mean.expand_as(grid), grid)
+    # F is flat where it turns, so an error in that place counts only at second order, and it needs no gradient.
+    turns = grid[:-1].lerp(grid[1:], (slopes[:-1] / (slopes[:-1] - slopes[1:])).nan_to_num().clamp(0, 1))
+    places, falls = torch.cat([grid[:1], turns, variance.unsqueeze(0)]), (slopes <= 0).to(mean.dtype)
+    # The integral is the sum of F where each fall ends, less F where it begins.
+    signs = torch.cat([1 - falls[:1], falls[:-1] - falls[1:], falls[-1:]])
+    return (signs * expectation(mean.expand_as(places), places)).sum(0)

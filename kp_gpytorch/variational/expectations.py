@@ -13,7 +13,7 @@ from scipy.special import erfcx
 from torch import Tensor
 
 from kp_gpytorch.backends.expression import clip, exp, if_less, log, polynomial
-from kp_gpytorch.variational.quadrature import expectation, log1p
+from kp_gpytorch.variational.quadrature import Marginals, expectation, log1p
 
 #: Below -1, GPyTorch's ``log_normal_cdf`` takes erfcx as this ratio of polynomials, from Cephes, constants first.
 _TAIL_NUMERATOR = (
@@ -101,6 +101,7 @@ def is_compiled(likelihood: Any) -> bool:
 
 def expected_log_probs(likelihood: Likelihood, targets: Tensor, marginals: MultivariateNormal, **kwargs: Any) -> Tensor:
     """Return the likelihood's ``expected_log_prob`` for each row, with zero where the target is NaN."""
+    marginals = Marginals.of(marginals)
     if getattr(likelihood, "skips_missing_targets", False) or not (missing := targets.isnan()).any():
         return _of_observed(likelihood, targets, marginals, **kwargs)
     # Only an observed value is sure to be in the likelihood's support.

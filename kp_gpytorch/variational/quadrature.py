@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.utils.quadrature import GaussHermiteQuadrature1D
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from kp_gpytorch.backends import pointwise
@@ -20,6 +21,25 @@ from kp_gpytorch.transforms import keeps_settings, uncompiled, under_transform
 
 #: ``integrand(f, *arguments)`` returns a log density and its derivative in the latent value f, as symbols.
 Integrand = Callable[..., tuple[Any, Any]]
+
+
+class Marginals(MultivariateNormal):
+    """Independent normal variables. GPyTorch's class rounds a variance up to 1e-10, whatever the units."""
+
+    def __init__(self, mean: Tensor, variance: Tensor) -> None:
+        super().__init__(mean, DiagLinearOperator(variance))
+
+    @staticmethod
+    def of(normal: MultivariateNormal) -> MultivariateNormal:
+        """Return the marginals of a distribution. One with tasks is returned as it is."""
+        if isinstance(normal, Marginals) or len(normal.event_shape) > 1:
+            return normal
+        variance = normal.lazy_covariance_matrix.diagonal().expand_as(normal.mean)
+        return Marginals(normal.mean, variance.clamp(min=torch.finfo(variance.dtype).tiny))
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal()
 
 
 class _Rule(NamedTuple):

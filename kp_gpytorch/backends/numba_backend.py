@@ -28,7 +28,7 @@ LANES = 8
 #: The fused Kalman filter, whose sweeps are the short ones, has so many live values that it takes one register's width.
 _SHORT_SWEEP_LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
 #: Below about this many steps in all, vectors and threads do not repay a second compilation or their start-up.
-_PARALLEL_STEPS = 2**15
+_PARALLEL_STEPS = 2**14
 #: Several tasks for each thread even out threads that run at different speeds. Each task costs a call from Python.
 _TASKS_PER_THREAD = 4
 #: A long series with no carry is cut into this many segments, which fill the lanes of eight threads.

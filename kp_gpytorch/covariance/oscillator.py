@@ -59,6 +59,8 @@ class _Step:
 class Oscillator(Process):
     """The damped harmonic oscillator. Its parameters are the undamped period and the quality factor."""
 
+    states = 2
+
     @property
     def name(self) -> str:
         return "KPOscillatorKernel"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple, TypeVar
@@ -36,7 +36,7 @@ class _Partition:
     """
 
     def __init__(self, batch: tuple[int, ...], groups: Sequence[Integers], device: torch.device) -> None:
-        self._rank, self._sizes = len(batch), [len(group) for group in groups]
+        self.batch, self._rank, self._sizes = batch, len(batch), [len(group) for group in groups]
         self._axes = [axis for axis in range(-len(batch), 0) if batch[axis] > 1] or [-1]
         self._shape, order = [batch[axis] for axis in self._axes], np.concatenate(groups)
         self._order = self._inverse = None
@@ -88,7 +88,8 @@ class GroupedSolver(Solver):
         with torch.enable_grad():
             tensors = problem.x, covariance.parameters, covariance.scales, problem.noise
             self._tensors = list(zip(*map(partition.split_own, tensors)))
-        self._solver = self.kept(partial(_solver_of, problem, parts, self._tensors))
+        self._layouts = _layouts_of(problem.layout, partition, parts, keeps)
+        self._solver = self.kept(partial(_solver_of, problem, parts, self._layouts, self._tensors))
 
     def kept(self, build: Callable[[int], _Built]) -> Callable[[int], _Built]:
         """Return a function of a group's number, which remembers its results if the groups are kept."""
@@ -128,12 +129,13 @@ class GroupedSolver(Solver):
     def _likelihood(self, number: int, residual: Tensor) -> Sequence[Tensor]:
         if self._keeps or not torch.is_grad_enabled():
             return self._solver(number).inv_quad_logdet(residual)
-        problem, parts, tensors = self._problem, self._parts, [*self._tensors[number], residual]
+        problem, layouts, build = self._problem, self._layouts, self._parts[number].build
+        tensors = [*self._tensors[number], residual]
 
         def compute(tracked: Sequence[Tensor], *_: bool) -> Sequence[Tensor]:
             given = iter(tracked)
             *own, rhs = (next(given, each.detach()) if each.requires_grad else each for each in tensors)
-            return parts[number].build(_problem_of(problem, parts, number, own)).inv_quad_logdet(rhs)
+            return build(_problem_of(problem, layouts(number), own)).inv_quad_logdet(rhs)
 
         with torch.no_grad():
             values = [value.clone() for value in compute([])]
@@ -150,25 +152,37 @@ class GroupedSolver(Solver):
         return _GroupedPosterior(self, self.kept(lambda number: self._solver(number).posterior(subset)))
 
 
-def _problem_of(whole: Problem, parts: Sequence[Part], number: int, tensors: Sequence[Tensor]) -> Problem:
+def _layouts_of(whole: Layout, partition: _Partition, parts: Sequence[Part], keeps: bool) -> Callable[[int], Layout]:
+    """Return a function that gives each group's layout. If they are kept, the next step finds those that it can use."""
+    if whole.x.shape[:-2].numel() == 1:
+        return lambda _: whole.first
+    with reusable_tensors():
+        points = partition.split_own(whole.x)
+    if not keeps:
+        return lambda number: Layout(points[number])
+    latest: dict[Hashable, Layout] = whole.once("of groups", dict)
+    keys = [(partition.batch, part.members.tobytes()) for part in parts]
+    layouts = [latest.get(key) or Layout(x) for key, x in zip(keys, points)]
+    latest.clear()
+    latest.update(zip(keys, layouts))
+    return layouts.__getitem__
+
+
+def _problem_of(whole: Problem, layout: Layout, tensors: Sequence[Tensor]) -> Problem:
     """Return the problem of one group, given its points, parameters, scales and noise."""
-    (x, parameters, scales, noise), members, layout = tensors, parts[number].members, whole.layout
-
-    def own_layout() -> Layout:
-        with reusable_tensors():
-            return Layout(x.detach().clone() if x.is_inference() else x.detach())
-
-    if layout.x.shape[:-2].numel() == 1:
-        layout = layout.first
-    elif len(parts) > 1 or layout.x.shape != x.shape:
-        # A long series keeps its order between steps. Groups of short ones change, and are quick to sort.
-        layout = layout.once(("member", members[0]), lambda: Layout(x.clone())) if len(members) == 1 else own_layout()
+    x, parameters, scales, noise = tensors
     covariance = replace(whole.covariance, parameters=parameters, scales=scales)
     return replace(whole, x=x, covariance=covariance, noise=noise, layout=layout)
 
 
-def _solver_of(whole: Problem, parts: Sequence[Part], tensors: Sequence[Sequence[Tensor]], number: int) -> Solver:
-    return parts[number].build(_problem_of(whole, parts, number, tensors[number]))
+def _solver_of(
+    whole: Problem,
+    parts: Sequence[Part],
+    layouts: Callable[[int], Layout],
+    tensors: Sequence[Sequence[Tensor]],
+    number: int,
+) -> Solver:
+    return parts[number].build(_problem_of(whole, layouts(number), tensors[number]))
 
 
 class _GroupedPosterior(Posterior):

@@ -39,13 +39,13 @@ def as_operand(matrix: Tensor) -> Tensor:
     return matrix.unsqueeze(1) if matrix.dim() == 3 else matrix[None, None]
 
 
-def _transition_ends(points: Tensor) -> tuple[Tensor, Tensor]:
+def _transition_ends(points: Tensor, segments: int) -> tuple[Tensor, Tensor]:
     """Return the later and the earlier end of each step to a point, followed by those of each block of `LANES` points.
 
     For points (members, n, d), both are (members, 1, segments, length, d), padded with copies of the last point.
     """
     size, first, last = points.shape[1], points[:, :1], points[:, -1:]
-    blocks, segments = -(-size // LANES), _SEGMENTS if size >= _MIN_SEGMENTED_POINTS else 1
+    blocks = -(-size // LANES)
     # An odd length keeps the segments out of each other's cache sets.
     length = -(-(size + blocks) // segments) | 1
     block_ends = points[:, LANES - 1 :: LANES]
@@ -86,11 +86,13 @@ class Generators:
         self.lengths = lengths_of(problem, self.noise) if problem.batch else np.array([problem.size])
         self.size = int(self.lengths.max())
 
+        segments = _SEGMENTS if self.size >= _MIN_SEGMENTED_POINTS and self.members < _SEGMENTS else 1
+
         def arrange(x: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
             rows = with_members(self.ordering.sort(x).double())
-            return rows, _transition_ends(rows[:, : self.size, : self.width])
+            return rows, _transition_ends(rows[:, : self.size, : self.width], segments)
 
-        key = "neighbours in time", time, self.width, self.size
+        key = "neighbours in time", time, self.width, self.size, segments
         self.rows, ends = (
             arrange(problem.x) if problem.x.requires_grad else layout.once(key, partial(arrange, layout.x))
         )

@@ -16,7 +16,7 @@ from kp_gpytorch.prediction.observations import MISSING_NOISE
 from kp_gpytorch.solvers import selection
 from kp_gpytorch.solvers.routes import LIKELIHOOD, Job, Work
 from kp_gpytorch.solvers.semiseparable import batch_route, groups
-from kp_gpytorch.solvers.semiseparable.recurrence import sweeps
+from kp_gpytorch.solvers.semiseparable.recurrence import compiled_path, sweeps
 from kp_gpytorch.solvers.semiseparable.solver import SemiseparableSolver
 from tests.solvers.test_recurrence import threads
 from tests.support import DenseMatern, Model, assert_close, routes_taken
@@ -128,6 +128,41 @@ def test_members_of_any_lengths(lengths, spare, split):
         check_predictions(
             kernel, dense, x, noise, y[..., 0], torch.cat([x[:, -1:], 14 * torch.rand(*batch, 9, 1) - 4], 1)
         )
+
+
+def test_long_members_go_alone_from_both_ends(monkeypatch):
+    monkeypatch.setattr(groups, "GROUP_SECONDS", 1e-9)
+    monkeypatch.setattr(compiled_path, "TWO_ENDED_WORK", 0)
+    x, noise = padded(months(3, 130), [130, 61, 104])
+    y, kernel, dense = torch.randn(3, 130, 1), seasonal((3,)), seasonal((3,), DenseMatern)
+    with mock.patch.object(sweeps, "_joins", side_effect=sweeps._joins) as joins:
+        check_training(kernel, dense, x, noise, y)
+        check_predictions(kernel, dense, x, noise, y[..., 0], 14 * torch.rand(3, 70, 1) - 4)
+    assert joins.called
+
+
+def test_a_sharp_season_trains_folded_and_predicts_densely():
+    sharpness, x = torch.tensor([1.0, 1e-5, 0.7]), months(3, 60)
+    noise, y = torch.full((60,), 0.1), torch.randn(3, 60, 1)
+    kernel, dense = seasonal((3,), sharpness=sharpness), seasonal((3,), DenseMatern, sharpness)
+    problem = problem_of(kernel, x, noise)
+    assert widths_of(ROUTE.solver(problem, LIKELIHOOD).logdet) == [(3, 16)]
+    assert set(ROUTE.solver(problem, FORECAST).method.split(", ")) == {"dense", "recurrence"}
+    check_predictions(kernel, dense, x, noise, y[..., 0], 5 * torch.rand(3, 5, 1))
+
+
+def test_second_derivatives_of_a_folded_batch():
+    x, y = months(40, 60), torch.randn(40, 60)
+
+    def curvature(kind):
+        model = Model(x, y, seasonal((40,), kind), gpytorch.likelihoods.GaussianLikelihood())
+        period = model.covar_module.kernels[2].base_kernel.kernels[1].raw_period_length
+        (slope,) = torch.autograd.grad(model.likelihood(model(x)).log_prob(y).sum(), period, create_graph=True)
+        return torch.autograd.grad(slope.sum(), period)[0]
+
+    with routes_taken() as names:
+        assert_close(curvature(KPMaternKernel), curvature(DenseMatern), 1e-7)
+    assert "recurrence" in names
 
 
 def test_the_loops_skip_padding():

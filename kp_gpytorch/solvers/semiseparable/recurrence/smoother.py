@@ -27,6 +27,7 @@ from kp_gpytorch.solvers.semiseparable.recurrence.tables import (
     Workspace,
     addresses_of,
     as_array,
+    by_sweep,
     columns_of,
 )
 from kp_gpytorch.structure.layout import reusable_tensors
@@ -116,7 +117,7 @@ class Smoother:
         if not count:
             return torch.from_numpy(results), [None] * len(loadings)
         sweeps, starts, stops = _ranges(plan, places)
-        numbers, columns = np.arange(len(sweeps)), columns_of(list(map(as_array, loadings)), members, count)
+        numbers, columns = by_sweep(np.arange(len(sweeps))), columns_of(list(map(as_array, loadings)), members, count)
         fields = numbers, sweeps, starts, stops, columns.address, columns.length
         queries = Queries(*fields, below=addresses_of(places), results=addresses_of(results))
         needed = [seeds is not None and each.requires_grad for each in loadings]

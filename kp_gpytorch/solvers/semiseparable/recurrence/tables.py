@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from kp_gpytorch.backends.vectors import LANES, address_of, aligned_zeros
@@ -39,6 +40,11 @@ class Table:
         return Table(rows)
 
 
+def by_sweep(values: ArrayLike) -> Any:
+    """Return one integer for each sweep, as the field of a `Plan`."""
+    return np.asarray(values)
+
+
 def addresses_of(array: np.ndarray) -> Any:
     """Return the address of each slice of an array along its first axis, for the field of a `Plan`."""
     return address_of(array) + np.arange(len(array)) * (array.strides[0] // array.itemsize)
@@ -59,14 +65,14 @@ def columns_of(arrays: Sequence[np.ndarray], sweeps: int, points: int, by_block:
         slices, copies, rows, width = array.shape
         if 1 < rows < (-(-points // LANES) if number in by_block else points) or 1 < slices < sweeps:
             raise ValueError(f"A matrix with {rows} rows was given for {points} points. Give a row for each point.")
-        by_sweep, by_copy, down, across = (
+        by_slice, by_copy, down, across = (
             stride // array.itemsize if size > 1 and rows else 0 for size, stride in zip(array.shape, array.strides)
         )
         strides = (0, down) if number in by_block else (down, 0)
-        headers.append((address_of(array) if rows else 0, *strides, by_sweep, by_copy, across, width, copies * width))
-    headers = np.array(headers, dtype=np.int64)
-    counts = headers[:, -1]
-    table = headers.repeat(counts, 0)
+        headers.append((address_of(array) if rows else 0, *strides, by_slice, by_copy, across, width, copies * width))
+    # Each column starts as a copy of its operand's header, whose last four fields only serve to find its address.
+    counts = np.array([header[-1] for header in headers])
+    table = np.array(headers, dtype=np.int64).repeat(counts, 0)
     copy, column = np.divmod(np.arange(len(table)) - (counts.cumsum() - counts).repeat(counts), table[:, -2])
     table[:, 0] += copy * table[:, -4] + column * table[:, -3]
     return Table(table[:, :-4], arrays)
@@ -146,10 +152,10 @@ class Operands:
             [reads + tall, tall, TILE, tall, tall, size * size]
         )
         self.plan = Plan(
-            sweep=np.arange(self.members),
-            points=generators.lengths,
+            sweep=by_sweep(np.arange(self.members)),
+            points=by_sweep(generators.lengths),
             first_block=0,
-            blocks=-(-generators.lengths // LANES),
+            blocks=by_sweep(-(-generators.lengths // LANES)),
             blocks_in_span=span // LANES,
             direction=1,
             channels=self._channels.address,
@@ -187,7 +193,7 @@ class Operands:
     def from_both_ends(self, to_the_middle: bool = True) -> Plan:
         """Return the plan of a sweep from each end of a lone series, to the middle or else along all of it."""
         plan, blocks = self.plan, -(-self.points // LANES)
-        sides: dict[str, Any] = {
+        sides = {
             "sweep": (0, 1),
             "first_block": (0, blocks - 1),
             "blocks": (blocks // 2, blocks - blocks // 2) if to_the_middle else (blocks, blocks),
@@ -195,7 +201,7 @@ class Operands:
             "inward": (plan.reads, plan.writes),
             "outward": (plan.writes, plan.reads),
         }
-        return plan._replace(**{name: np.array(pair) for name, pair in sides.items()})
+        return plan._replace(**{name: by_sweep(pair) for name, pair in sides.items()})
 
 
 class Workspace(Table):

@@ -6,6 +6,7 @@ from kp_gpytorch.fitting.coordinates import LOG_RANGE
 from kp_gpytorch.fitting.curvature import LARGEST_HESSIAN, standard_steps
 from kp_gpytorch.fitting.evaluator import Evaluator
 from kp_gpytorch.fitting.optimiser import HISTORY, Points, Runs
+from kp_gpytorch.fitting.screening import Screen
 
 #: For each round of the race, the most runs that take part and the evaluations that each has had by its end. These are
 #: a judgement: larger numbers would find a hidden peak more often, and make every fit slower.
@@ -16,6 +17,8 @@ SAME_PEAK = 0.5
 _TOLERANCE_PER_POINT = 1e-9
 #: A challenger must win by this many nats, so that rounding, which depends on the units, never decides a tie.
 CHALLENGE_MARGIN = 0.01
+#: The dear starts that race on a stretch of the data, and the nats by which one must win there to see the rest.
+_DEAR_ENTRANTS, _STRETCH_MARGIN = 3, 5.0
 
 
 class Climber:
@@ -23,7 +26,7 @@ class Climber:
 
     def __init__(self, evaluate: Evaluator, typical: np.ndarray, max_evaluations: int) -> None:
         self.evaluate, self.objective, self.coordinates = evaluate, evaluate.objective, evaluate.coordinates
-        self.max_evaluations = max_evaluations
+        self.max_evaluations, self._typical_values = max_evaluations, typical
         members, size = typical.shape
         everyone = np.arange(members)
         #: The observations of each member, at least 1.
@@ -32,7 +35,7 @@ class Climber:
         point = self.coordinates.point_of(typical, everyone)
         self.typical = self.coordinates.clip(np.where(np.isfinite(point), point, 0.0), everyone)
         self._history = HISTORY if size > LARGEST_HESSIAN else max(HISTORY, 2 * size)
-        self.try_starts = evaluate.where
+        self.try_starts = Screen(evaluate)
 
     def inside(self, point: np.ndarray, members: np.ndarray) -> np.ndarray:
         """Return the nearest finite points in the box. A scale of zero becomes one too small to matter."""
@@ -81,6 +84,29 @@ class Climber:
         winners.widen(self.coordinates.around(winners.origin, members))
         winners.state["value"][~is_in[:, 0]], winners.state["has_ended"][~is_in[:, 0]] = -np.inf, True
         return self.finish(winners)
+
+    def challenge(self, winners: Runs, entrants: Points, count: int) -> None:
+        """Race the best ``count`` of each member's (k, m) entrants against the winners, and replace any they pass."""
+        best = np.arange(len(winners.members))[:, None], np.argsort(-entrants.value, 1, kind="stable")[:, :count]
+        challengers = self.race(winners.members, entrants.at(best), winners.best.value)
+        (overtaken,) = np.nonzero(challengers.best.value > winners.best.value)
+        winners.put(overtaken, challengers.at(overtaken))
+
+    def try_dear_starts(self, winners: Runs) -> None:
+        """Race the starts that were set aside against the winner on a stretch of the data, and on all if one wins."""
+        starts, members = self.try_starts.take_set_aside(), winners.members
+        if len(starts):
+            stretch = Climber(self.try_starts.on_a_stretch(), self._typical_values, self.max_evaluations)
+            start = stretch.evaluate.where(np.isfinite(winners.best.value), winners.best.point.copy(), members)
+            leader = stretch.runs(members, start, is_race=True)
+            leader.advance(stretch.evaluate, ROUNDS[1][1])
+            to_beat = leader.state["value"] = leader.best.value + _STRETCH_MARGIN
+            stretch.challenge(
+                leader, stretch.evaluate.where(np.ones((1, len(starts)), bool), starts[None], members), _DEAR_ENTRANTS
+            )
+            is_ahead = leader.best.value > to_beat
+            self.challenge(winners, self.evaluate.where(is_ahead[:, None], leader.best.point[:, None], members), 1)
+        self.try_starts.allow(winners.best)
 
 
 def _drop_followers(is_in: np.ndarray, point: np.ndarray, unit: np.ndarray) -> None:

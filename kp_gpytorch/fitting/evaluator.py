@@ -20,6 +20,10 @@ class Evaluator:
         #: The observations of each member.
         self.counts = objective.observations.reshape(len(coordinates.lower), -1).sum(-1)
 
+    def of(self, objective: Objective) -> "Evaluator":
+        """Return the evaluator of another objective in the same coordinates."""
+        return Evaluator(objective, self.coordinates, self._ticks)
+
     def together(self, members: np.ndarray) -> np.ndarray | slice:
         """Return which of these rows one pass can evaluate. A model holds one row of values for each member."""
         return slice(None) if self.objective.is_direct or len(members) == 1 else first_of_each(members)

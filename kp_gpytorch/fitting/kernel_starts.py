@@ -92,6 +92,11 @@ def _product(kernel: Any, builder: StartBuilder, columns: Columns, variance: np.
     reached = np.ones_like(variance)
     for factor in kernel.kernels:
         reached = reached * start_kernel(factor, builder, columns, variance / reached)
+    parts = list(kernel.modules()) if builder.seasons else []
+    envelopes = tuple(each.raw_lengthscale for each in parts if _kernel_rule.dispatch(type(each)) is _stationary)
+    for raw, season in builder.seasons.items():
+        if season.kernel in parts:
+            builder.seasons[raw] = season._replace(envelopes=envelopes)
     return reached
 
 
@@ -127,7 +132,7 @@ def _start_period(kernel: Any, builder: StartBuilder, columns: Columns, share: f
         doubles = [2 * each for each in options] if isinstance(kernel, kernels.PeriodicKernel) else []
         if is_coherent:
             periods = [conform(share * each, kernel.raw_period_length.shape) for each in options + doubles]
-            builder.seasons[kernel.raw_period_length] = Season(kernel, periods)
+            builder.seasons[kernel.raw_period_length] = Season(kernel, periods, columns, share)
         options = options[:_CANDIDATE_PERIODS] + doubles[:1]
         cycle_hint = {"span": share * columns.span, "cycle_power": -1} if is_coherent else {}
         period = builder.decide(kernel.raw_period_length, options)

@@ -84,6 +84,7 @@ class Search:
         winners = climber.race(
             members, Points(*(np.concatenate([a, b[:, None]], 1) for a, b in zip(entrants, joining)))
         )
+        climber.try_dear_starts(winners)
         (beaten,) = np.nonzero(own.value > winners.best.value + np.where(is_resolved, 0, _ALIAS_MARGIN))
         if len(beaten):
             winners.put(beaten, climber.finish(climber.runs(members[beaten], own.at(beaten))))

@@ -12,6 +12,7 @@ from torch import Tensor
 from kp_gpytorch.fitting.climber import ROUNDS, SAME_PEAK, Climber
 from kp_gpytorch.fitting.optimiser import Points, Runs
 from kp_gpytorch.fitting.starts import Starts
+from kp_gpytorch.fitting.statistics import conform
 
 #: A multiple of the true period fits nearly as well, and so does a harmonic, so these ratios to the winner's are tried.
 _PERIOD_RATIOS = 1 / 2, 1 / 3, 2
@@ -19,6 +20,9 @@ _PERIOD_RATIOS = 1 / 2, 1 / 3, 2
 _CHALLENGERS = 3
 #: With fewer cycles than this in the series, a season does not repeat, and acts as a trend.
 _FEWEST_CYCLES = 2
+#: A scan gives a season this lengthscale, which has three harmonics, and lets it drift over this many periods. Its
+#: peaks are then a few times as wide as the scan's step, which is in the period's logarithm.
+_SCANNED_LENGTHSCALE, _SCANNED_DRIFT, _SCAN_STEP = 0.5, 4.0, 0.04
 
 
 def _other_periods(
@@ -54,9 +58,39 @@ def _other_periods(
     return point, is_new & coordinates.is_resolved(point, whose, is_period) & np.isfinite(best.value)[:, None]
 
 
+def _scan_periods(climber: Climber, winners: Runs, starts: Starts, raw: Tensor) -> None:
+    """Challenge the winners with the likelihood's own peaks in a drifting season's period, where times are clustered.
+
+    A few dozen nights hide a season with several harmonics from a periodogram.
+    """
+    coordinates, members, season = climber.coordinates, winners.members, starts.seasons[raw]
+    table, columns = coordinates.table, season.columns
+    if not season.envelopes or table.mask(raw).sum() != 1:
+        return
+    gap, wide, span = (
+        conform(each, raw.shape).reshape(-1)[members, None] for each in (columns.gap, columns.cluster_gap, columns.span)
+    )
+    shortest, longest = np.log(2 * wide), np.where(wide > gap, np.log(span / _FEWEST_CYCLES), -np.inf)
+    periods = shortest + _SCAN_STEP * np.arange(max((longest - shortest).max(), 0) / _SCAN_STEP)
+    if not periods.size:
+        return
+    point = winners.best.point[:, None].repeat(periods.shape[1], 1)
+    point[..., table.mask(getattr(season.kernel, "raw_lengthscale", None))] = math.log(_SCANNED_LENGTHSCALE)
+    for envelope in season.envelopes:
+        point[..., table.mask(envelope)] = periods[..., None] + math.log(_SCANNED_DRIFT)
+    point[..., table.mask(raw)] = periods[..., None] + math.log(season.share)
+    inside = coordinates.clip(point, members[:, None])
+    is_wanted = (periods < longest) & (inside == point)[..., table.mask(raw)].all(-1)
+    found = climber.try_starts(is_wanted & np.isfinite(winners.best.value)[:, None], inside, members)
+    padded = np.pad(found.value, ((0, 0), (1, 1)), constant_values=-np.inf)
+    is_peak = (found.value >= padded[:, :-2]) & (found.value >= padded[:, 2:])
+    climber.challenge(winners, found._replace(value=np.where(is_peak, found.value, -np.inf)), _CHALLENGERS)
+
+
 def retry_periods(climber: Climber, winners: Runs, starts: Starts, raw: Tensor) -> None:
     """Race the best other values of one raw period against the winners, and replace those that are overtaken."""
     members, coordinates = winners.members, climber.coordinates
+    _scan_periods(climber, winners, starts, raw)
     point, is_wanted = _other_periods(climber, members, winners.best, starts, raw)
     cycles = coordinates.cycles(winners.best.point, members)[:, coordinates.table.mask(raw)].max(1)
     (trends,) = np.nonzero(is_wanted.any(1) & (cycles < _FEWEST_CYCLES))
@@ -71,8 +105,5 @@ def retry_periods(climber: Climber, winners: Runs, starts: Starts, raw: Tensor) 
         rows, found = trends[has_run], runs.best.at(has_run)
         point[rows, :-1], is_wanted[rows, :-1] = _other_periods(climber, members[rows], found, starts, raw)
         point[rows, -1], is_wanted[rows, -1] = found.point, True
-    found = climber.try_starts(is_wanted, point, members)
-    best = np.arange(len(members))[:, None], np.argsort(-found.value, 1, kind="stable")[:, :_CHALLENGERS]
-    challengers = climber.race(members, found.at(best), winners.best.value)
-    (overtaken,) = np.nonzero(challengers.best.value > winners.best.value)
-    winners.put(overtaken, challengers.at(overtaken))
+    climber.challenge(winners, climber.try_starts(is_wanted, point, members), _CHALLENGERS)
+    climber.try_dear_starts(winners)

@@ -31,6 +31,11 @@ class Season(NamedTuple):
 
     kernel: kernels.Kernel
     periods: list[np.ndarray]
+    columns: Columns
+    #: The share of the period that its ``period_length`` is.
+    share: float
+    #: The raw lengthscales of the kernels that multiply it, over which its shape drifts.
+    envelopes: tuple[Tensor, ...] = ()
 
 
 class StartBuilder:

@@ -53,7 +53,7 @@ class Climber:
 
     def runs(self, members: np.ndarray, start: Points, is_race: bool = False) -> Runs:
         """Return runs that have yet to take a step."""
-        region = self.coordinates.around(start.point, members, is_race)
+        region = self.coordinates.around(start.point, self.typical[members], members, is_race)
         return Runs.of(members, start, region, self._tolerance[members], self._history)
 
     def finish(self, runs: Runs) -> Runs:
@@ -81,7 +81,7 @@ class Climber:
             if not is_in[:, 1:].any():
                 break
         winners = runs.at(rows[:, 0])
-        winners.widen(self.coordinates.around(winners.origin, members))
+        winners.widen(self.coordinates.around(winners.origin, self.typical[members], members))
         winners.state["value"][~is_in[:, 0]], winners.state["has_ended"][~is_in[:, 0]] = -np.inf, True
         return self.finish(winners)
 

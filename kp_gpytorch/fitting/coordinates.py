@@ -18,7 +18,8 @@ from torch import Tensor
 from kp_gpytorch.fitting.optimiser import Region
 from kp_gpytorch.fitting.parameters import FreeParameter, ParameterTable
 
-#: A positive parameter stays within this many e-folds of its start, eleven digits, so that nothing overflows.
+#: A positive parameter stays within this many e-folds, eleven digits, of its start or of a value that is typical of
+#: the data, so that nothing overflows.
 LOG_RANGE = 25.0
 #: The longest step in a logarithm. Longer ones land on plateaus, where a term has vanished and has no gradient.
 _MAX_LOG_STEP = 2.0
@@ -162,13 +163,15 @@ class Coordinates:
         """Return the cycles in the series for each period or frequency, at least 1, and 1 for any other coordinate."""
         return np.exp(np.maximum(self._log_span[members] + self._cycle_power[members] * point, 0.0))
 
-    def around(self, start: np.ndarray, members: np.ndarray, is_race: bool = False) -> Region:
+    def around(self, start: np.ndarray, typical: np.ndarray, members: np.ndarray, is_race: bool = False) -> Region:
         """Return the regions for runs from these starts. A limit that a start is already beyond does not apply."""
         is_log, least, most = self.is_log[members], self._least[members], self._most[members]
         least_in_race, is_period = self._least_in_race[members], self._cycle_power[members] != 0
         extent = np.where(is_log, LOG_RANGE, np.inf)
-        lower = np.maximum(np.maximum(self.lower[members], start - extent), np.where(start < least, -np.inf, least))
-        upper = np.minimum(np.minimum(self.upper[members], start + extent), np.where(start > most, np.inf, most))
+        lower = np.maximum(self.lower[members], np.minimum(start, typical) - extent)
+        upper = np.minimum(self.upper[members], np.maximum(start, typical) + extent)
+        lower = np.maximum(lower, np.where(start < least, -np.inf, least))
+        upper = np.minimum(upper, np.where(start > most, np.inf, most))
         if is_race:
             lower = np.maximum(lower, np.minimum(start, least_in_race))
         unit = self.unit[members] / self.cycles(start, members)

@@ -73,7 +73,9 @@ def searches_for(climber: Climber, members: np.ndarray, own: np.ndarray, starts:
         is_scanned[mean.columns] = False
     origin = own.copy() if origin is None else origin
     if 0 < is_scanned.sum() <= _MOST_SCANNED:
-        start = search_from(origin).first(members)
+        # The noise stays small, so that the terms which are scanned have the variance to explain.
+        point = climber.inside(coordinates.point_of(search_from(origin).starts.first[members], members), members)
+        start = climber.evaluate.where(np.ones(len(members), bool), point, members)
         found = _scanned(climber, members, start, np.flatnonzero(is_scanned))
         has_moved = is_scanned & (found.point != start.point)
         origin[members] = np.where(has_moved, coordinates.values_at(found.point, members), origin[members])

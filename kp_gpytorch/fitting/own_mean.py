@@ -120,8 +120,15 @@ class OwnMean:
 
     def _linear_columns(self, values: np.ndarray) -> np.ndarray:
         """Return columns in which the mean is jointly linear: moving any of them leaves their Jacobian as it is."""
-        values = self._inside(np.where(values == 0, 1.0, values), values)
-        first = self._linearise(values, self.columns)[1]
+        # In the wrong units an exponential may be zero throughout, and hide how the mean depends on anything.
+        places, given = places_in(self._objective)[:, 0], np.where(values == 0, 1.0, values)
+        span, is_mean = places[:, -1:] - places[:, :1], np.isin(np.arange(values.shape[1]), self.columns)
+        probes = [
+            np.where(is_mean & np.isfinite(each), each, given) for each in (given, 1 / span, span, places[:, 3:4])
+        ]
+        jacobians = [self._linearise(self._inside(each, values), self.columns)[1] for each in probes]
+        liveliest = int(np.argmax([np.count_nonzero(each) for each in jacobians]))
+        values, first = self._inside(probes[liveliest], values), jacobians[liveliest]
         size, is_linear = np.abs(first).max(1, keepdims=True), np.zeros(len(self.columns), bool)
         for place, column in enumerate(self.columns):
             moved, among = values.copy(), is_linear | (np.arange(len(is_linear)) == place)

@@ -11,32 +11,40 @@ from kp_gpytorch.fitting.optimiser import Points
 _RUNG, _RUNGS = 4.0, 20
 #: A walk ends when it has fallen this many nats below its best. A plateau is flatter than that.
 _PATIENCE = 10.0
+#: The halvings of the last rung. A parameter that is an exponent can have its whole peak between two rungs.
+_HALVINGS = 4
 
 
 def walk(
-    climber: Climber,
-    members: np.ndarray,
-    centre: Points,
-    column: int,
-    rungs: np.ndarray,
-    patience: float = _PATIENCE,
+    climber: Climber, members: np.ndarray, centre: Points, column: int, rungs: np.ndarray, patience: float = _PATIENCE
 ) -> Points:
     """Return the best of k points and of their moves to the (k, m) ``rungs`` in one column. NaN ends a walk."""
-    best, is_walking, last = centre, np.isfinite(centre.value), centre.point
-    for rung in rungs.T:
+    best, is_walking = centre, np.isfinite(centre.value)
+    last, beyond = centre.point[:, column], np.full(len(members), np.nan)
+
+    def step_to(rung: np.ndarray, is_wanted: np.ndarray) -> None:
+        """Try a rung, which becomes the ``last`` one, or the one ``beyond`` if the objective has fallen there."""
+        nonlocal best, last, beyond
         point = centre.point.copy()
         point[:, column] = rung
         point = climber.coordinates.clip(point, members)
-        is_walking = is_walking & np.isfinite(rung)
-        is_new = is_walking & (point[:, column] != last[:, column])
+        is_wanted = is_wanted & (point[:, column] != last)
+        found = climber.try_starts(is_wanted[:, None], point[:, None], members).at((slice(None), 0))
+        # On a plateau, rounding must not pick the rung.
+        is_gain = found.value > centre.value + CHALLENGE_MARGIN
+        best = best.or_better(found._replace(value=np.where(is_gain, found.value, -np.inf)))
+        has_fallen = ~(found.value >= best.value - patience)
+        last = np.where(is_wanted & ~has_fallen, point[:, column], last)
+        beyond = np.where(is_wanted & has_fallen, point[:, column], beyond)
+
+    for rung in rungs.T:
+        is_walking = is_walking & np.isfinite(rung) & np.isnan(beyond)
         if not is_walking.any():
             break
-        found, last = climber.try_starts(is_new[:, None], point[:, None], members).at((slice(None), 0)), point
-        # On a plateau, rounding must not pick the rung.
-        best = best.or_better(
-            found._replace(value=np.where(found.value > centre.value + CHALLENGE_MARGIN, found.value, -np.inf))
-        )
-        is_walking &= ~is_new | (found.value >= best.value - patience)
+        step_to(rung, is_walking)
+    is_coarse = np.isfinite(beyond) & (last != centre.point[:, column]) & ~climber.coordinates.is_log[members, column]
+    for _ in range(_HALVINGS if is_coarse.any() else 0):
+        step_to((last + beyond) / 2, is_coarse)
     return best
 
 

@@ -44,7 +44,7 @@ class Search:
     """The search from one set of `Starts`."""
 
     def __init__(self, climber: Climber, starts: Starts) -> None:
-        self._climber, self._coordinates, self._starts = climber, climber.coordinates, starts
+        self._climber, self._coordinates, self.starts = climber, climber.coordinates, starts
         self._everyone = np.arange(len(starts.first))
         self._first = self._coordinates.point_of(starts.first, self._everyone)
 
@@ -52,29 +52,29 @@ class Search:
     def _variance_powers(self) -> np.ndarray:
         """The power of the overall variance in each parameter: 1 for a variance, 1/2 for a factor of one, or else 0."""
         gain = math.e if self._climber.objective.is_gaussian else 1.0
-        powers = np.log(self._starts.values((), gain) / self._starts.first)
+        powers = np.log(self.starts.values((), gain) / self.starts.first)
         return np.where(np.isfinite(powers), powers, 0.0)
 
     @cached_property
     def _shifts(self) -> list[np.ndarray]:
         """For each decision, the (options, members, size) moves from the first start. Those of several add up."""
-        shifts = [np.zeros((count, *self._first.shape)) for count in self._starts.options]
+        shifts = [np.zeros((count, *self._first.shape)) for count in self.starts.options]
         for decision, moves in enumerate(shifts):
             for option in range(1, len(moves)):
-                point = self._coordinates.point_of(self._starts.values((0,) * decision + (option,)), self._everyone)
+                point = self._coordinates.point_of(self.starts.values((0,) * decision + (option,)), self._everyone)
                 moves[option] = np.where(point == self._first, 0.0, point - self._first)
         return shifts
 
     def first(self, members: np.ndarray) -> Points:
         """Return the first start, at the better of its own overall variance and the promised one."""
-        choice = np.zeros((len(members), 1, len(self._starts.options)), int)
+        choice = np.zeros((len(members), 1, len(self.starts.options)), int)
         scored = self._score(members, choice, np.ones(choice.shape[:2], bool))
         return self._entrants(members, scored, 1).at((slice(None), 0))
 
     def explore(self, members: np.ndarray, own: Points) -> Runs:
         """Climb from the best of the model's ``own`` values and the starts from the data."""
         climber = self._climber
-        has_clear_ranking = len(self._starts.options) == 1 and climber.counts[members].min() > _MANY_POINTS
+        has_clear_ranking = len(self.starts.options) == 1 and climber.counts[members].min() > _MANY_POINTS
         entrants = self._entrants(members, self._score_starts(members), 2 if has_clear_ranking else _ENTRANTS)
         climber.measure_units(members, entrants.at((slice(None), 0)).or_better(own))
         # The model's own values displace no other start, so that the rest of the race is the same in any units.
@@ -88,8 +88,8 @@ class Search:
         (beaten,) = np.nonzero(own.value > winners.best.value + np.where(is_resolved, 0, _ALIAS_MARGIN))
         if len(beaten):
             winners.put(beaten, climber.finish(climber.runs(members[beaten], own.at(beaten))))
-        for raw in self._starts.seasons:
-            retry_periods(climber, winners, self._starts, raw)
+        for raw in self.starts.seasons:
+            retry_periods(climber, winners, self.starts, raw)
         return winners
 
     def _entrants(self, members: np.ndarray, scored: _Scored, count: int) -> Points:
@@ -115,7 +115,7 @@ class Search:
         return _Scored(choice, *found, rescaled, found.value + count / 2 * (factor - 1 - np.log(factor)))
 
     def _score_starts(self, members: np.ndarray) -> _Scored:
-        options = self._starts.options
+        options = self.starts.options
         is_exhaustive = math.prod(options) <= _MAX_STARTS
         sample = list(itertools.product(*map(range, options))) if is_exhaustive else _latin_hypercube(options)
         choice = np.array([sample], int).repeat(len(members), 0)

@@ -50,7 +50,7 @@ def _other_periods(
         moved[:, table.columns[raw]] = np.log(period.reshape(table.members, -1)[members])
         points.append(np.where(is_period, moved, fresh))
 
-    region, whose = coordinates.around(best.point, members), members[:, None]
+    region, whose = coordinates.around(best.point, climber.typical[members], members), members[:, None]
     point = np.maximum(np.stack(points, 1), np.where(is_lengthscale, region.lower, -np.inf)[:, None])
     point, is_period = coordinates.clip(point, whose), is_period[:, None]
     is_new = (np.abs(point - best.point[:, None]) > SAME_PEAK * region.unit[:, None]).any(-1, where=is_period)

@@ -74,7 +74,9 @@ class VariationalObjective(Objective):
         #: Whether the search is over. An evaluation then takes no steps, and gives the ELBO itself.
         self._is_final = False
         self._best = torch.full(self.batch, -math.inf, dtype=torch.float64, device=targets.device)
-        self._best_state = self._state()
+        self._best_state = self._first_state = self._state()
+        #: The best value and state before `start_afresh`.
+        self._before = self._best, self._best_state
 
     @property
     def tolerance(self) -> float:
@@ -157,6 +159,8 @@ class VariationalObjective(Objective):
 
     def evaluate(self, parameters: Sequence[Tensor], members: np.ndarray | None = None) -> Terms:
         count, state = len(self.inner_parameters), self._best_state
+        # The limits that steps at other parameters have set would make these crawl.
+        self._strategy._latest.trust_region = None
         terms = self._bound_at(state, parameters)
         bound, natural = terms.log_likelihood, terms.gradients[:count]
         # The steps must settle well within the search's own tolerance.
@@ -182,8 +186,15 @@ class VariationalObjective(Objective):
         self._best = self._best.fmax(total)
         return terms._replace(gradients=terms.gradients[count:])
 
+    def start_afresh(self) -> None:
+        self._before = self._best, self._best_state
+        self._best, self._best_state = torch.full_like(self._best, -math.inf), self._first_state
+
     @torch.no_grad()
     def restore_best(self) -> None:
         self._is_final = True
+        value_before, state_before = self._before
+        if self.inner_parameters:
+            self._best_state = self._select(value_before > self._best, state_before, self._best_state)
         for parameter, value in zip(self.inner_parameters, self._best_state):
             parameter.copy_(value)

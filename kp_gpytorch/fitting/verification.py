@@ -8,9 +8,9 @@ no linear change of the parameters alters, must be small too.
 
 import numpy as np
 
-from kp_gpytorch.fitting.climber import Climber
+from kp_gpytorch.fitting.climber import CHALLENGE_MARGIN, Climber
 from kp_gpytorch.fitting.curvature import FLAT_COST, LARGEST_HESSIAN, measure_curvature
-from kp_gpytorch.fitting.optimiser import Points, Runs
+from kp_gpytorch.fitting.optimiser import Runs
 from kp_gpytorch.fitting.optimiser_steps import NEGLIGIBLE_GAIN
 from kp_gpytorch.fitting.scans import scan_magnitudes, walk
 
@@ -61,31 +61,40 @@ def _teach_curvature(climber: Climber, runs: Runs, rows: np.ndarray) -> None:
     runs.reopen(rows)
 
 
-def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, may_scan: np.ndarray) -> None:
-    """Move each run to a better value, if there is one, of any scale that does not matter where it stands."""
-    coordinates, members, (point, _, gradient) = climber.coordinates, runs.members, runs.best
-    distance = climber.typical[members] - point
-    is_far = (np.abs(distance) > _FAR) & (gradient * np.sign(distance) > -_NO_SLOPE) & ~coordinates.is_weight
-    is_suspect = np.where(coordinates.is_unknown, may_scan[:, None], is_far & is_pending[:, None])
-    is_suspect &= coordinates.is_log[members]
+def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, is_unchecked: np.ndarray) -> None:
+    """Move each run to a better value, if there is one, of any scale that does not matter where it stands.
+
+    A run that is not ``is_unchecked`` is close to one that was checked, so only its slopes can raise a doubt.
+    """
+    coordinates, (point, _, gradient) = climber.coordinates, runs.best
+    distance, is_log = climber.typical[runs.members] - point, coordinates.is_log[runs.members]
+    is_far = is_log & (np.abs(distance) > _FAR) & ~coordinates.is_weight & ~coordinates.is_unknown
+    is_drawn_back = is_far & (gradient * np.sign(distance) > np.where(is_unchecked[:, None], -_NO_SLOPE, _NO_SLOPE))
+    is_suspect = is_pending[:, None] & is_drawn_back | is_unchecked[:, None] & (
+        is_far | is_log & coordinates.is_unknown
+    )
     if not is_suspect.any():
         return
     (rows,), (columns,) = np.nonzero(is_suspect.any(1)), np.nonzero(is_suspect.any(0))
-    some = runs.at(rows)
-    variances = some.inverse_hessian(columns)[:, np.arange(len(columns)), columns]
-    best: Points = some.best
-    for column, is_vague in zip(columns, (is_suspect[rows][:, columns] & (variances > _VAGUE)).T):
+    some, is_vague = runs.at(rows), is_suspect[rows]
+    is_vague[:, columns] &= some.inverse_hessian(columns)[:, np.arange(len(columns)), columns] > _VAGUE
+    members, best = some.members, some.best
+    for column in columns:
         if coordinates.is_unknown[column]:
-            best = scan_magnitudes(climber, some.members, best, column, is_vague)
-        else:
+            best = scan_magnitudes(climber, members, best, column, is_vague[:, column])
+        elif (is_walked := is_vague[:, column] & is_drawn_back[rows, column]).any():
             rungs = _rungs_back(point[rows, column], distance[rows, column], gradient[rows, column])
-            best = walk(
-                climber, some.members, best, column, np.where(is_vague[:, None], rungs, np.nan), NEGLIGIBLE_GAIN
-            )
-    (moved,) = np.nonzero(best.value > some.best.value)
-    fresh = climber.runs(some.members[moved], best.at(moved))
-    fresh.state["evaluations"] = some.state["evaluations"][moved]
-    runs.put(rows[moved], fresh)
+            best = walk(climber, members, best, column, np.where(is_walked[:, None], rungs, np.nan), NEGLIGIBLE_GAIN)
+    # A term whose variance and lengthscale have both vanished gains from neither alone.
+    is_lost = is_vague & is_far[rows]
+    is_wanted = is_unchecked[rows] & (is_lost.sum(1) > 1)
+    together = np.where(is_lost, climber.typical[members], some.best.point)
+    best = best.or_better(climber.try_starts(is_wanted[:, None], together[:, None], members).at((slice(None), 0)))
+    (moved,) = np.nonzero(best.value > some.best.value + CHALLENGE_MARGIN)
+    if len(moved):
+        fresh = climber.runs(members[moved], best.at(moved))
+        fresh.state["evaluations"] = some.state["evaluations"][moved]
+        runs.put(rows[moved], fresh)
 
 
 def _rungs_back(point: np.ndarray, distance: np.ndarray, slope: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ from kp_gpytorch.backends.gradients import refuse_second_derivative
 from kp_gpytorch.transforms import uncompiled
 
 #: The precision of a pseudo-observation that has no information yet, or a negative precision. It stands for zero,
-#: whose reciprocal, the noise, would be infinite.
-_LEAST_PRECISION = 1e-12
+#: whose reciprocal, the noise, would be infinite. That noise swamps targets in any usual units, and fits in float32.
+_LEAST_PRECISION = 1e-30
 #: A likelihood counts as flat where a Newton step would move the mean by more than this many prior standard deviations.
 #: The number is a judgement: it is large, so that ordinary steps are not damped.
 _FLAT_DISTANCE = 1e3

@@ -1,17 +1,25 @@
-"""The optimiser and the periodogram, each by itself."""
+"""The optimiser and the periodogram, each by itself, and the search for periods."""
 
 import math
+from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from gpytorch.kernels import CosineKernel, PeriodicKernel, RBFKernel, ScaleKernel
 from hypothesis import given
 from hypothesis import strategies as st
 
+from kp_gpytorch import KPExactGP, fit
+from kp_gpytorch.fitting import screening
+from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Points, Region, Runs
 from kp_gpytorch.fitting.periods import candidate_periods
 from kp_gpytorch.fitting.statistics import Columns, Targets
+from kp_gpytorch.solvers.dense import DenseSolver
+from tests.fitting.cases import Model
 
 
 def _climb(function, start, lower, upper):
@@ -60,3 +68,51 @@ def test_a_wave_on_a_wandering_trend_is_a_candidate_to_a_tenth_of_a_cycle(seed, 
     periods = candidate_periods(columns, Targets.of(y, has_tasks=False), 4, np.array([1e-300, math.inf]))
     assert np.abs(1e6 / periods - 10**digits).min() < 0.1 + 1 / 10**digits
     assert (periods > 2 * columns.gap).all()
+
+
+@pytest.mark.parametrize(("seed", "period"), [(0, 6.3), pytest.param(1, 17.0, marks=pytest.mark.slow)])
+def test_a_rotation_period_is_found_on_a_few_dozen_nights(seed, period):
+    torch.manual_seed(seed)
+    days = (torch.randperm(90)[:28, None] + 0.1 * torch.rand(28, 3)).flatten()
+    lag = days - days[:, None]
+    covariance = 50 * (-((lag / 45) ** 2) / 2 - 5 * torch.sin(torch.pi * lag / period) ** 2).exp() + 2 * torch.eye(84)
+    truth = torch.distributions.MultivariateNormal(torch.zeros(84), covariance)
+    y, season = truth.sample(), PeriodicKernel()
+    result = fit(Model(days, y, ScaleKernel(RBFKernel() * season)))
+    assert 84 * result.log_likelihood > truth.log_prob(y) and season.period_length.item() == pytest.approx(period, 0.05)
+
+
+@pytest.mark.parametrize("period", [31.0, 4.3])
+def test_a_dear_start_sees_all_the_data_only_if_it_wins_on_a_stretch(period, monkeypatch):
+    x = torch.arange(300.0)
+    y = torch.sin(2 * torch.pi * x / period) + 0.3 * torch.randn(300)
+    model, whole = KPExactGP(x, y, ScaleKernel(season := CosineKernel())), []
+    season.period_length, score = 20.0, Objective.score
+
+    def cost(problem, job):
+        return None, SimpleNamespace(seconds=9.0 if season.period_length < 5 else 0.1)
+
+    def recorded(objective, values, *arguments, **options):
+        whole.extend(values[:, -1] if objective.observations == 300 else ())
+        return score(objective, values, *arguments, **options)
+
+    for name, value in {"cheapest": cost, "_FEWEST_ROWS": 300, "_STRETCH": 80}.items():
+        monkeypatch.setattr(screening, name, value)
+    monkeypatch.setattr(Objective, "score", recorded)
+    assert fit(model).converged and season.period_length.item() == pytest.approx(period / 2, rel=0.01)
+    assert (min(whole) < 5) == (period < 10)
+
+
+@pytest.mark.slow
+def test_a_rotation_over_a_long_series_is_fitted_with_no_dense_step():
+    days = torch.arange(0, 50, 0.02)
+    y = (1 + 0.3 * torch.sin(days / 9)) * torch.sin(2 * torch.pi * days / 8.3) + 0.1 * torch.randn(len(days))
+    season, sizes, solve = PeriodicKernel(), [], DenseSolver.inv_quad_logdet
+
+    def recorded(solver, rows, *others):
+        sizes.append(rows.shape[-2])
+        return solve(solver, rows, *others)
+
+    with mock.patch.object(DenseSolver, "inv_quad_logdet", recorded):
+        assert fit(KPExactGP(days, y, ScaleKernel(RBFKernel() * season))).converged
+    assert max(sizes, default=0) < len(days) and season.period_length.item() == pytest.approx(8.3, rel=0.1)

@@ -101,3 +101,37 @@ def test_the_likelihood_and_matching_targets_are_required():
         fit(Latent(x))
     with pytest.raises(ValueError, match="80 training inputs"):
         fit(Latent(x), Poisson(), f[:, None].abs().round())
+
+
+def test_added_loss_terms_count_as_in_gpytorchs_bound():
+    class Penalty(gpytorch.mlls.AddedLossTerm):
+        def loss(self):
+            return (model.mean_module.constant - 2).square()
+
+    x, f = _log_rate(40)
+    model, y = Latent(x), torch.poisson(f.exp())
+    model.register_added_loss_term("penalty")
+    model.update_added_loss_term("penalty", Penalty())
+    result = fit(model, Poisson(), y)
+    elbo = gpytorch.mlls.VariationalELBO(Poisson(), model.train(), 40)(model(x), y)
+    assert result.log_likelihood == pytest.approx(elbo.item(), abs=1e-6) and abs(model.mean_module.constant - 2) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:likelihood.deg_free ended")
+@pytest.mark.parametrize("kind", [likelihoods.LaplaceLikelihood, likelihoods.StudentTLikelihood])
+def test_a_robust_fit_does_not_depend_on_the_units_of_the_targets(kind):
+    x, y = raw_series(80)
+    y = y + 100 * (torch.arange(80) % 20 == 0)
+    found = [80 * (fit(Latent(x), kind(), unit * y).log_likelihood + math.log(unit)) for unit in (1e-7, 1e7)]
+    assert found[0] == pytest.approx(found[1], abs=0.05)
+
+
+def test_tasks_with_gaps_under_a_gaussian_likelihood_end_where_they_would_alone():
+    x, y = raw_series(40)
+    targets = torch.stack([y, (y + torch.randn(40)).where(x > x.median(), math.nan)])
+    likelihood = likelihoods.MultitaskGaussianLikelihood(2, has_global_noise=False)
+    counts, alone = (~targets.isnan()).sum(1), [fit(Model(x, each)).log_likelihood for each in targets]
+    expected = torch.tensor(alone) @ counts.double() / counts.sum()
+    found = fit(Latent(x, [2], are_tasks=True), likelihood, targets.T).log_likelihood
+    assert found == pytest.approx(expected.item(), abs=1e-3)

@@ -75,15 +75,16 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
     # A pass through the model costs as much for a slice as for all, and a mean of the user's own is fitted for all.
     is_sliced = table.members > _SLICE and objective.is_direct and not coordinates.is_unknown.any()
     slices = np.array_split(everyone, math.ceil(table.members / _SLICE)) if is_sliced else [everyone]
-    ticks = (count for count in itertools.count()) if is_sliced else with_progress(itertools.count(), "Fitting")
-    evaluate = Evaluator(objective, coordinates, ticks)
+    # The bar counts the slices, or if there is only one, its passes.
+    bar = (each for each in with_progress(slices if is_sliced else itertools.repeat(everyone), "Fitting"))
+    evaluate = Evaluator(objective, coordinates, itertools.count() if is_sliced else bar)
     climber = Climber(evaluate, starts.first, max_evaluations)
     own_points = climber.inside(coordinates.point_of(own, everyone), everyone)
     original, points, is_fitted = [raw.detach().clone() for raw in table.raws], evaluate.best_points, None
     found: list[Search] = []
     all_ends, all_learnt = [], []
     try:
-        for members in with_progress(slices, "Fitting") if is_sliced else slices:
+        for members in bar if is_sliced else slices:
             start = evaluate.where(np.ones(len(members), bool), own_points[members], members)
             if searches:
                 objective.start_afresh()
@@ -97,7 +98,7 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
         ends = _joined(all_ends)
         points, is_fitted = ends.point, ends.is_fitted
     finally:
-        ticks.close()
+        bar.close()
         is_fitted = np.isfinite(evaluate.best_values) if is_fitted is None else is_fitted
         values = np.where(is_fitted[:, None], coordinates.values_at(points, everyone), own)
         with interrupts_deferred():

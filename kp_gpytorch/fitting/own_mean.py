@@ -92,7 +92,7 @@ class OwnMean:
         scale = np.abs(jacobian).max(1, keepdims=True).clip(1e-150)
         scale *= np.linalg.norm(jacobian / scale, axis=1, keepdims=True).clip(1.0)
         residual = np.nan_to_num(residual, posinf=0.0, neginf=0.0)
-        triangle = np.linalg.qr(np.concatenate([jacobian / scale, residual[..., None]], -1), "r")
+        triangle = np.asarray(np.linalg.qr(np.concatenate([jacobian / scale, residual[..., None]], -1), "r"))
         penalty = (np.zeros((len(values), len(columns))) + np.sqrt(damping))[:, None] * np.eye(len(columns))
         inverse = np.linalg.pinv(np.concatenate([triangle[..., :-1], penalty], 1), 1e-12)
         moved = values.copy()

@@ -79,7 +79,7 @@ def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, is_unc
     some, is_vague = runs.at(rows), is_suspect[rows]
     is_vague[:, columns] &= some.inverse_hessian(columns)[:, np.arange(len(columns)), columns] > _VAGUE
     members, best = some.members, some.best
-    for column in columns:
+    for column in columns.tolist():
         if coordinates.is_unknown[column]:
             best = scan_magnitudes(climber, members, best, column, is_vague[:, column])
         elif (is_walked := is_vague[:, column] & is_drawn_back[rows, column]).any():

@@ -26,7 +26,7 @@ _KEPT_NUMBERS = 2**21
 
 
 @uncompiled
-def one_step_ahead(model: ExactGP) -> Forecast:
+def one_step_ahead(model: ExactGP, *, time: int | None = None) -> Forecast:
     """Return the distribution of each of a model's observations, given the earlier ones, in O(n).
 
     Under the model, the errors ``(y - mean) / stddev`` are independent standard normals, and the log densities add up
@@ -35,6 +35,7 @@ def one_step_ahead(model: ExactGP) -> Forecast:
 
     Args:
         model: An accelerated ``ExactGP`` that is a series along one column, in either mode. It is left as it was.
+        time: Which column of the inputs is the time, where the kernel leaves that open.
 
     Returns:
         A `Forecast` whose ``mean`` and ``stddev`` are float64 tensors, shaped and ordered as the targets, with no
@@ -49,7 +50,7 @@ def one_step_ahead(model: ExactGP) -> Forecast:
         >>> print(expected.mean.numpy().round(2), expected.stddev.numpy().round(2))
         [0.   0.58 0.  ] [1.3  1.06 1.3 ]
     """
-    history, reporter = History(model), Reporter()
+    history, reporter = History(model, time), Reporter()
     results = np.empty((2, *history.targets.shape))
     for member, series in enumerate(history.series()):
         mean, variance, _ = Pass(series.system, series.state, series.x, series.rows, reporter).run().results
@@ -69,7 +70,7 @@ class _Forecasts(NamedTuple):
 
 
 @uncompiled
-def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False) -> Backtest:
+def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False, *, time: int | None = None) -> Backtest:
     """Forecast each observation in (origin, origin + horizon] from the data up to that origin, for each origin.
 
     It is one O(n) pass, plus O(states²) for each forecast. **Parameters that were fitted on all the data have seen the
@@ -81,6 +82,7 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False) ->
         horizon: A positive number in the units of the times, which are days for dates, or a duration.
         refit: Whether to :func:`fit` a copy of the model at each origin, on the past alone. The first fit searches
             from the model's own values among others, and each later one climbs from the one before.
+        time: Which column of the inputs is the time, where the kernel leaves that open.
 
     Returns:
         A `Backtest`, with ``origin``, ``row``, ``mean`` and ``stddev`` by origin and then by time. NaN targets are left
@@ -99,7 +101,7 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False) ->
         [50 50 80 80] [51 52 81 82]
     """
     require_own_units(model)
-    history = History(model)
+    history = History(model, time)
     starts, span = _read_origins(history, origins), _read_horizon(history, horizon)
     order = starts[0].argsort(kind="stable")
     starts, ends = _windows(history, starts[:, order], span)
@@ -114,11 +116,12 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False) ->
         found = _Forecasts(*(each[rank] for each in found))
     row, output = np.divmod(found.row, history.shape[1:].numel())
     observed, places = history.targets[found.member, found.row], order[found.origin]
-    fields = [row, found.member, output, found.lead, observed, found.mean, found.variance**0.5]
+    fields: dict[str, Any] = {"origin": places, "row": row, "series": found.member, "output": output}
+    fields |= {"lead": found.lead, "observed": observed, "mean": found.mean, "stddev": found.variance**0.5}
     if isinstance(origins, Tensor):
-        places, *fields = (torch.from_numpy(each).to(origins.device) for each in (places, *fields))
-        return Backtest(origins.reshape(-1)[places], *fields, span, fitted)
-    return Backtest(np.asarray(origins).reshape(-1)[places], *fields, span, fitted)
+        fields = {name: torch.from_numpy(each).to(origins.device) for name, each in fields.items()}
+    fields["origin"] = (origins if isinstance(origins, Tensor) else np.asarray(origins)).reshape(-1)[fields["origin"]]
+    return Backtest(**fields, horizon=span, model=fitted)
 
 
 def _read_origins(history: History, origins: Any) -> np.ndarray:
@@ -195,7 +198,7 @@ def _with_refits(
         _keep_rows(model, fitted, history, is_past)
         fit(fitted, search=origin == 0)
         _keep_rows(model, fitted, history, np.ones_like(is_past))
-        for part in _of_members(History(fitted), starts[:, own], ends[:, own]):
+        for part in _of_members(History(fitted, history.column), starts[:, own], ends[:, own]):
             yield part._replace(origin=part.origin + origin)
     _keep_rows(model, fitted, history, is_past)
 

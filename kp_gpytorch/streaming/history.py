@@ -17,16 +17,16 @@ from torch import Tensor
 from kp_gpytorch.conversion import has_own_forward, kernel_state_in
 from kp_gpytorch.conversion.wrapper_rules import as_covariance
 from kp_gpytorch.covariance.expansions import Expandable
-from kp_gpytorch.covariance.factors import FiniteRank, SameRow
+from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.features import Cosine, OneTask, Periodic, Tasks
-from kp_gpytorch.covariance.terms import Covariance, columns_of, ranges
+from kp_gpytorch.covariance.terms import COMPUTED, Covariance, columns_of, ranges
 from kp_gpytorch.diagnostics import ParameterError, require_finite_inputs
 from kp_gpytorch.models.columns import InputFormat
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.noise import GivenNoise, marginal_of
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.streaming.filtering import State, prior_state
-from kp_gpytorch.streaming.preparation import NotASeriesError, system_of
+from kp_gpytorch.streaming.preparation import ALWAYS_ALLOWED_SITES, NotASeriesError, system_of
 from kp_gpytorch.streaming.system import System
 
 INFINITE_TARGETS = "y holds infinite values. Drop those rows, or make them NaN, which counts as missing."
@@ -132,7 +132,7 @@ class History:
     """The data of an ``ExactGP``, read through a copy of it on the CPU, so that the model and its caches stay apart."""
 
     @torch.no_grad()
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, time: int | None) -> None:
         require_data(model)
         self.model = copy_of(model).cpu().eval()
         inputs, targets = self.model.train_inputs, self.model.train_targets
@@ -158,50 +158,80 @@ class History:
             getattr(model, "_formats", None) or [InputFormat((None,) * each.shape[-1])] for each in inputs
         ]
         self._columns = [(number, at) for number, each in enumerate(inputs) for at in range(each.shape[-1])]
-        self.time = self._time()
+        if time is not None and (isinstance(time, bool) or time not in range(len(self._columns))):
+            raise ValueError(f"time must be the number of a column, from 0 to {len(self._columns) - 1}, not {time!r}.")
+        wanted = self._columns if time is None else [self._columns[int(time)]]
+        #: The covariance's column that is the time.
+        self.time = self._likely_time() if time is None else self._time_along(*wanted)
         #: Which input, and which of its columns, is the time.
-        self.clock = self._clock()
+        self.clock = self._clock(self.time, wanted)
+
+    @property
+    def column(self) -> int:
+        """The number of the time among the columns of all the inputs."""
+        return self._columns.index(self.clock)
 
     def _is_date(self, label: int) -> bool:
         origins = self.formats[0][0].origins
         return 0 <= label < len(origins) and origins[label] is not None
 
-    def _time(self) -> int:
-        """Return the covariance's time: a column of dates, or else the one with the most distinct values."""
+    def _columns_of(self, kinds: Any) -> tuple[int, ...]:
+        return columns_of([each for each in self.covariance.factors if isinstance(each, kinds)])
+
+    def _candidates(self) -> list[int]:
+        """Return the covariance's columns that could be the time, the user's own first and in their order."""
         covariance, labels = self.covariance, self.covariance.labels
-        smooth, seasons = (
-            columns_of([each for each in covariance.factors if isinstance(each, kind)])
-            for kind in (Expandable, Periodic | Cosine)
-        )
-        dates = [column for column in range(covariance.width) if self._is_date(labels[column])]
-        is_static = all(isinstance(each, FiniteRank | SameRow) for each in covariance.factors)
-        moving = () if is_static else (*smooth, *covariance.time_columns)
-        plain = columns_of([each for each in covariance.factors if not isinstance(each, SameRow | Tasks | OneTask)])
-        candidates = sorted(set(dates or moving or seasons or plain), key=labels.__getitem__)
-        if not candidates:
+        columns = {*self._columns_of(Expandable | Semiseparable)} - {*self._columns_of(SameRow)}
+        columns = columns or {*range(covariance.width)} - {*self._columns_of(SameRow | Tasks | OneTask)}
+        if not columns:
             raise NotASeriesError("Its kernel reads no column. Add a KPMaternKernel on the time.")
-        if len(candidates) == 1:
-            return candidates[0]
-        return max(candidates, key=lambda column: len(np.unique(self.rows.x[..., column])))
+        return sorted(columns, key=lambda column: (labels[column] == COMPUTED, labels[column], column))
+
+    def _likely_time(self) -> int:
+        """Return the covariance's time, or raise if that would be a guess."""
+        covariance, candidates = self.covariance, self._candidates()
+        dates = [column for column in range(covariance.width) if self._is_date(covariance.labels[column])]
+        ours = columns_of([each for each in covariance.factors if not each.is_from_stock_kernel])
+        if all(isinstance(each, FiniteRank | SameRow) for each in covariance.factors):
+            # Nothing moves, so any order has a finite state.
+            return (dates or list(self._columns_of(Periodic | Cosine)) or candidates)[0]
+        candidates = dates or [each for each in candidates if each in ours] or candidates
+        if len(candidates) > 1:
+            first, *others = (len(np.unique(self.rows.x[..., column])) for column in candidates)
+            is_scattered = min(first, max(others)) == len(np.unique(self.rows.x.reshape(-1, covariance.width), axis=0))
+            if first <= max(others) and not (is_scattered and first > ALWAYS_ALLOWED_SITES):
+                raise NotASeriesError("Several of its columns could be the time. Pass that column's number as time=.")
+        return candidates[0]
+
+    def _time_along(self, clock: tuple[int, int]) -> int:
+        """Return the covariance's column that rises with this column of the inputs."""
+        *others, last = sorted(self._candidates(), key=lambda column: not self._equals(column, clock))
+        return next((column for column in others if self._rises(column, clock)), last)
 
     def times(self, number: int, column: int) -> np.ndarray:
         """Return one column of one of the model's inputs, (members, n)."""
         return by_member(self.model.train_inputs[number][..., column], self.batch, self.shape[0])
 
-    def _clock(self) -> tuple[int, int]:
-        """Return the column of the inputs of which the covariance's time is a rising function."""
-        own = self.rows.x[..., self.time].reshape(len(self.targets), self.shape[0], -1)
-        label = (0, self.covariance.labels[self.time])
-        columns = sorted(self._columns, key=lambda column: column != label)
-        if (same := next((each for each in columns if (self.times(*each)[..., None] == own).all()), None)) is not None:
-            return same
-        for column in columns:
-            order = self.times(*column).argsort(kind="stable")
-            moves = np.diff(np.take_along_axis(self.times(*column), order, 1)) > 0
-            gaps = np.diff(np.take_along_axis(own[..., 0], order, 1))
-            if (own == own[..., :1]).all() and (gaps >= 0).all() and not gaps[~moves].any():
-                return column
-        raise NotASeriesError("The kernel's time must rise with one column of the inputs, and it rises with none.")
+    def _by_input(self, column: int) -> np.ndarray:
+        return self.rows.x[..., column].reshape(len(self.targets), self.shape[0], -1)
+
+    def _equals(self, column: int, clock: tuple[int, int]) -> bool:
+        return bool((self._by_input(column) == self.times(*clock)[..., None]).all())
+
+    def _rises(self, column: int, clock: tuple[int, int]) -> bool:
+        """Return whether a column of the covariance is a function of one of the inputs that never falls."""
+        own, times = self._by_input(column), self.times(*clock)
+        order = times.argsort(kind="stable")
+        moves, gaps = (np.diff(np.take_along_axis(each, order, 1)) for each in (times, own[..., 0]))
+        return bool((own == own[..., :1]).all() and (gaps >= 0).all() and not gaps[moves == 0].any())
+
+    def _clock(self, time: int, wanted: Sequence[tuple[int, int]]) -> tuple[int, int]:
+        """Return the one of the ``wanted`` columns of the inputs with which the covariance's time rises."""
+        clocks = sorted(wanted, key=lambda clock: clock != (0, self.covariance.labels[time]))
+        found = (clock for holds in (self._equals, self._rises) for clock in clocks if holds(time, clock))
+        if (clock := next(found, None)) is None:
+            raise NotASeriesError("The kernel's time must rise with one column of the inputs, and it rises with none.")
+        return clock
 
     def series(self, spans: Sequence[float] = (1,)) -> Iterator[Series]:
         """Yield each member. An expansion is made for the first of these multiples of its span that it can serve."""

@@ -146,7 +146,8 @@ class Links:
         """Return the links between pairs of points, (m, links)."""
         if not self._is_bound or len(later) > _FEW_ROWS:
             return _links_of(self._processes, later, earlier, self._parameters)
-        launch = run, gaps, links = self._idle.pop(len(later), None) or self._bind(self._processes[0], len(later))
+        idle = self._idle.pop(len(later), None)
+        launch = run, gaps, links = idle or self._bind(self._processes[0], len(later))
         (column,) = self._processes[0].columns
         np.subtract(later[:, column], earlier[:, column], out=gaps)
         run()

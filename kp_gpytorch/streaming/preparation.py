@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from typing import Any
 
 import numpy as np
 import torch
 from scipy.special import ive
-from torch import Tensor
 
 from kp_gpytorch.broadcasting import take_columns
-from kp_gpytorch.covariance.components import Component, SplitTerm
-from kp_gpytorch.covariance.expansions import Expansion
+from kp_gpytorch.covariance.components import Component, FindSites, SplitTerm
+from kp_gpytorch.covariance.expansions import Expansion, RationalQuadratic
 from kp_gpytorch.covariance.factors import Factor
 from kp_gpytorch.covariance.features import HARMONIC_TAIL, Cosine, Periodic
 from kp_gpytorch.covariance.indefinite import definite_terms
@@ -26,8 +25,8 @@ from kp_gpytorch.structure.layout import Sites
 
 #: The most states, as in the semiseparable solver.
 _MAX_STATES = 2048
-#: A column with more distinct values than this, and than half its rows, is a coordinate and not a list of sites.
-_ALWAYS_ALLOWED_SITES = 64
+#: A column with more distinct values than this, and than half its points, is a coordinate and not a list of sites.
+ALWAYS_ALLOWED_SITES = 64
 #: Below this noise, as a share of a season's variance, its usual harmonics are too few, and it takes this finer tail.
 _LOW_NOISE, _FINE_TAIL = 1e-4, 1e-24
 
@@ -37,14 +36,6 @@ class NotASeriesError(TypeError):
 
     def __init__(self, reason: str) -> None:
         super().__init__(f"Streams and backtests need a model that is a series along one column. {reason}")
-
-
-def _expanded(covariance: Covariance, time: int, spans: Sequence[float]) -> Expansion:
-    """Return the expansion for the first of these spans at which it has few enough waves."""
-    for span in spans:
-        if (found := Expansion.of(covariance, time, span)) is not None:
-            return found
-    raise NotASeriesError("Its smooth kernels need too many waves. Put a KPMaternKernel in the place of one.")
 
 
 def _with_phases(covariance: Covariance) -> tuple[Covariance, list[tuple[int, float]]]:
@@ -58,18 +49,21 @@ def _with_phases(covariance: Covariance) -> tuple[Covariance, list[tuple[int, fl
         if not isinstance(factor, Periodic | Cosine):
             return factor
         period = float(covariance.parameters_of(factor)[0, 0]) * (2 if isinstance(factor, Cosine) else 1)
-        return replace(factor, columns=(phases.setdefault((*factor.columns, period), covariance.width + len(phases)),))
+        return replace(
+            factor, columns=(phases.setdefault((factor.columns[0], period), covariance.width + len(phases)),)
+        )
 
     terms = tuple(tuple(map(moved, term)) for term in covariance.terms)
     return replace(covariance, terms=terms, width=covariance.width + len(phases)), list(phases)
 
 
-def _require_few_states(covariance: Covariance, splits: Sequence[SplitTerm], time: int, x: Tensor, sites: Any) -> None:
+def _require_few_states(covariance: Covariance, splits: Sequence[SplitTerm], time: int, sites: FindSites) -> None:
     for split in (each for each in splits if each.on_sites):
         name, columns = covariance.name_of(split.on_sites), columns_of(split.on_sites)
         if time in columns:
             raise NotASeriesError(f"{name} has no finite state along the time. Use a KPMaternKernel on the time alone.")
-        if (count := len(sites(columns).points)) > max(_ALWAYS_ALLOWED_SITES, len(x) // 2):
+        count = len(sites(columns).points)
+        if count > ALWAYS_ALLOWED_SITES and 2 * count > len(sites((time, *columns)).points):
             raise NotASeriesError(
                 f"{name} takes a state for each of its {count:,} distinct values. Round those columns to fewer sites, "
                 "or give them a LinearKernel or a PolynomialKernel."
@@ -109,14 +103,26 @@ def _with_error(component: Component, share: float, noise: float) -> tuple[Compo
 
 
 def system_of(covariance: Covariance, x: np.ndarray, time: int, spans: Sequence[float], noise: float) -> System:
-    """Return the system of a covariance with no batch, for the sites of the points ``x`` and the least ``noise``."""
+    """Return the system of a covariance with no batch, for the sites of the points ``x`` and the least ``noise``.
+
+    An expansion that holds only for some time is made for the first of the ``spans`` that has few enough states.
+    """
+    if any(isinstance(each, RationalQuadratic) for each in covariance.factors):
+        for span in spans[:-1]:
+            with suppress(NotASeriesError):
+                return _system_for(covariance, x, time, span, noise)
+    return _system_for(covariance, x, time, spans[-1], noise)
+
+
+def _system_for(covariance: Covariance, x: np.ndarray, time: int, span: float, noise: float) -> System:
     points = torch.from_numpy(x)
     find_sites = cache(lambda columns: Sites.of(take_columns(points, columns)))
-    expansion = _expanded(covariance, time, spans)
+    if (expansion := Expansion.of(covariance, time, span)) is None:
+        raise NotASeriesError("Its smooth kernels need too many waves. Put a KPMaternKernel in the place of one.")
     expansion = expansion.into(definite_terms(expansion.covariance, find_sites, _MAX_STATES))
     terms, phases = _with_phases(expansion.covariance)
     splits = [SplitTerm.of(term, time) for term in terms.terms]
-    _require_few_states(terms, splits, time, points, find_sites)
+    _require_few_states(terms, splits, time, find_sites)
     # The waves of one term have large scales of both signs, so they share out their sum.
     origin, owners = points.new_zeros(1, terms.width), np.array(expansion.owners)
     shares = np.abs(np.bincount(owners, terms.scales[0].numpy()) / np.bincount(owners))[owners].tolist()

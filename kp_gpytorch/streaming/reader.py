@@ -56,7 +56,7 @@ class Points(NamedTuple):
     device: torch.device | None
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return self.inputs[0].shape[-2]
 
 
@@ -174,7 +174,7 @@ class Reader:
 
     def values_at(self, points: Points, values: Any, name: str, is_shared: bool = False) -> np.ndarray:
         """Read targets or errors as (members, rows), padded with NaN. If ``is_shared``, one number may serve all."""
-        count, shape = points.count, (*self.batch, points.count, *self.outputs)
+        count, shape = points.size, (*self.batch, points.size, *self.outputs)
         if isinstance(values, _NUMBER) and shape == (1,):
             return np.array([[values]], dtype=np.float64)
         if points.lengths is not None and is_list_of_series(values):
@@ -200,7 +200,7 @@ class Reader:
         """Return the prior at some points. Its noise has no known errors, and the likelihood's if ``has_noise``."""
         if self.columns is None or self.noise is None:
             return self._by_forward(points, has_noise)
-        (x,), count = points.inputs, points.count
+        (x,), count = points.inputs, points.size
         selected = by_member(x.take(self.columns, -1), self.batch, count, len(self.columns))
         noise = (self.noise if has_noise else 0 * self.noise).repeat(count, 1)
         if self.level is not None:
@@ -214,7 +214,7 @@ class Reader:
     def _by_forward(self, points: Points, has_noise: bool) -> Rows:
         # GPyTorch takes a matrix with one row for a constant, which would give other terms.
         inputs = [
-            _like(torch.from_numpy(x), like, max(2, points.count)) for x, like in zip(points.inputs, self.templates)
+            _like(torch.from_numpy(x), like, max(2, points.size)) for x, like in zip(points.inputs, self.templates)
         ]
         model = with_parameters(self.model, {}) if self.has_known_errors else self.model
         prior = prior_at(model, inputs)
@@ -227,11 +227,11 @@ class Reader:
         if not has_noise:
             white = operator_of(prior.lazy_covariance_matrix).noise_column()[..., 0]
             rows = rows._replace(noise=by_member(white, self.batch, operator.shape[-1]))
-        return Rows(*(each[:, : points.count * math.prod(self.outputs)] for each in rows))
+        return Rows(*(each[:, : points.size * math.prod(self.outputs)] for each in rows))
 
     def shaped(self, points: Points, values: np.ndarray) -> Any:
         """Return results (members, rows) as the points were given: tensors or arrays, whole or a list of series."""
-        whole: Any = values.reshape(*self.batch, points.count, *self.outputs)
+        whole: Any = values.reshape(*self.batch, points.size, *self.outputs)
         whole = whole if points.device is None else torch.from_numpy(whole).to(points.device)
         if points.lengths is None:
             return whole

@@ -22,7 +22,7 @@ from kp_gpytorch.transforms import uncompiled
 #: The format of a pickle. It rises with any change in the fields, or in the meaning of a component's states.
 _VERSION = 1
 #: An expansion that holds only up to some distance is made for the first of these multiples of the data's span that
-#: needs few enough waves.
+#: needs few enough states.
 _SPANS = (1000, 30, 1)
 
 
@@ -50,6 +50,7 @@ class Stream:
     Args:
         model: A `KPExactGP`, or any accelerated ``ExactGP`` that is a series along one column and whose ``forward``
             treats each row by itself. NaN targets are missing.
+        time: Which column of the inputs is the time, where the kernel leaves that open.
 
     Raises:
         TypeError: If the model is of any other kind. The message says why.
@@ -69,9 +70,9 @@ class Stream:
     """
 
     @uncompiled
-    def __init__(self, model: ExactGP) -> None:
+    def __init__(self, model: ExactGP, *, time: int | None = None) -> None:
         require_own_units(model)
-        history, self._reporter = History(model), Reporter()
+        history, self._reporter = History(model, time), Reporter()
         self._systems: list[System] = []
         self._states: list[State] = []
         self._reader = Reader.of(history)
@@ -115,7 +116,7 @@ class Stream:
             np.zeros((3, *targets.shape)),
             self._states.copy(),
         )
-        if points.count:
+        if points.size:
             rows = reader.rows(points)
             observed = np.array([targets - rows.mean, rows.noise + known])
             for member, system, count in self._members(points):
@@ -144,8 +145,8 @@ class Stream:
         """
         reader, states = self._reader, self._states
         points = reader.points(x)
-        results = np.zeros((2, len(states), points.count * math.prod(reader.outputs)))
-        if points.count:
+        results = np.zeros((2, len(states), points.size * math.prod(reader.outputs)))
+        if points.size:
             rows = reader.rows(points, noise)
             for member, system, count in self._members(points):
                 own, sources = rows.x[member, :count], np.zeros(count, dtype=np.intp)
@@ -158,7 +159,7 @@ class Stream:
 
     def _members(self, points: Points) -> list[tuple[int, System, int]]:
         """Return the number, the system and the count of rows of each member that has any among the points."""
-        lengths, size = points.lengths or [points.count], math.prod(self._reader.outputs)
+        lengths, size = points.lengths or [points.size], math.prod(self._reader.outputs)
         counts = (size * lengths[member % len(lengths)] for member in range(len(self._systems)))
         return [(member, self._systems[member], count) for member, count in enumerate(counts) if count]
 

@@ -199,7 +199,9 @@ def _off_sites(component: Component, x: Tensor) -> tuple[Tensor | None, Tensor]:
     """Return the features of points at new sites, and the part of their variance that those features lack."""
     split, features, finite = component.split, component.features(x), replace(component, sites=None).features(x)
     whole = split.site_covariance(component.values[1]).variance_at(take_columns(x, columns_of(split.on_sites)))
-    whole, explained = (
-        each if own is None else each * own.square().sum(-1) for each, own in ((whole, finite), (1.0, features))
-    )
-    return features, (whole - explained) * component.writes(x, x)[..., 0]
+    left = whole * _squared_norms(finite) - _squared_norms(features)
+    return features, left * component.writes(x, x)[..., 0]
+
+
+def _squared_norms(features: Tensor | None) -> Tensor | float:
+    return 1.0 if features is None else features.square().sum(-1)

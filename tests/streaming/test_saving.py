@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from tests.streaming.test_stream import seasonal, series
 
 from kp_gpytorch import KPExactGP, Stream
 from kp_gpytorch.streaming import stream as stream_module
 from tests.composites import DENSE, OURS, P, S
 from tests.streaming.reference import KINDS, Dense, assert_moments, models, on_rows
+from tests.streaming.test_stream import seasonal, series
 from tests.support import Model, make_likelihood
 
 FOLDER = Path(__file__).with_name("formats")

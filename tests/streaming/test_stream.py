@@ -3,6 +3,7 @@
 import copy
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from unittest import mock
 
 import gpytorch
@@ -259,6 +260,31 @@ def _model(kernel, columns=1, features=None):
 def test_any_other_model_is_refused_with_the_reason(build, words, use):
     with pytest.raises(TypeError, match=words):
         use(build())
+
+
+@pytest.mark.parametrize("use", [Stream, one_step_ahead, partial(backtest, origins=[0.5], horizon=0.1)])
+def test_the_time_is_not_guessed(use):
+    x = torch.cartesian_prod(torch.rand(4), torch.rand(9))
+    model = accelerate(Model(x, torch.randn(36), OURS.R(0.5), make_likelihood(0.1)))
+    with pytest.raises(TypeError, match="Several of its columns could be the time"):
+        use(model)
+    with pytest.raises(ValueError, match="time must be the number of a column"):
+        use(model, time=2)
+
+
+@pytest.mark.parametrize("time", [0, 1])
+@pytest.mark.parametrize("features", [None, torch.exp])
+def test_either_column_can_be_named_as_the_time(time, features):
+    x, y = torch.cartesian_prod(torch.rand(4), torch.rand(9)), torch.randn(36)
+    found = one_step_ahead(Model(x, y, OURS.M(1.5, 0.5), make_likelihood(0.1), features=features), time=time)
+    dense = Dense(Model(x.roll(time, 1), y, DENSE.M(1.5, 0.5), make_likelihood(0.1), features=features))
+    assert_moments(found.mean, found.variance, dense.one_step_ahead())
+
+
+def test_our_kernel_marks_the_time_among_more_sites_than_times():
+    x, y = torch.cartesian_prod(torch.rand(9), torch.rand(4)), torch.randn(36)
+    model = Model(x, y, OURS.R(0.5, active_dims=[0]) * OURS.M(1.5, 0.5, active_dims=[1]), make_likelihood(0.1))
+    assert torch.equal(one_step_ahead(model).mean, one_step_ahead(model, time=1).mean)
 
 
 class _CentredOnItsData(Model):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from functools import partial, singledispatch
-from typing import Any, Self
+from functools import singledispatch
+from typing import Any, NamedTuple, Self
 
 import torch
 from linear_operator.operators import LinearOperator
@@ -103,16 +103,20 @@ class PointOperator(LinearOperator):
         """
         if under_transform():
             return function(self.replace(is_torch_only=True), *tensors)
-        arguments = {"x": self.x, **self._kwargs, **{str(place): tensor for place, tensor in enumerate(tensors)}}
-        late = [name for name in self.deferred_arguments if arguments[name] is not None]
         values = function(self.without_deferred(), *tensors)
         if not torch.is_grad_enabled():
             return values
-        tracked = [name for name, value in arguments.items() if isinstance(value, Tensor) and value.requires_grad]
-        for route, is_late in ((with_higher_derivatives, False), (with_deferred_gradient, True)):
-            if names := [name for name in tracked if (name in late) == is_late]:
-                again = partial(_compute_again, type(self), arguments, function, names, () if is_late else late)
-                values = route(values, [arguments[name] for name in names], again)
+        late = [name for name in self.deferred_arguments if name in self._differentiable_kwargs]
+        own = {"x": self.x, **self._differentiable_kwargs}
+        tracked: dict[str | int, Tensor] = {
+            key: tensor for key, tensor in (*own.items(), *enumerate(tensors)) if tensor.requires_grad
+        }
+        deferred = {name: tracked.pop(name) for name in late if name in tracked} if late else {}
+        again = _Recomputation(type(self), own | self._nondifferentiable_kwargs, function, tensors, [*tracked], late)
+        values = with_higher_derivatives(values, [*tracked.values()], again.run)
+        if deferred:
+            again = again._replace(tracked=[*deferred], unneeded=())
+            values = with_deferred_gradient(values, [*deferred.values()], again.run)
         return values
 
     def _size(self) -> torch.Size:
@@ -180,17 +184,22 @@ class PointOperator(LinearOperator):
         return self.to_dense()
 
 
-def _compute_again(
-    kind: type[PointOperator],
-    arguments: dict[str, Any],
-    function: Callable[..., Sequence[Tensor]],
-    names: Sequence[str],
-    unneeded: Sequence[str],
-    inputs: Sequence[Tensor],
-    torch_only: bool,
-    keeps_graph: bool,
-) -> Sequence[Tensor]:
-    """Repeat a `compute` during a backward pass, with ``inputs`` in place of the arguments of these ``names``."""
-    arguments = {**arguments, **dict(zip(names, inputs)), **dict.fromkeys(() if keeps_graph else unneeded)}
-    tensors = [arguments.pop(name) for name in list(arguments) if name.isdigit()]
-    return function(kind(**arguments | {"is_torch_only": True} if torch_only else arguments), *tensors)
+class _Recomputation(NamedTuple):
+    """A call of `PointOperator.compute`, to be repeated during a backward pass."""
+
+    kind: type[PointOperator]
+    arguments: dict[str, Any]
+    function: Callable[..., Sequence[Tensor]]
+    tensors: Sequence[Tensor]
+    #: What each input of the repeat stands for: an argument by its name, or one of the ``tensors`` by its place.
+    tracked: Sequence[str | int]
+    #: The arguments that matter only if the gradients will be differentiated in turn.
+    unneeded: Sequence[str]
+
+    def run(self, inputs: Sequence[Tensor], torch_only: bool, keeps_graph: bool) -> Sequence[Tensor]:
+        given = dict(zip(self.tracked, inputs))
+        arguments = {name: given.get(name, value) for name, value in self.arguments.items()}
+        arguments |= dict.fromkeys(() if keeps_graph else self.unneeded)
+        arguments |= {"is_torch_only": True} if torch_only else {}
+        tensors = (given.get(place, tensor) for place, tensor in enumerate(self.tensors))
+        return self.function(self.kind(**arguments), *tensors)

@@ -209,7 +209,7 @@ class KernelMatrix(DescribedOperator):
 
     def shared_with(self, others: Sequence[KernelMatrix]) -> Self:
         """Return the matrix with the kernel state and the requests that serve its combination with ``others``."""
-        parts = self, *others
+        parts: list[KernelMatrix] = [self, *others]
         kernel_state = leading(each.kernel_state for each in parts) or self.kernel_state
         shared = {
             "kernel_state": kernel_state,

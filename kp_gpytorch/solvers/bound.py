@@ -80,8 +80,7 @@ class Binding(ABC, Generic[_Launches]):
         tensors = target, mean, problem.covariance.parameters, problem.covariance.scales, problem.noise
         if target.shape != (problem.size, 1) or not _are_plain_matrices(*tensors):
             return None
-        further = self.further_inputs(problem)
-        if not _are_plain_matrices(*further):
+        if (further := self.further_inputs(problem)) and not _are_plain_matrices(*further):
             return None
         return _Evaluated.apply(self, problem, torch.is_grad_enabled(), *tensors, *further)
 

@@ -46,7 +46,6 @@ def planned_solver(problem: Problem, job: Job) -> Solver:
     if problem.is_torch_only:
         # Higher derivatives are taken between ordinary steps, and must not displace their plan.
         return choose_solver(problem, job)
-    problem.require_valid_noise()
     key, plan = _key_of(problem, job), problem.layout.plan
     if not isinstance(plan, Plan) or plan.key != key:
         routes = shortlist(problem, job)

@@ -37,6 +37,7 @@ from kp_gpytorch.transforms import is_tracked, under_transform
 #: In `Problem.noise_ratio`, a term that is constant in time counts for this share of its variance. A Kalman filter soon
 #: learns such a term, and then its prior variance costs few digits. The value is a judgement.
 _CONSTANT_TERM_WEIGHT = 1e-4
+_CHANGES_IN_TIME = Semiseparable | Expandable
 
 _Found = TypeVar("_Found")
 
@@ -203,7 +204,7 @@ class Problem:
                     extent = take_columns(self.layout.extent(), factor.columns)
                     _, (bound,) = ranges(factor.largest(extent, self.covariance.parameters_of(factor).detach()))
                     scale *= bound
-            if any(isinstance(factor, Semiseparable | Expandable) for factor in term):
+            if any(isinstance(factor, _CHANGES_IN_TIME) for factor in term):
                 changing += scale
             else:
                 constant += scale

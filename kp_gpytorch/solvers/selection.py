@@ -9,7 +9,7 @@
    stays exact while dense Cholesky takes under `_EXACT_POSTERIOR_SECONDS`.
 5. Kernel packets replace the square-root filter on even points with little noise, if their estimated error allows.
 
-`cheapest` applies these rules, and the ``choose_*`` functions are built on it. Before any of this,
+`cheapest` applies these rules, and the ``choose_*`` functions and `plan` are built on it. Before any of this,
 `conversion.stock_structure` leaves to GPyTorch what it solves exactly by a structure that we lack.
 """
 

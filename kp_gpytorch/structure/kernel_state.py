@@ -54,9 +54,12 @@ class KernelState(Reporter):
             # Tensors made under a transform must not outlive it.
             require_finite_inputs(x)
             return Layout(x.detach())
+        known = self._layouts
+        layout = next((each for each in reversed(known) if each.x is x or same_values(each.x, x)), None)
+        if layout is not None and layout is next(reversed(known)) and known[layout] == self._clock + x.numel():
+            return layout
         # Another thread may be reading the dictionary, so a copy is changed and then put in its place.
-        layouts = dict(self._layouts)
-        layout = next((each for each in layouts if each.x is x or same_values(each.x, x)), None)
+        layouts = dict(known)
         if layout is None:
             require_float64(x.device)
             require_finite_inputs(x)

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from unittest import mock
 
 import gpytorch
@@ -126,9 +127,14 @@ def taking(*names):
     """The routes of these names run wherever they apply, whatever they cost."""
     routes = [route for route in selection.ROUTES if route.name in names]
     assert {route.name for route in routes} == set(names)
+
+    def is_requested(name, problem):
+        # A kernel that forces packets keeps them in place of the filter.
+        return (name, problem.method) != ("state_space", "packets")
+
     with ExitStack() as stack:
         for route in routes:
-            stack.enter_context(mock.patch.object(route, "is_requested", lambda problem: True))
+            stack.enter_context(mock.patch.object(route, "is_requested", partial(is_requested, route.name)))
         yield
 
 

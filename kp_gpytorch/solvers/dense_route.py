@@ -57,7 +57,7 @@ class DenseRoute(Route):
 
     name, serves, takes_batches, overhead = "dense", Work.ALL & ~Work.JOINT, True, 9e-4
     needs = "memory for the whole matrix"
-    is_linear, is_settled_by_regime = False, True
+    is_linear = False
 
     def __init__(self, why_dense: WhyDense) -> None:
         self._why_dense = why_dense
@@ -89,6 +89,9 @@ class DenseRoute(Route):
 
     def pair_seconds(self, problem: Problem, size: int) -> float:
         return _SECONDS_PER_MULTIPLICATION * problem.size
+
+    def is_settled(self, problem: Problem) -> bool:
+        return True
 
     def bind(self, problem: Problem) -> BoundDense | None:
         if (binding := BoundDense.of(problem)) is None:

@@ -49,6 +49,9 @@ class OnHost(Route):
     def pair_seconds(self, problem: Problem, size: int) -> float:
         return self._route.pair_seconds(problem, size)
 
+    def is_settled(self, problem: Problem) -> bool:
+        return self._route.is_settled(problem)
+
     def is_stable(self, problem: Problem) -> bool:
         return self._route.is_stable(problem)
 

@@ -224,6 +224,14 @@ class Problem:
     # The state-space form along a time column.
 
     @cached_property
+    def has_fixed_states(self) -> bool:
+        """Whether its state-space form is the same at any parameters, with no season and no expansion."""
+        return all(
+            each.has_fixed_rank if isinstance(each, FiniteRank) else isinstance(each, Semiseparable)
+            for each in self.covariance.factors
+        )
+
+    @cached_property
     def times(self) -> tuple[int, ...]:
         """The columns that could be the time."""
         return self.covariance.time_columns
@@ -260,7 +268,14 @@ class Problem:
 
     def split_along(self, time: int) -> list[SplitTerm]:
         """Return each term's factors, sorted into processes in this ``time``, features and kernels on sites."""
-        return [SplitTerm.of(term, time) for term in self.covariance.terms]
+        terms = self.covariance.terms
+
+        def split() -> list[SplitTerm]:
+            return [SplitTerm.of(term, time) for term in terms]
+
+        # Other terms come and go with the parameters, or hold the user's kernel, so they do not outlast the step.
+        lasting = partial(self.layout.once, ("splits", terms, time), split) if self.has_fixed_states else split
+        return self.once(("splits", time), lasting)
 
     def has_sites_along(self, time: int) -> bool:
         return any(split.on_sites for split in self.split_along(time))
@@ -273,7 +288,8 @@ class Problem:
 
     def states_by_term(self, time: int) -> list[int]:
         """Return each term's number of states along this ``time``. With sites, the problem must have no batch."""
-        return [split.order * split.rank(self.covariance, self.layout.sites) for split in self.split_along(time)]
+        splits, sites = self.split_along(time), self.layout.sites
+        return self.once(("states", time), lambda: [each.order * each.rank(self.covariance, sites) for each in splits])
 
     def states_along(self, time: int) -> int:
         return sum(self.states_by_term(time))

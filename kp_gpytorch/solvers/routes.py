@@ -122,9 +122,6 @@ class Route(ABC):
     #: Whether it solves a whole batch at once. If not, it is asked only about problems with no batch, and the members
     #: of a batch are solved one by one.
     takes_batches = False
-    #: Whether its refusal, cost and stability depend on the parameters and the noise only through their
-    #: `selection.regime_of`. A plan then asks it once. Any other route is asked at each step, unless it cannot win.
-    is_settled_by_regime = False
     #: The seconds that it takes at any size.
     overhead: float
 
@@ -143,6 +140,13 @@ class Route(ABC):
     @abstractmethod
     def solver(self, problem: Problem, job: Job) -> Solver:
         """Return the solver, for a job that the route does not refuse."""
+
+    def is_settled(self, problem: Problem) -> bool:
+        """Return whether its answers depend on the parameters and the noise only through `selection.regime_of`.
+
+        A plan then asks it once. Otherwise it is asked at each step, unless it cannot win.
+        """
+        return False
 
     def bind(self, problem: Problem) -> Binding[Any] | None:
         """Return a quicker form of the likelihood for a plan to keep, if it has one. `solver` gets it in the job."""

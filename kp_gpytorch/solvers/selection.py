@@ -145,14 +145,15 @@ class Shortlist(NamedTuple):
     #: The best of the routes that the regime settles, and its rank.
     settled: Route
     rank: Rank
-    #: The other routes that could beat it at some values of the parameters.
-    rivals: Sequence[Route]
+    #: The other routes that could beat it at some values of the parameters, each with the best rank that it could have.
+    rivals: Sequence[tuple[Route, Rank]]
 
 
 def regime_of(problem: Problem) -> tuple[bool, ...]:
-    """Return on which side the parameters are of each limit at which the Kalman filters or dense Cholesky change."""
+    """Return on which side the parameters are of each limit at which a route that `is_settled` changes."""
     return (
         problem.ranges.least_scale < 0,
+        problem.is_noisy,
         problem.noise_ratio < LOW_NOISE_RATIO,
         has_noise_for_fused_filter(problem),
         has_noise_for_joins(problem),
@@ -161,18 +162,20 @@ def regime_of(problem: Problem) -> tuple[bool, ...]:
 
 def shortlist(problem: Problem, job: Job) -> Shortlist:
     """Return the routes among which `cheapest` need choose, for problems that differ only within one regime."""
-    settled, rank = _best_ranked(problem, job, _unsettled([each for each in ROUTES if each.is_settled_by_regime]))
-    rivals = [each for each in ROUTES if not each.is_settled_by_regime and _best_case(each, problem) < rank]
+    everything = _all_routes(problem, job)
+    asked_once = [(route, best_case) for route, best_case in everything.rivals if route.is_settled(problem)]
+    settled, rank = _best_ranked(problem, job, everything._replace(rivals=asked_once))
+    rivals = [each for each in everything.rivals if each not in asked_once and each[1] < rank]
     return Shortlist(settled, rank, rivals)
 
 
-def _unsettled(routes: Sequence[Route]) -> Shortlist:
-    """Return a shortlist on which any of these routes that fits in memory beats the fallback, dense Cholesky."""
-    return Shortlist(_DENSE, Rank(is_too_large=True, demand=Demand.SETTING, loses_digits=False, seconds=0.0), routes)
-
-
-def _best_case(route: Route, problem: Problem) -> Rank:
-    return Rank(False, demand_for(route, problem), False, route.least_seconds(problem))
+def _all_routes(problem: Problem, job: Job) -> Shortlist:
+    """Return the routes that serve the job. Any that fits in memory beats the fallback, dense Cholesky."""
+    # Packets never win on cost, so unless they are asked for, only `cheapest` puts them in the filter's place.
+    unasked = _PACKETS if demand_for(_PACKETS, problem) is Demand.NOBODY else None
+    serving = (route for route in ROUTES if job.work in route.serves and route is not unasked)
+    rivals = [(each, Rank(False, demand_for(each, problem), False, each.least_seconds(problem))) for each in serving]
+    return Shortlist(_DENSE, Rank(is_too_large=True, demand=Demand.SETTING, loses_digits=False, seconds=0.0), rivals)
 
 
 def cheapest(problem: Problem, job: Job, among: Shortlist | None = None) -> tuple[Route, Rank]:
@@ -201,9 +204,9 @@ def _best_ranked(problem: Problem, job: Job, among: Shortlist | None = None) -> 
     problem.require_valid_noise()
     is_large = problem.size + (0 if job.points is None else job.points.shape[-2]) > ALWAYS_EXACT
     allows_inexact = is_large and problem.observed_noise is None
-    best_route, best_rank, routes = among or _unsettled(ROUTES)
-    for route in routes:
-        if (best_case := _best_case(route, problem)) >= best_rank:
+    best_route, best_rank, rivals = among or _all_routes(problem, job)
+    for route, best_case in rivals:
+        if best_case >= best_rank:
             continue
         demand = best_case.demand
         is_allowed = route.accuracy is Accuracy.EXACT or allows_inexact
@@ -336,7 +339,9 @@ def choose_joint(problem: Problem, job: Job, size: int) -> JointChoice:
     cholesky = cholesky_cost(size, sets, len(problem.covariance.factors))
     dense_rank = variances_rank.plus(pairs, problem).plus(cholesky, problem)
     is_large = size > ALWAYS_EXACT
-    route, linear_rank = _best_ranked(problem, job, None if is_large else Shortlist(_DENSE, dense_rank, ROUTES))
+    route, linear_rank = _best_ranked(
+        problem, job, None if is_large else _all_routes(problem, job)._replace(rank=dense_rank)
+    )
     # A million points are not made dense to save digits or to follow a request, so for a large set speed is enough.
     is_better = linear_rank < dense_rank or (is_large and linear_rank.seconds < dense_rank.seconds)
     if route.accuracy is Accuracy.APPROXIMATION and not route.is_requested(problem):

@@ -100,6 +100,6 @@ def test_a_forced_backend_also_runs_the_backward_pass(method):
     x = torch.linspace(0, 1, 60)
     model = make_model(x, targets(x), nu=1.5, lengthscale=0.05, method=method)
     with mock.patch.object(NumbaBackend, "run_into", side_effect=AssertionError("numba ran")):
-        with settings.backend("torch"), taking(method.replace("auto", "state_space")):
+        with settings.backend("torch"), taking("state_space"):
             value = log_likelihood(model)
         assert gradient_on_another_thread(value, list(model.parameters())).abs().min() > 0

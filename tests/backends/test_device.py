@@ -88,6 +88,7 @@ MODELS = {
 }
 #: These models are so small that dense Cholesky would be the cheapest. The rest take the filters.
 ROUTES = {
+    "packets": "packets",
     "full grid": "kronecker",
     "sparse grid and more": "hierarchical",
     "noisy grid": "kronecker_eigen",

@@ -149,7 +149,7 @@ def test_the_cost_counts_copies_grids_and_the_memory_of_the_host():
             assert not record.transferred
         return found
 
-    assert cost(line, "cpu") == cost(grid, "cpu") == (1.0, 1e6)
+    assert cost(line, "cpu") == cost(grid, "cpu") == Cost(1.0, 1e6)
     assert 1 < cost(line, DEVICE).seconds < 1.01 and cost(grid, DEVICE).seconds > 2
     with mock.patch.object(on_host, "memory_bytes", return_value=1e5):
         assert cost(line, DEVICE).bytes == float("inf")

@@ -19,6 +19,7 @@ from kp_gpytorch import KPMaternKernel, accelerate, memory_limits, settings
 from kp_gpytorch.diagnostics import ParameterError
 from kp_gpytorch.solvers import bound, plan, selection
 from kp_gpytorch.solvers.routes import LIKELIHOOD
+from kp_gpytorch.solvers.semiseparable.route import RecurrenceRoute
 from tests.composites import P, S, pair
 from tests.support import (
     assert_close,
@@ -146,6 +147,15 @@ def test_a_season_that_outgrows_its_route():
     for lengthscale, route in (5.0, "recurrence"), (0.002, "dense"), (5.0, "recurrence"):
         model.covar_module.base_kernel.kernels[1].lengthscale = lengthscale
         assert operator_of(model).method == route
+
+
+def test_a_long_sum_of_processes_is_not_priced_again():
+    x = torch.rand(500)
+    both = pair(lambda k: kernels.AdditiveKernel(*(S(k.O(0.1 + each, 2.0)) for each in range(9))), x, targets(x))
+    log_likelihood(both[0])
+    with counting(RecurrenceRoute, "cost") as priced, routes_taken() as taken:
+        assert_same_training(*both)
+    assert taken == {"recurrence"} and not priced.called
 
 
 def test_settings_backends_forced_routes_and_memory():

@@ -91,7 +91,7 @@ class FusedRoute(Route):
         f"some noise and, for training, up to {_MAX_FUSED_STATES} states on a line, with no periodic kernel, sites or "
         "product of two processes"
     )
-    follows, is_settled_by_regime = ("state_space",), True
+    follows = ("state_space",)
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.supports_compiled_filter or len(problem.times) != 1:
@@ -104,6 +104,9 @@ class FusedRoute(Route):
         ):
             return NOT_APPLICABLE
         return None if has_noise_for_fused_filter(problem) else NOT_APPLICABLE
+
+    def is_settled(self, problem: Problem) -> bool:
+        return True
 
     def is_stable(self, problem: Problem) -> bool:
         # At low noise, a sum of Matérn terms yields to the square-root filter. A lone term does not subtract from the
@@ -138,7 +141,7 @@ class SquareRootRoute(Route):
 
     name, serves, takes_batches, overhead = "state_space", Work.ALL, True, 7e-4
     needs = f"Matérns on a line with up to {_MAX_SQUARE_ROOT_STATES} states and no tasks"
-    follows, is_settled_by_regime = ("state_space",), True
+    follows = ("state_space",)
 
     def refusal(self, problem: Problem, job: Job) -> Refusal | None:
         if not problem.is_matern_line:
@@ -149,6 +152,9 @@ class SquareRootRoute(Route):
         has_low_noise = problem.noise_ratio < LOW_NOISE_RATIO and job.work not in Work.PRODUCTS
         limit = _MAX_LOW_NOISE_STATES if has_low_noise or problem.method in self.follows else _MAX_SQUARE_ROOT_STATES
         return None if sum(problem.covariance.orders) <= limit else NOT_APPLICABLE
+
+    def is_settled(self, problem: Problem) -> bool:
+        return True
 
     def is_stable(self, problem: Problem) -> bool:
         return True

@@ -166,6 +166,10 @@ class SemiseparableRoute(Route):
         # The gradients of a `TrainingSide` have no other linear route, and can spare a few digits.
         return problem.noise_ratio >= MIN_NOISE_RATIO if problem.training_side else super().is_stable(problem)
 
+    def is_settled(self, problem: Problem) -> bool:
+        # The padding of a batch is read from its noise.
+        return problem.has_fixed_states and not problem.batch
+
     def pair_seconds(self, problem: Problem, size: int) -> float:
         # Each level of the tree of blocks takes a pass over all the pairs.
         return 3e-8 * (1 + problem.size // 32).bit_length()

@@ -11,7 +11,7 @@ from botorch.models.kernels import CategoricalKernel
 from gpytorch import kernels
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 
-from kp_gpytorch import KPVariationalStrategy, accelerate, full_grid, sparse_grid
+from kp_gpytorch import KPVariationalGP, KPVariationalStrategy, accelerate, full_grid, sparse_grid
 from tests.composites import DENSE, OURS, Multitask, P, S, having
 from tests.support import Model, cholesky, design, make_likelihood, targets
 
@@ -89,6 +89,15 @@ class Variational(gpytorch.models.ApproximateGP):
         return elbo(self(*self.train_inputs), self.train_targets)
 
 
+class ReadyMadeVariational(KPVariationalGP):
+    objective = Variational.objective
+
+    def __init__(self, twin):
+        super().__init__(*twin.train_inputs, twin.train_targets, twin.covar_module, twin.likelihood, twin.mean_module)
+        (-self.objective()).backward()
+        gpytorch.optim.NGD(self.variational_parameters(), len(self.train_targets), lr=1.0).step()
+
+
 class Row(NamedTuple):
     #: From a kit of kernels to the terms of the sum.
     terms: Callable
@@ -107,6 +116,7 @@ class Row(NamedTuple):
     is_stock: bool = False
     neighbours: int | None = None
     is_variational: bool = False
+    variational_model: Callable = Variational
     size: int = SIZE
     #: The route that its kernel insists on.
     forced: str | None = None
@@ -230,6 +240,9 @@ ROWS = {
         neighbours=SIZE,
     ),
     "variational": Row(lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, is_variational=True),
+    "ready-made variational": Row(
+        lambda k: [S(k.M(2.5, 0.3))], FEW_STATES, is_variational=True, variational_model=ReadyMadeVariational
+    ),
 }
 
 
@@ -247,7 +260,7 @@ class Case:
         self.model = self._build(OURS, x, y, count)[0]
         self.dense, self.terms = self._build(DENSE, x, y, count + ADDED * after_fantasy)
         if row.is_variational:
-            self.model = Variational(self.model)
+            self.model = row.variational_model(self.model)
         if after_fantasy:
             self.model.eval()(self.new)
             self.model = self.model.get_fantasy_model(x[count:-NEW], y.narrow(self._axis, count, ADDED))

@@ -57,6 +57,7 @@ REFUSED = {
     ("spline", "paths"): "Sample paths have no spectrum",
     ("categories", "paths"): "Sample paths have no spectrum",
     ("variational", "hessian"): "have plain first derivatives only",
+    ("ready-made variational", "hessian"): "have plain first derivatives only",
     ("smooth variational", "hessian"): "have plain first derivatives only",
 }
 

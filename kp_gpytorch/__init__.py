@@ -29,6 +29,7 @@ from kp_gpytorch.kernels import (
 from kp_gpytorch.likelihoods import NoiselessLikelihood
 from kp_gpytorch.marking import accelerate
 from kp_gpytorch.models import KPExactGP, KPVariationalGP, NegativeBinomialLikelihood, PoissonLikelihood
+from kp_gpytorch.models.variational import UntrainedWarning
 from kp_gpytorch.operators.basis import PacketBasis
 from kp_gpytorch.operators.kernel import KPLinearOperator
 from kp_gpytorch.patching import kernel_hooks
@@ -72,6 +73,7 @@ __all__ = [
     "PoissonLikelihood",
     "PrecisionLossWarning",
     "Stream",
+    "UntrainedWarning",
     "UnusedMethodWarning",
     "accelerate",
     "approximation_error",

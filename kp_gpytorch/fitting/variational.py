@@ -64,7 +64,7 @@ class VariationalObjective(Objective):
         self.batch = torch.broadcast_shapes(marginals.batch_shape, targets.shape[: -1 - has_tasks])
         self.targets = Targets.of(targets, has_tasks)
         self.is_in_target_units = isinstance(likelihood, _LOCATION_FAMILIES)
-        if isinstance(likelihood, CountLikelihood) and not has_tasks:
+        if isinstance(likelihood, CountLikelihood) and likelihood.has_log_link and not has_tasks:
             self._start_from_counts(likelihood)
         elif not self.is_in_target_units:
             level = as_array(self._best_level(marginals.mean))[..., None]
@@ -102,7 +102,7 @@ class VariationalObjective(Objective):
             return mean.new_zeros(())
         scores = []
         for level in _LEVELS:
-            marginals = Marginals(torch.full_like(mean, level), torch.ones_like(mean))
+            marginals = Marginals.having(torch.full_like(mean, level), torch.ones_like(mean))
             with FixedDraws():
                 scores.append(self._expected_log_likelihood(marginals).nan_to_num(-math.inf))
         return _LEVELS[0] + torch.stack(scores).argmax(0)
@@ -120,7 +120,7 @@ class VariationalObjective(Objective):
         return terms.double().reshape(*self.batch, -1).sum(-1)
 
     def _of_rows(self, mean: Tensor, variance: Tensor) -> Tensor:
-        return expected_log_probs(self.likelihood, self.y, Marginals(mean, variance))
+        return expected_log_probs(self.likelihood, self.y, Marginals.having(mean, variance))
 
     def _climbed_expectation(self, marginals: Any) -> Tensor:
         """Return the expected log-likelihood, less any rise with the variance, once the first has been seen."""

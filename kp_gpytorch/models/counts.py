@@ -62,11 +62,12 @@ class CountLikelihood(_OneDimensionalLikelihood):
         self.register_buffer("exposure", read_exposure(exposure), persistent=False)
 
     @property
-    def _has_stock_forward(self) -> bool:
+    def has_log_link(self) -> bool:
+        """Whether f is known to be the log rate, which it is not under a subclass's own ``forward``."""
         return type(self).forward is CountLikelihood.forward and "forward" not in vars(self)
 
     #: Whether the log probability is known to be concave in f, which spares `fit` a check.
-    is_log_concave = _has_stock_forward
+    is_log_concave = has_log_link
 
     @property
     def has_exposure_by_row(self) -> bool:
@@ -115,7 +116,7 @@ class CountLikelihood(_OneDimensionalLikelihood):
         """Return the mean log probability of each of (*batch, n) counts, in O(n). A NaN count gets zero."""
         counts, exposure, missing = self._observed(observations, exposure)
         function_dist = Marginals.of(function_dist)
-        if self._has_stock_forward:
+        if self.has_log_link:
             # Measured from the count itself, no term is large where the rate fits, so huge counts keep their digits.
             reference = counts.clamp(min=1)
             peak = counts * reference.log() - counts - (counts + 1).lgamma()

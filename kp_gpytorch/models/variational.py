@@ -87,7 +87,7 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
         return (strategy.inducing_points if strategy._own_inputs is None else strategy._own_inputs,)
 
     def _first_pseudo_observations(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        if isinstance(self.likelihood, CountLikelihood):
+        if isinstance(self.likelihood, CountLikelihood) and self.likelihood.has_log_link:
             return self.likelihood.first_pseudo_observations(y)
         return torch.zeros_like(y), torch.zeros_like(y)
 
@@ -112,9 +112,9 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
             points = points.expand(*self.train_targets.shape[:-1], -1, -1)
         if not (self.training or prior):
             self._warn_if_untrained()
-        result = super().__call__(points, prior=prior, **kwargs)
+        # This comes first, since the strategy keeps its KL divergence only while no attribute of the model changes.
         self._is_trained |= self.training and not prior
-        return result
+        return super().__call__(points, prior=prior, **kwargs)
 
     @uncompiled
     def predict(self, x: Any, noise: bool = False, exposure: Any = None) -> Forecast:
@@ -184,9 +184,7 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
             is_kept = exposure is None and torch.equal(x, self.train_inputs[0])
             exposure = likelihood.exposure if is_kept else likelihood.exposure_of_new_rows(exposure)
         elif exposure is not None:
-            raise ValueError(
-                "An exposure belongs to a new count, and this model has no count likelihood. Leave it out."
-            )
+            raise ValueError("This model has no count likelihood, so it takes no exposure. Leave it out.")
         _require_targets(likelihood, y, exposure)
         if exposure is not None:
             likelihood.exposure = exposure.to(y)
@@ -228,7 +226,7 @@ def _for_members(likelihood: Likelihood, batch: torch.Size) -> Likelihood:
     copied = with_members(likelihood, batch)
     if any(parameter.shape != (*batch, 1) for parameter in copied.parameters()):
         raise TypeError(
-            f"A batch gives each parameter a leading axis, and {type(likelihood).__name__} does not work with one. "
-            "Give its parameters the shape (1,), as GPyTorch's likelihoods do, or build a model for each series."
+            "Each series needs its own copy of the likelihood's parameters, which must then broadcast against its "
+            "rows. Give each the shape (1,), as GPyTorch's likelihoods do, or build a model for each series."
         )
     return copied

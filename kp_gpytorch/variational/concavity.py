@@ -4,8 +4,8 @@ Where a likelihood is not log-concave, as Student-t is not at an outlier, the ex
 and the best pseudo-observation has a negative precision. The exact solvers take none. Any positive one in its place
 leaves the ELBO short of a stationary point, so that its value and its gradient disagree, and a line search fails.
 
-So the rise is taken off: the bound is F(0) + ∫ min(F′, 0) from 0 to v. It has a continuous gradient, equals F for a
-log-concave likelihood, and is stationary at the precision max(-2F′, 0).
+So the rise is taken off, and a little more: the bound is F(0) + ∫ min(F′, -F′/100) from 0 to v. It has a continuous
+gradient, equals F for a log-concave likelihood, and is stationary at a positive precision.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,8 @@ Expectation = Callable[[Tensor, Tensor], Tensor]
 #: The shares of the variance between which F′ is taken to be linear. The first stands for zero, at which a quadrature
 #: has no derivative.
 _SHARES = (1e-8, 0.06, 0.25, 0.55, 1.0)
+#: An outlier keeps this share of its precision's size. With none, its pseudo-observation would lie infinitely far away.
+_OUTLIER_SHARE = 0.01
 #: A smaller rise, in nats, is the rounding of a likelihood that is linear there.
 _LEAST_RISE = 1e-9
 
@@ -54,7 +56,8 @@ def without_rise(expectation: Expectation, mean: Tensor, variance: Tensor) -> Te
     slopes = variance_slope(expectation, mean.expand_as(grid), grid)
     # F is flat where it turns, so an error in that place counts only at second order, and it needs no gradient.
     turns = grid[:-1].lerp(grid[1:], (slopes[:-1] / (slopes[:-1] - slopes[1:])).nan_to_num().clamp(0, 1))
-    places, falls = torch.cat([grid[:1], turns, variance.unsqueeze(0)]), (slopes <= 0).to(mean.dtype)
-    # The integral is the sum of F where each fall ends, less F where it begins.
-    signs = torch.cat([1 - falls[:1], falls[:-1] - falls[1:], falls[-1:]])
-    return (signs * expectation(mean.expand_as(places), places)).sum(0)
+    places = torch.cat([grid[:1], turns, variance.unsqueeze(0)])
+    # Between two turns the integrand is F′ times one factor, so the integral is a sum of F at the turns and the ends.
+    factors = torch.ones_like(slopes).masked_fill(slopes > 0, -_OUTLIER_SHARE)
+    weights = torch.cat([1 - factors[:1], factors[:-1] - factors[1:], factors[-1:]])
+    return (weights * expectation(mean.expand_as(places), places)).sum(0)

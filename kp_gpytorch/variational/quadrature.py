@@ -26,8 +26,9 @@ Integrand = Callable[..., tuple[Any, Any]]
 class Marginals(MultivariateNormal):
     """Independent normal variables. GPyTorch's class rounds a variance up to 1e-10, whatever the units."""
 
-    def __init__(self, mean: Tensor, variance: Tensor) -> None:
-        super().__init__(mean, DiagLinearOperator(variance))
+    @staticmethod
+    def having(mean: Tensor, variance: Tensor) -> "Marginals":
+        return Marginals(mean, DiagLinearOperator(variance))
 
     @staticmethod
     def of(normal: MultivariateNormal) -> MultivariateNormal:
@@ -35,7 +36,7 @@ class Marginals(MultivariateNormal):
         if isinstance(normal, Marginals) or len(normal.event_shape) > 1:
             return normal
         variance = normal.lazy_covariance_matrix.diagonal().expand_as(normal.mean)
-        return Marginals(normal.mean, variance.clamp(min=torch.finfo(variance.dtype).tiny))
+        return Marginals.having(normal.mean, variance.clamp(min=torch.finfo(variance.dtype).tiny))
 
     @property
     def variance(self) -> Tensor:

@@ -67,7 +67,7 @@ def test_second_derivatives_and_transforms(kind):
         likelihood, y, mean, variance = case(kind, (4,))
 
     def function(mean, variance, *_):
-        return expected_log_probs(likelihood, y, Marginals(mean, variance))
+        return expected_log_probs(likelihood, y, Marginals.having(mean, variance))
 
     if kind is BernoulliLikelihood:
         # Below -1, GPyTorch's slope is not quite that of its value.
@@ -83,7 +83,7 @@ def test_huge_counts_and_tiny_dispersions_keep_their_digits(digits, log_dispersi
     likelihood, count = NegativeBinomialLikelihood().double(), int(10**digits)
     likelihood.dispersion = 10**log_dispersion
     mean = torch.tensor([count + 0.5], dtype=torch.float64).log() + deviations / (count + 1) ** 0.5
-    marginals = Marginals(mean, torch.full_like(mean, 1e-40))
+    marginals = Marginals.having(mean, torch.full_like(mean, 1e-40))
     with mpmath.workdps(60):
         rate, size = mpmath.exp(mean.item()), 1 / mpmath.mpf(likelihood.dispersion.item())
         poisson = count * mpmath.log(rate) - mpmath.loggamma(count + 1)
@@ -110,22 +110,23 @@ def test_a_subclass_with_its_own_forward_is_not_taken_for_the_stock_class(kind):
             return super().forward(function_samples + 1)
 
     _, y, mean, variance = case(kind, (7,))
-    found = expected_log_probs(Shifted(), y, Marginals(mean, variance))
-    torch.testing.assert_close(found, by_gpytorch(kind(), y, Marginals(mean + 1, variance)))
+    found = expected_log_probs(Shifted(), y, Marginals.having(mean, variance))
+    torch.testing.assert_close(found, by_gpytorch(kind(), y, Marginals.having(mean + 1, variance)))
     with pytest.raises(NotImplementedError, match="Shifted"):
         KPVariationalGP(mean, y, KPMaternKernel(), Shifted()).predict([0.0], noise=True)
 
 
-def test_the_bound_integrates_only_the_fall_of_the_expectation():
+def test_the_bound_never_rises_with_the_variance():
     likelihood, y, mean, variance = case(StudentTLikelihood, (200,))
 
     def expectation(mean, variance):
-        return by_gpytorch(likelihood, y, Marginals(mean, variance))
+        return by_gpytorch(likelihood, y, Marginals.having(mean, variance))
 
     steps = (torch.arange(400) + 0.5).unsqueeze(-1) / 400 * variance
     slopes = variance_slope(expectation, mean.expand_as(steps), steps)
     assert ((slopes[0] > 0) & (slopes[-1] < 0)).any()
     bound = without_rise(expectation, mean, variance.requires_grad_())
-    expected = likelihood(mean).log_prob(y) + slopes.clamp(max=0).mean(0) * variance
+    expected = likelihood(mean).log_prob(y) + slopes.minimum(-slopes / 100).mean(0) * variance
     torch.testing.assert_close(bound, expected, rtol=0, atol=1e-6)
-    torch.testing.assert_close(grad(bound.sum(), variance)[0], variance_slope(expectation, mean, variance).clamp(max=0))
+    last = variance_slope(expectation, mean, variance)
+    torch.testing.assert_close(grad(bound.sum(), variance)[0], last.minimum(-last / 100))

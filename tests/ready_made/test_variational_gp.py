@@ -140,6 +140,12 @@ def test_new_data_keep_the_parameters_and_what_unchanged_rows_have_learnt():
     assert train(model, 25, 0.8).item() == pytest.approx(train(fresh, 25, 0.8).item(), abs=1e-8)
 
 
+def test_the_first_step_is_like_any_other():
+    first, later = (KPVariationalGP(*data(PoissonLikelihood, 20), matern(), PoissonLikelihood()) for _ in range(2))
+    train(later, 0)
+    assert train(first, 1) == train(later, 1)
+
+
 def test_a_tensor_of_points_gets_gradients():
     model = KPVariationalGP(*data(PoissonLikelihood, 20), matern(), PoissonLikelihood())
     train(model)

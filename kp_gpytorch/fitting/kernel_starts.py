@@ -35,8 +35,9 @@ def start_kernel(
     ``selects`` is whether the kernel's ``active_dims`` are still to be applied to the columns.
     """
     columns = columns.select(kernel.active_dims) if selects else columns
-    reached = _kernel_rule(kernel, builder, columns, conform(variance, kernel.batch_shape))
-    return conform(reached, kernel.batch_shape)
+    # GPyTorch works a kernel's batch out anew each time, which takes longer than its rule.
+    batch = builder.once((kernel, "batch_shape"), lambda: kernel.batch_shape)
+    return conform(_kernel_rule(kernel, builder, columns, conform(variance, batch)), batch)
 
 
 def task_loadings(correlation: np.ndarray | None, tasks: int, rank: int) -> np.ndarray:

@@ -230,7 +230,8 @@ class ExactObjective(Objective):
         if not isinstance(model.likelihood, _GaussianLikelihoodBase):
             raise TypeError("An ExactGP needs a Gaussian likelihood. For any other, use a KPVariationalStrategy.")
         # BoTorch's models hold transformed inputs in eval mode.
-        model.train()
+        if not isinstance(model, KPExactGP) or not all(each.training for each in model.modules()):
+            model.train()
         super().__init__(model, model.likelihood, tuple(model.train_inputs), model.train_targets)
         if isinstance(model, KPExactGP):
             self.batch, self.targets = self.y.shape[:-1], Targets.of(self.y, has_tasks=False)

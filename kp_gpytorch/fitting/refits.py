@@ -16,6 +16,10 @@ from kp_gpytorch.fitting.optimiser import Points, Runs
 
 #: The most that the objective may have changed, in nats for each observation, and the factor for their count.
 _SIMILAR_FIT, _SIMILAR_COUNT = 0.25, 2.0
+#: With no curvature kept, that of up to this many parameters is measured, by steps of this share of their units.
+_MOST_DIFFERENCED, _DIFFERENCE = 16, 2e-3
+#: A slope below this needs no step, and a flatter direction than this is taken to have this curvature. Both are in units.
+_NO_STEP, _LEAST_CURVATURE = 0.01, 0.1
 
 
 class Learnt(NamedTuple):
@@ -71,4 +75,25 @@ def resume(climber: Climber, members: np.ndarray, own: Points) -> tuple[Runs, np
         scale = np.sqrt(np.diagonal(inverse, 0, 1, 2))[:, None]
         variances, vectors = np.linalg.eigh(inverse / (scale * scale.swapaxes(1, 2)))
         runs.teach(np.flatnonzero(is_known), vectors.swapaxes(1, 2) * scale, 1 / np.maximum(variances, 1e-14))
+    if own.point.shape[1] <= _MOST_DIFFERENCED and not coordinates.is_unknown.any():
+        # No curvature is much above n/2, so a slope within the root of that may be within a standard error of a peak.
+        slope = np.abs(own.gradient * runs.region.unit * ~runs.is_held).max(1)
+        is_near = (slope > _NO_STEP) & (slope < np.sqrt(counts / 2))
+        _teach_by_differences(climber, runs, np.flatnonzero(is_near & ~is_known))
     return runs, is_known
+
+
+def _teach_by_differences(climber: Climber, runs: Runs, rows: np.ndarray) -> None:
+    """Give some runs a Hessian from one short step in each coordinate. L-BFGS takes two or three to learn as much."""
+    if not len(rows):
+        return
+    (point, _, gradient), members, unit = runs.best.at(rows), runs.members[rows], runs.region.unit[rows]
+    step = _DIFFERENCE * unit
+    step = np.where(point + step < runs.region.upper[rows], step, -step)
+    moved = climber.coordinates.clip(point[:, None] + step[:, None] * np.eye(point.shape[1]), members[:, None])
+    found = climber.evaluate.where(np.ones(point.shape, bool), moved, members)
+    hessian = (gradient[:, None] - found.gradient) * unit[:, None] * (unit / step)[..., None]
+    curvatures, vectors = np.linalg.eigh((hessian + hessian.swapaxes(1, 2)) / 2)
+    is_whole = np.isfinite(found.value).all(1)
+    axes, curvatures = vectors.swapaxes(1, 2) * unit[:, None], np.maximum(np.abs(curvatures), _LEAST_CURVATURE)
+    runs.teach(rows[is_whole], axes[is_whole], curvatures[is_whole])

@@ -4,8 +4,11 @@ Each peer fits the same model, where it can express it, once and from its own de
 its own, so it gets a usual one: the targets' mean and variance, and a tenth of the span for each timescale.
 """
 
+import copy
 import math
+import time
 import warnings
+from unittest import mock
 
 import gpytorch
 import numpy as np
@@ -13,9 +16,10 @@ import scipy.optimize
 import torch
 from gpytorch.kernels import PeriodicKernel, ScaleKernel
 
-from benchmarks.harness import MILLION, duration, matern, median_times, series, timed
+from benchmarks.harness import MILLION, duration, matern, median_times, ratio, series, timed
 from examples.common import Model, co2_series, r_dataset, season, stock_series
-from kp_gpytorch import KPMaternKernel, KPOscillatorKernel, fit
+from kp_gpytorch import KPExactGP, KPMaternKernel, KPOscillatorKernel, fit
+from kp_gpytorch.fitting.objective import Objective
 
 
 def _r_series(name, time_unit=1.0):
@@ -123,3 +127,68 @@ def fits(device, sizes=(20_000, MILLION)):
                 run(x[:50], y[:50])
                 seconds, value = timed(lambda run=run, x=x, y=y: run(x, y))
             yield "", peer, f"{value:.4f}", duration(seconds), "", ""
+
+
+def short_fits(device, rounds=5):
+    """Ours includes building the `KPExactGP`."""
+    yield "data", "ours", "celerite2 with SciPy", "speed-up", "our log-likelihood a point", "theirs"
+    peers = {
+        "Nile": lambda x, y: _celerite2_matern(0.5, x, y),
+        "stock": lambda x, y: _celerite2_matern(1.5, x, y),
+        "sunspots": _celerite2_sunspots,
+    }
+    for name, peer in peers.items():
+        model = REAL_MODELS[name]()
+        x, y = model.train_inputs[0].numpy().ravel(), model.train_targets.numpy()
+        kernels = [copy.deepcopy(model.covar_module) for _ in range(2 + 3 * rounds)]
+
+        def ours(x=x, y=y, kernels=kernels):
+            return fit(KPExactGP(x, y, kernels.pop())).log_likelihood
+
+        with warnings.catch_warnings(action="ignore"):
+            own, theirs = median_times(ours, lambda peer=peer, x=x, y=y: peer(x, y), rounds=rounds)
+            values = f"{ours():.4f}", f"{peer(x, y):.4f}"
+        yield f"{name}, n = {len(y):,}", duration(own), duration(theirs), ratio(theirs / own), *values
+
+
+def _fit_and_passes(model, **options):
+    """Return the seconds of a fit, the seconds of its passes through the data, and its result."""
+    passes, score = [], Objective.score
+
+    def timed_score(*arguments, **named):
+        start = time.perf_counter()
+        found = score(*arguments, **named)
+        passes.append(time.perf_counter() - start)
+        return found
+
+    with mock.patch.object(Objective, "score", timed_score):
+        seconds, result = timed(lambda: fit(model, **options))
+    return seconds, sum(passes), result
+
+
+def batch_fits(device, count=1000, size=120):
+    yield f"{count:,} Matérn series of {size} points", "time", "in passes", "time over passes", "evaluations"
+    x = torch.arange(float(size)).unsqueeze(-1)
+    covariance = KPMaternKernel(1.5).initialize(lengthscale=10.0)(x).to_dense().detach() + 0.1 * torch.eye(size)
+    y = torch.randn(count, size, generator=torch.Generator().manual_seed(0)) @ torch.linalg.cholesky(covariance).T
+
+    def own_class(y):
+        batch = {"batch_shape": y.shape[:1]}
+        model = Model(x, y, ScaleKernel(KPMaternKernel(1.5, **batch), **batch))
+        model.mean_module = gpytorch.means.ConstantMean(**batch)
+        model.likelihood = gpytorch.likelihoods.GaussianLikelihood(**batch)
+        return model
+
+    earlier = size - size // 20
+    refitted = KPExactGP(x[:earlier], list(y[:, :earlier]), matern(1.5))
+    with warnings.catch_warnings(action="ignore"):
+        # These compile.
+        fit(refitted), fit(own_class(y[:64]))
+        refitted.set_train_data(x, list(y), strict=False)
+        cases = {
+            "`KPExactGP`": _fit_and_passes(KPExactGP(x, list(y), matern(1.5))),
+            "a class of one's own": _fit_and_passes(own_class(y)),
+            "a refit on 5% more data": _fit_and_passes(refitted, search=False),
+        }
+    for name, (seconds, passes, result) in cases.items():
+        yield name, duration(seconds), duration(passes), ratio(seconds / passes), result.evaluations

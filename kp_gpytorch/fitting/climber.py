@@ -34,7 +34,8 @@ class Climber:
         self._tolerance = self.objective.tolerance + _TOLERANCE_PER_POINT * self.counts
         point = self.coordinates.point_of(typical, everyone)
         self.typical = self.coordinates.clip(np.where(np.isfinite(point), point, 0.0), everyone)
-        self._history = HISTORY if size > LARGEST_HESSIAN else max(HISTORY, 2 * size)
+        # A few parameters are learnt from a few pairs, and a measured Hessian takes one pair for each parameter.
+        self._history = HISTORY if size > LARGEST_HESSIAN else max(min(HISTORY, 5 * size), 2 * size)
         self.try_starts = Screen(evaluate)
 
     def inside(self, point: np.ndarray, members: np.ndarray) -> np.ndarray:

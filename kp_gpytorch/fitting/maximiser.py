@@ -72,14 +72,15 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
         return Optimum(own, errors, Ends(own, done, done, done, own, own > 0))
     starts = starts_at(objective, own)
     coordinates, everyone = Coordinates(table, starts.hints), np.arange(table.members)
-    # A pass through the model costs as much for a slice as for all, and a mean of the user's own is fitted for all.
-    is_sliced = table.members > _SLICE and objective.is_direct and not coordinates.is_unknown.any()
+    # A pass through the model costs as much for a slice as for all.
+    is_sliced = table.members > _SLICE and objective.is_direct
     slices = np.array_split(everyone, math.ceil(table.members / _SLICE)) if is_sliced else [everyone]
     # The bar counts the slices, or if there is only one, its passes.
     bar = (each for each in with_progress(slices if is_sliced else itertools.repeat(everyone), "Fitting"))
     evaluate = Evaluator(objective, coordinates, itertools.count() if is_sliced else bar)
     climber = Climber(evaluate, starts.first, max_evaluations)
     own_points = climber.inside(coordinates.point_of(own, everyone), everyone)
+    objective.resting = coordinates.values_at(own_points, everyone)
     original, points, is_fitted = [raw.detach().clone() for raw in table.raws], evaluate.best_points, None
     found: list[Search] = []
     all_ends, all_learnt = [], []
@@ -88,7 +89,7 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
             start = evaluate.where(np.ones(len(members), bool), own_points[members], members)
             if searches:
                 objective.start_afresh()
-                found = found or searches_for(climber, members, own, starts)
+                found = found or searches_for(climber, own, starts)
             runs = _best_of(climber, found, members, start) if searches else _refined(climber, members, start)
             finish_exactly(climber, runs)
             all_ends.append(Ends.of(runs, coordinates))

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNorm
 from gpytorch.kernels import GridKernel, InducingPointKernel, RFFKernel
 from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.models import ExactGP
-from linear_operator.operators import LinearOperator
+from linear_operator.operators import AddedDiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from kp_gpytorch.conversion.tree import our_kernels
@@ -33,6 +33,7 @@ from kp_gpytorch.fitting.parameters import ParameterTable, free_parameters
 from kp_gpytorch.fitting.prior_bounds import PriorTerm, prior_terms
 from kp_gpytorch.fitting.statistics import Targets, as_array
 from kp_gpytorch.models import KPExactGP
+from kp_gpytorch.operators.symmetric import SymmetricOperator
 from kp_gpytorch.prediction.priors import interleaved, is_task_major
 from kp_gpytorch.randomness import FixedDraws
 from kp_gpytorch.solvers.selection import ALWAYS_EXACT
@@ -115,7 +116,7 @@ class Objective(ABC):
         return prior_terms(self.root)
 
     @cached_property
-    def _resting(self) -> np.ndarray:
+    def resting(self) -> np.ndarray:
         """For each member, the latest values that worked. It has those in a pass that is for other members."""
         return self.table.read()
 
@@ -176,7 +177,8 @@ class Objective(ABC):
         """
         members = np.arange(len(values)) % self.table.members if members is None else members
         if self.direct is not None:
-            scores = self.direct(values, members, with_gradient)
+            with self._fixed_draws() if self._may_draw else nullcontext():
+                scores = self.direct(values, members, with_gradient)
             self.evaluations += int(np.bincount(members - members.min()).max()) if len(members) > 1 else len(members)
             self.first_error = self.direct.first_error
             return scores
@@ -197,7 +199,7 @@ class Objective(ABC):
         return scores
 
     def _pass(self, values: np.ndarray, members: np.ndarray, with_gradient: bool) -> Scores:
-        table, every = self.table, self._resting.copy()
+        table, every = self.table, self.resting.copy()
         every[members] = values
         raws = table.write(every)
         with torch.set_grad_enabled(with_gradient):
@@ -205,7 +207,7 @@ class Objective(ABC):
         likelihood, prior = (as_array(each).reshape(len(every), -1).sum(-1)[members] for each in terms[:2])
         gradient = table.in_values(terms.gradients, raws)[members] if with_gradient else np.zeros_like(values)
         is_valid = np.isfinite(likelihood + prior) & np.isfinite(gradient).all(-1)
-        self._resting[members[is_valid]], self._has_succeeded = values[is_valid], True
+        self.resting[members[is_valid]], self._has_succeeded = values[is_valid], True
         return Scores(
             np.where(is_valid, likelihood, -math.inf),
             np.where(is_valid, prior, 0.0),
@@ -239,6 +241,7 @@ class ExactObjective(Objective):
             if self.table.members == self.batch.numel():
                 self.direct = direct_score(model, self.table.raws)
             if self.direct is not None:
+                self._may_draw = not type(model.mean_module).__module__.startswith("gpytorch.")
                 return
             del self.table
         with torch.no_grad(), warnings_silenced():
@@ -285,12 +288,16 @@ class ExactObjective(Objective):
     def _log_likelihood(self, members: np.ndarray | None) -> Tensor:
         """Return each member's log marginal likelihood of the targets that are not NaN, summed over its points."""
         mean, covariance, y = self.marginal()
-        if members is None:
+        if members is not None:
+            covariance = covariance.evaluate_kernel()
+        # Indexing would lose a stock operator's structure, and would make neighbours be chosen again.
+        is_plain = isinstance(covariance, SymmetricOperator) or type(covariance) is AddedDiagLinearOperator
+        if members is None or not is_plain or self._may_estimate or self.may_use_neighbours:
             total = log_prob_of_observed(mean, covariance, y, self._may_estimate).double()
         else:
             index = tuple(torch.from_numpy(each).to(y.device) for each in np.unravel_index(members, self.batch))
             mean, y = (each.expand(*self.batch, -1)[index] for each in (mean, y))
-            covariance = covariance.evaluate_kernel().expand(*self.batch, *covariance.shape[-2:])[index]
+            covariance = covariance.expand(*self.batch, *covariance.shape[-2:])[index]
             part = log_prob_of_observed(mean, covariance, y, self._may_estimate).double()
             total = part.new_zeros(self.batch).index_put(index, part)
         return sum((term.loss(*self._likelihood_inputs()) for term in self.model.added_loss_terms()), total)

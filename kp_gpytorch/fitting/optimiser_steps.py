@@ -37,13 +37,13 @@ NEGLIGIBLE_GAIN = 0.05
 _UNEXPLORED_STEP = 0.5
 
 
-@compiled
+@compiled(error_model="numpy")
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for j in range(len(source)):
         target[j] = source[j]
 
 
-@compiled
+@compiled(error_model="numpy")
 def _two_loop(vector: np.ndarray, scale: np.ndarray, pairs: np.ndarray, count: int, longest: float) -> None:
     """Multiply by the inverse Hessian in place, in the coordinates whose ``scale`` is their unit and not zero.
 
@@ -81,7 +81,7 @@ def _two_loop(vector: np.ndarray, scale: np.ndarray, pairs: np.ndarray, count: i
                     vector[j] += (weights[age] - along / curvatures[age]) * pairs[at, 0, j]
 
 
-@compiled
+@compiled(error_model="numpy")
 def _hold(vectors: np.ndarray, row: int, scale: np.ndarray) -> bool:
     """Zero the scale of each coordinate at a face that a vector points through, and return whether any is new."""
     is_new = False
@@ -93,7 +93,7 @@ def _hold(vectors: np.ndarray, row: int, scale: np.ndarray) -> bool:
     return is_new
 
 
-@compiled
+@compiled(error_model="numpy")
 def _aim(run: np.void, vectors: np.ndarray) -> None:
     """Ask for the point at the current length along the projected direction."""
     for j in range(vectors.shape[1]):
@@ -102,7 +102,7 @@ def _aim(run: np.void, vectors: np.ndarray) -> None:
     run["phase"] = SEARCHING
 
 
-@compiled
+@compiled(error_model="numpy")
 def _begin_step(run: np.void, vectors: np.ndarray, pairs: np.ndarray, budget: int) -> None:
     """Find the quasi-Newton step in the coordinates that no bound holds, and end the run or begin a line search."""
     scale, is_blocked = vectors[UNIT].copy(), True
@@ -126,7 +126,7 @@ def _begin_step(run: np.void, vectors: np.ndarray, pairs: np.ndarray, budget: in
         _aim(run, vectors)
 
 
-@compiled
+@compiled(error_model="numpy")
 def _search_on(run: np.void, vectors: np.ndarray, value: float, gradient: np.ndarray) -> bool:
     """Take in a trial of the line search, and return whether it needs another."""
     predicted_gain, last_slope, gain = 0.0, 0.0, value - run["value"]
@@ -154,7 +154,7 @@ def _search_on(run: np.void, vectors: np.ndarray, value: float, gradient: np.nda
     return run["trials"] < _MAX_TRIALS
 
 
-@compiled
+@compiled(error_model="numpy")
 def _end_search(run: np.void, vectors: np.ndarray, pairs: np.ndarray) -> None:
     """Move to the best trial. If none gained, end the run, or let it try again from a fresh evaluation."""
     if run["found_value"] > -math.inf:
@@ -177,7 +177,7 @@ def _end_search(run: np.void, vectors: np.ndarray, pairs: np.ndarray) -> None:
         run["phase"] = REFRESHING
 
 
-@compiled
+@compiled(error_model="numpy")
 def step_runs(
     states: np.ndarray,
     vectors: np.ndarray,
@@ -213,7 +213,7 @@ def step_runs(
             _begin_step(run, own, pairs[row], budget)
 
 
-@compiled
+@compiled(error_model="numpy")
 def apply_inverse_hessians(states: np.ndarray, vectors: np.ndarray, pairs: np.ndarray, columns: np.ndarray) -> None:
     """Multiply each run's (m, size) ``columns`` by its estimate of the inverse Hessian, in place."""
     for row in range(len(states)):

@@ -56,9 +56,9 @@ def _scanned(climber: Climber, members: np.ndarray, best: Points, columns: np.nd
     return best
 
 
-def searches_for(climber: Climber, members: np.ndarray, own: np.ndarray, starts: Starts) -> list[Search]:
+def searches_for(climber: Climber, own: np.ndarray, starts: Starts) -> list[Search]:
     """Return a search from each origin that is worth one. ``starts`` are those from the model's ``own`` values."""
-    objective, coordinates = climber.objective, climber.coordinates
+    objective, coordinates, members = climber.objective, climber.coordinates, np.arange(len(own))
     if not coordinates.is_unknown.any():
         return [Search(climber, starts)]
 
@@ -71,16 +71,16 @@ def searches_for(climber: Climber, members: np.ndarray, own: np.ndarray, starts:
     given, origin = search_from(own), None if mean is None else mean.fitted(own)
     if mean is not None and origin is not None:
         is_scanned[mean.columns] = False
-    origin = own.copy() if origin is None else origin
+    origin = own if origin is None else origin
     if 0 < is_scanned.sum() <= _MOST_SCANNED:
         # The noise stays small, so that the terms which are scanned have the variance to explain.
-        point = climber.inside(coordinates.point_of(search_from(origin).starts.first[members], members), members)
+        point = climber.inside(coordinates.point_of(search_from(origin).starts.first, members), members)
         start = climber.evaluate.where(np.ones(len(members), bool), point, members)
         found = _scanned(climber, members, start, np.flatnonzero(is_scanned))
         has_moved = is_scanned & (found.point != start.point)
-        origin[members] = np.where(has_moved, coordinates.values_at(found.point, members), origin[members])
+        origin = np.where(has_moved, coordinates.values_at(found.point, members), origin)
     if np.array_equal(origin, own):
         return [given]
     suggested = search_from(origin)
     lead = suggested.first(members).value - given.first(members).value
-    return [suggested] if (lead > _HOPELESS * climber.counts[members]).all() else [given, suggested]
+    return [suggested] if (lead > _HOPELESS * climber.counts).all() else [given, suggested]

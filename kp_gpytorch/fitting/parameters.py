@@ -46,12 +46,14 @@ class FreeParameter:
         return as_array(self.constrained(self._tensor(raw)))
 
     def raw_for(self, value: np.ndarray) -> Tensor:
-        """Return the float64 raw value that gives this constrained value."""
+        """Return the float64 raw value that gives this constrained value, or NaN if the constraint forbids it."""
         if self.constraint is None or not self.constraint.enforced:
             return self._tensor(value)
         raw = self.constraint.inverse_transform(self._tensor(value))
         raw = raw.nan_to_num(math.nan, _RAW_AT_BOUND, -_RAW_AT_BOUND)
-        is_wrong = ~(np.abs(as_array(self.constrained(raw)) - value) <= 1e-8 * np.abs(value) + 1e-300)
+        rounding = 1e-8 * np.abs(value) + 1e-14 * np.minimum(np.abs(self.lower), np.abs(self.upper)) + 1e-300
+        is_wrong = ~(np.abs(as_array(self.constrained(raw)) - value) <= rounding)
+        is_wrong &= (self.lower <= value) & (value <= self.upper)
         if not is_wrong.any():
             return raw
         # GPyTorch keeps softplus's inverse beside any other transform, since its own loops never call it.

@@ -18,7 +18,7 @@ from kp_gpytorch.fitting.optimiser import Points, Runs
 _SIMILAR_FIT, _SIMILAR_COUNT = 0.25, 2.0
 #: With no curvature kept, that of up to this many parameters is measured, by steps of this share of their units.
 _MOST_DIFFERENCED, _DIFFERENCE = 16, 2e-3
-#: A slope below this needs no step, and a flatter direction than this is taken to have this curvature. Both are in units.
+#: In units, a slope below the first needs no step, and no direction is taken to be flatter than the second.
 _NO_STEP, _LEAST_CURVATURE = 0.01, 0.1
 
 
@@ -46,7 +46,7 @@ def learnt_by(climber: Climber, runs: Runs) -> Learnt:
         climber.coordinates.values_at(runs.best.point, members),
         np.where(runs.state["has_converged"], runs.best.value / counts, np.nan),
         counts,
-        climber.coordinates.unit[members],
+        np.where(climber.coordinates.is_unknown, runs.region.unit, 1.0),
         runs.inverse_hessian(np.arange(size if size <= LARGEST_HESSIAN else 0)),
     )
 

@@ -80,10 +80,10 @@ class Search:
         # The model's own values displace no other start, so that the rest of the race is the same in any units.
         is_resolved = self._coordinates.is_resolved(own.point, members)
         weakest = np.where(np.isfinite(entrants.value), entrants.value, np.inf).min(1)
-        joining = own._replace(value=np.where(is_resolved & (own.value > weakest), own.value, -np.inf))
-        winners = climber.race(
-            members, Points(*(np.concatenate([a, b[:, None]], 1) for a, b in zip(entrants, joining)))
-        )
+        if (joins := is_resolved & (own.value > weakest)).any():
+            joining = own._replace(value=np.where(joins, own.value, -np.inf))
+            entrants = Points(*(np.concatenate([rest, last[:, None]], 1) for rest, last in zip(entrants, joining)))
+        winners = climber.race(members, entrants)
         climber.try_dear_starts(winners)
         (beaten,) = np.nonzero(own.value > winners.best.value + np.where(is_resolved, 0, _ALIAS_MARGIN))
         if len(beaten):

@@ -17,7 +17,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from kp_gpytorch.backends.expression import clip, exp, if_less
 from kp_gpytorch.models.columns import read_values
-from kp_gpytorch.models.series import is_list_of_series
+from kp_gpytorch.models.series import has_length, is_list_of_series
 from kp_gpytorch.transforms import inspect_values
 from kp_gpytorch.variational.expectations import log_gamma_ratio
 from kp_gpytorch.variational.quadrature import Marginals, expectation, log1p
@@ -34,7 +34,7 @@ def read_exposure(exposure: Any) -> Tensor | None:
         series = [read_values(each, "exposure").flatten() for each in exposure]
         return pad_sequence(series, batch_first=True, padding_value=math.nan)
     values = read_values(exposure, "exposure")
-    return values if hasattr(exposure, "__len__") and getattr(exposure, "ndim", 1) else values[0]
+    return values if has_length(exposure) else values[0]
 
 
 def require_exposure_for(exposure: Tensor, is_needed: Tensor) -> None:

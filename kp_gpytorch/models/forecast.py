@@ -14,7 +14,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Forecast:
-    """A normal distribution at each of m new points.
+    """A distribution at each of m new points. It is normal, except for an observation under another likelihood.
 
     Its values are tensors if the points were, and NumPy arrays otherwise. They have shape ``(*batch, m)``, or are lists
     with an entry for each series if the points were such a list. ``forecast[i]`` is the forecast of series i.

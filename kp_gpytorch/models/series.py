@@ -29,13 +29,13 @@ class Data(NamedTuple):
     formats: list[InputFormat]
 
 
-def _has_length(value: Any) -> bool:
+def has_length(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
 
 
 def is_list_of_series(data: Any) -> bool:
     """Return whether this is a list with a series in each entry, and not one series with a number or a row in each."""
-    return isinstance(data, list | tuple) and len(data) > 0 and _has_length(data[0])
+    return isinstance(data, list | tuple) and len(data) > 0 and has_length(data[0])
 
 
 def read_data(x: Any, y: Any, errors: Any, known: Sequence[InputFormat] = ()) -> Data:

@@ -45,7 +45,7 @@ def _scaled_tail() -> list[float]:
     series = np.polynomial.Chebyshev.interpolate(
         lambda t: erfcx(_TAIL_CENTRE * (1 + t) / (1 - t) / math.sqrt(2)) / 2, _TAIL_DEGREE, ends
     )
-    return series.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return np.real(series.convert(kind=np.polynomial.Polynomial).coef).tolist()
 
 
 def _probit(latent: Any, sign: Any) -> tuple[Any, Any]:

@@ -40,10 +40,7 @@ class PseudoObservations(_VariationalDistribution):
 
     @property
     def precision(self) -> Tensor:
-        precision = -2 * self.natural_diag.detach().double()
-        # In large units every precision is small, and the floor must stay far below them.
-        largest = precision.amax(-1, keepdim=True)
-        return precision.maximum(_LEAST_PRECISION * largest.clamp(1e-100, 1.0).where(largest > 0, 1.0))
+        return (-2 * self.natural_diag.detach().double()).clamp(min=_LEAST_PRECISION)
 
     @property
     def targets(self) -> Tensor:

@@ -13,6 +13,8 @@ from kp_gpytorch import KPExactGP, KPMaternKernel, KPWienerKernel, backtest, fit
 
 #: The model sees years since the record began, which is where its random walk and its polynomial have their origin.
 EPOCH = 1958.0
+#: The readings are rounded to 0.1 ppm, which is an error with this standard deviation.
+ROUNDING = 0.1 / 12**0.5
 WEEKS, DRIFT_YEARS, DRAWS = 52, 5, 400
 FORECASTERS = "GP", "naive", "naive + drift"
 
@@ -77,10 +79,11 @@ def summarise(scores, horizon):
 def check_against_dense(model, years):
     """Assert that stock kernels under dense Cholesky give the same likelihood and predictions."""
     dense = Model(*model.train_inputs, model.train_targets, kernel(MaternKernel, DenseWalk))
+    dense.likelihood = model.likelihood
     dense.load_state_dict(model.state_dict())
     with gpytorch.settings.max_cholesky_size(len(years)):
         difference = log_likelihood(model) / log_likelihood(dense) - 1
-        ours, theirs = (each.likelihood(each.eval()(years - EPOCH)) for each in (model, dense))
+        ours, theirs = (each.eval()(years - EPOCH) for each in (model, dense))
         gaps = [(getattr(ours, name) - getattr(theirs, name)).abs().max() for name in ("mean", "stddev")]
     print(f"\nDense GPyTorch with MaternKernel differs by {abs(difference):.0e} in the log-likelihood (relative),")
     print(f"  by {gaps[0]:.0e} ppm in the mean, and by {gaps[1]:.0e} ppm in the standard deviation")
@@ -168,7 +171,8 @@ def main():
     origins = years[-1] - horizon - 0.75 * torch.arange(count).flip(0)
     print(f"Forecasting weekly CO2 for {horizon} years from each of {count} origins. The first run also compiles.")
     print(f"The naive forecast repeats the last year. Its drift is the average rise of the last {DRIFT_YEARS}.\n")
-    result = backtest(KPExactGP(years - EPOCH, ppm, kernel()), origins - EPOCH, horizon, refit=True)
+    unfitted = KPExactGP(years - EPOCH, ppm, kernel(), errors=ROUNDING)
+    result = backtest(unfitted, origins - EPOCH, horizon, refit=True)
     model, scores = result.model, beside_naive(result, years, ppm)
     summarise(scores, horizon)
     check_against_dense(model, years)

@@ -80,8 +80,8 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False, *,
         model: An accelerated ``ExactGP`` that is a series along one column, in either mode. It is left as it was.
         origins: Times of the kind that the model was given, numbers or dates. They serve every member of a batch.
         horizon: A positive number in the units of the times, which are days for dates, or a duration.
-        refit: Whether to :func:`fit` a copy of the model at each origin, on the past alone. The first fit searches
-            from the model's own values among others, and each later one climbs from the one before.
+        refit: Whether to :func:`fit` a copy of the model at each origin, on the past alone. Each is a whole fit,
+            one of whose starts is the fit before it, or at first the model's own values.
         time: Which column of the inputs is the time, where the kernel leaves that open.
 
     Returns:
@@ -196,7 +196,8 @@ def _with_refits(
         own = slice(origin, origin + 1)
         is_past = times <= starts[:, own]
         _keep_rows(model, fitted, history, is_past)
-        fit(fitted, search=origin == 0)
+        # A climb alone would be quicker, but could never bring back a term that an earlier fit had switched off.
+        fit(fitted)
         _keep_rows(model, fitted, history, np.ones_like(is_past))
         for part in _of_members(History(fitted, history.column), starts[:, own], ends[:, own]):
             yield part._replace(origin=part.origin + origin)

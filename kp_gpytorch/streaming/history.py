@@ -151,7 +151,7 @@ class History:
         self.covariance, self.rows = rows_of(operator, prior.loc, self.batch)
         self.covariance.check_parameters(*ranges(self.covariance.parameters))
         if not self.covariance.scales.isfinite().all():
-            raise ParameterError("The outputscale must be finite. Constrain it.")
+            raise ParameterError("An outputscale is not finite. Constrain it.")
         self.targets = by_member(targets.flatten(-rank), self.batch, self.shape.numel())
         #: For each of the model's inputs, how each member's columns were read.
         self.formats: list[list[InputFormat]] = [

@@ -65,7 +65,7 @@ def _require_few_states(covariance: Covariance, splits: Sequence[SplitTerm], tim
         count = len(sites(columns).points)
         if count > ALWAYS_ALLOWED_SITES and 2 * count > len(sites((time, *columns)).points):
             raise NotASeriesError(
-                f"{name} takes a state for each of its {count:,} distinct values. Round those columns to fewer sites, "
+                f"{name} would need states for all its {count:,} distinct values. Round those columns to fewer sites, "
                 "or give them a LinearKernel or a PolynomialKernel."
             )
     if (states := sum(split.order * split.rank(covariance, sites) for split in splits)) > _MAX_STATES:

@@ -88,7 +88,7 @@ def test_a_refit_is_a_fit_on_the_past_alone():
     for origin in (5.0, 8.0):
         past, ahead, own = x <= origin, (x > origin) & (x <= origin + 1.5), found.origin == origin
         loop.set_train_data(x[past], y[past], strict=False, errors=errors[past])
-        fit(loop, search=origin == 5.0)
+        fit(loop)
         expected = loop.predict(x[ahead], noise=True)
         np.testing.assert_allclose(found.mean[own], expected.mean, rtol=1e-8)
         np.testing.assert_allclose(found.stddev[own] ** 2, expected.variance + errors[ahead] ** 2, rtol=1e-8)

@@ -111,11 +111,8 @@ class Stream:
         targets = reader.values_at(points, y, "y")
         if np.isinf(targets).any():
             raise ValueError(INFINITE_TARGETS)
-        known, results, states = (
-            self._known(points, targets, errors),
-            np.zeros((3, *targets.shape)),
-            self._states.copy(),
-        )
+        known = self._known(points, targets, errors)
+        results, states = np.zeros((3, *targets.shape)), self._states.copy()
         if points.size:
             rows = reader.rows(points)
             observed = np.array([targets - rows.mean, rows.noise + known])

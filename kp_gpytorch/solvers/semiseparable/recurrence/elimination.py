@@ -141,6 +141,9 @@ def step_back(plan: Plan, scratch: Scratch, record: int, grad_logdet: float) -> 
     tiles.transposed_times_tall(plan, middle, scratch.zeros, 1.0, writes, informed_writes)
     magnification = 0.0
     for row in range(LANES):
+        # The gradients in D and in U cancel, and only one triangle of the first is kept. So M must be symmetric.
+        for column in range(row):
+            put(middle + row * LANES + column, get(middle + column * LANES + row))
         magnification = max(magnification, abs(get(middle + row * DIAGONAL_STRIDE)))
         put(middle + row * DIAGONAL_STRIDE, get(middle + row * DIAGONAL_STRIDE) + grad_logdet)
 

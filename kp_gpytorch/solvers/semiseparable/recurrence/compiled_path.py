@@ -11,7 +11,7 @@ from torch import Tensor
 from kp_gpytorch.backends.storage import private_copy, same_values
 from kp_gpytorch.backends.vectors import LANES
 from kp_gpytorch.covariance.features import Tasks
-from kp_gpytorch.covariance.terms import Covariance
+from kp_gpytorch.covariance.terms import Covariance, columns_of
 from kp_gpytorch.solvers.base import Function, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.problem import Problem
 from kp_gpytorch.solvers.routes import LOW_NOISE_RATIO
@@ -25,10 +25,12 @@ from kp_gpytorch.solvers.semiseparable.recurrence.sweeps import Elimination, mul
 from kp_gpytorch.structure.layout import reusable_tensors
 
 #: From this much work, in points times `work_per_point`, two sweeps from the two ends repay the fixed cost of joining
-#: them. That is 2,000 points at the most.
-TWO_ENDED_WORK = 2_000_000
+#: them. That is 4,000 points at the most.
+TWO_ENDED_WORK = 4_000_000
 #: From the right, variances and gradients of tasks err as the inverse square of the noise ratio: 1e-8 here.
 _TWO_ENDED_TASKS_NOISE_RATIO = 1e-3
+#: A task has ended early if it is absent from the last rows, of which there are this many for each task.
+_LAST_ROWS_PER_TASK = 12
 #: One sweep takes this many columns of targets, or as many as there are states. Each column is a further state, so a
 #: sweep costs (states + columns)², which is least for each column where the two are equal. The minimum spreads a
 #: point's fixed cost.
@@ -52,6 +54,13 @@ class CompiledPath:
         return Generators(self._problem, self._time)
 
     @cached_property
+    def _task_columns(self) -> set[tuple[int, ...]]:
+        """The columns of each factor of tasks, and those of each term's sites."""
+        splits = [family.first.split for family in self._generators.families]
+        of_tasks = {each.columns for split in splits for each in split.finite if isinstance(each, Tasks)}
+        return of_tasks | {columns_of(split.on_sites) for split in splits if split.on_sites}
+
+    @cached_property
     def _from_both_ends(self) -> bool:
         """Whether two threads share each sweep.
 
@@ -59,15 +68,24 @@ class CompiledPath:
         whole prior variance. Tasks and sites need more, since they are in an order that suits only the left end.
         """
         problem, generators = self._problem, self._generators
-        if generators.members > 1 or generators.size < max(
-            TWO_ENDED_WORK / work_per_point(generators.states), 2 * LANES
-        ):
+        is_long = generators.size >= max(TWO_ENDED_WORK / work_per_point(generators.states), 2 * LANES)
+        if generators.members > 1 or not is_long:
             return False
-        splits = [family.first.split for family in generators.families]
-        has_tasks = any(split.on_sites or any(isinstance(each, Tasks) for each in split.finite) for split in splits)
         has_noise = problem.ranges.least_noise >= LOW_NOISE_RATIO * sum(problem.variance_bounds)
-        suits_tasks = not has_tasks or problem.noise_ratio >= _TWO_ENDED_TASKS_NOISE_RATIO
+        suits_tasks = not self._task_columns or problem.noise_ratio >= _TWO_ENDED_TASKS_NOISE_RATIO
         return problem.ranges.least_scale >= 0 and has_noise and suits_tasks
+
+    @cached_property
+    def _smooths_from_both_ends(self) -> bool:
+        """Whether a posterior's sweeps do so too. From the right, a task that ends early would lose digits."""
+        layout = self._problem.layout.first
+
+        def ends_early(columns: tuple[int, ...]) -> bool:
+            points, labels = layout.sites(columns)
+            in_order = layout.ordering(self._time).sort(labels.unsqueeze(-1))[: self._generators.size]
+            return len(in_order[-_LAST_ROWS_PER_TASK * len(points) :].unique()) < len(points)
+
+        return self._from_both_ends and not any(map(ends_early, self._task_columns))
 
     @property
     def columns_per_sweep(self) -> int:
@@ -163,13 +181,15 @@ class CompiledPath:
     def smoother_for(self, residual: Tensor) -> Smoother:
         """Return the smoother for observations (*batch, n), of which there are at most `columns_per_sweep` sets."""
         targets = self._sorted_columns(residual.unsqueeze(-1)).clone()
-        self._latest_smoother = Smoother(self._problem, self._generators, targets, self._from_both_ends)
+        self._latest_smoother = Smoother(self._problem, self._generators, targets, self._smooths_from_both_ends)
         return self._latest_smoother
 
     def smoother_for_variances(self) -> Smoother:
         """Return the latest smoother, or a new one with no targets: variances do not depend on the observations."""
         if self._latest_smoother is None:
-            self._latest_smoother = Smoother(self._problem, self._generators, self._no_targets(), self._from_both_ends)
+            self._latest_smoother = Smoother(
+                self._problem, self._generators, self._no_targets(), self._smooths_from_both_ends
+            )
         return self._latest_smoother
 
     def checkpoints(self) -> Checkpoints | None:

@@ -73,7 +73,8 @@ def columns_of(arrays: Sequence[np.ndarray], sweeps: int, points: int, by_block:
     # Each column starts as a copy of its operand's header, whose last four fields only serve to find its address.
     counts = np.array([header[-1] for header in headers])
     table = np.array(headers, dtype=np.int64).repeat(counts, 0)
-    copy, column = np.divmod(np.arange(len(table)) - (counts.cumsum() - counts).repeat(counts), table[:, -2])
+    places = np.arange(len(table)) - (counts.cumsum() - counts).repeat(counts)
+    copy, column = places // table[:, -2], places % table[:, -2]
     table[:, 0] += copy * table[:, -4] + column * table[:, -3]
     return Table(table[:, :-4], arrays)
 

@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
+
 from kp_gpytorch import settings
 from kp_gpytorch.diagnostics import memory_bytes
 from kp_gpytorch.solvers.base import Solver
@@ -33,7 +35,8 @@ def _key_of(problem: Problem, job: Job) -> tuple[object, ...]:
     return (
         job,
         (covariance.terms, covariance.width, covariance.parameters.shape, covariance.scales.shape, problem.noise.shape),
-        (problem.method, problem.reads_slopes, problem.x.requires_grad, covariance.parameters.device),
+        (problem.method, problem.reads_slopes, covariance.parameters.device),
+        (problem.x.requires_grad, problem.x.requires_grad and torch.is_grad_enabled()),
         regime_of(problem),
         settings.snapshot(),
         memory_bytes(problem.x.device),

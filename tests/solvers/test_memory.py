@@ -4,6 +4,7 @@ from unittest import mock
 
 import pytest
 import torch
+from gpytorch.kernels import PeriodicKernel
 
 from kp_gpytorch import KPMaternKernel, memory_limits
 from kp_gpytorch.solvers import selection
@@ -19,13 +20,13 @@ def having(limit):
 
 
 def applying(problem, job):
-    return [each for each in selection.ROUTES if job.work in each.serves and each.refusal(problem, job) is None]
+    return [each for each in selection.ROUTES if selection._refusal(each, problem, job) is None]
 
 
 def test_every_route_holds_at_least_the_data_and_is_passed_over_with_less():
     seen = set()
-    for row in ROWS.values():
-        problem = operator_of(Case(row).model).problem().first
+    batch = (KPMaternKernel() * PeriodicKernel())(torch.rand(3, 200, 1)).add_jitter(0.1).problem()
+    for problem in batch, *(operator_of(Case(row).model).problem().first for row in ROWS.values()):
         with torch.no_grad():
             for job in (Job(work, 5 * (work in Work.MEAN | Work.VARIANCE)) for work in WORKS):
                 for route in applying(problem, job):

@@ -109,7 +109,8 @@ def quadratic_to_tolerance(
         reporter.cg_iterations = count
         # The error is the sum of the gains still to come, which are taken to fall geometrically.
         rest = gain if previous is None else gain * safe_divide(gain, (previous - gain).clamp(min=1e-3 * gain))
-        previous, error = gain, float(safe_divide(rest, total).max())
+        # A direction that the preconditioner misses makes one gain small and the next large, but the energy stays.
+        previous, error = gain, float(safe_divide(rest.maximum(state.energy), total).max())
         if error <= _SQUARED_MARGIN * tolerance**2:
             return total
     warn_unconverged(reporter, error**0.5, tolerance, max_iterations)

@@ -25,6 +25,7 @@ from benchmarks import (
     spatial,
     stock_kernels,
     stock_programs,
+    streams,
     summaries,
 )
 
@@ -40,6 +41,8 @@ TABLES = {
         short_series.sampler_calls,
         short_series.m3,
         short_series.m3_scaling,
+        streams.stream_updates,
+        streams.stream_passes,
         line.forms,
         line.scaling,
         composites.composites,

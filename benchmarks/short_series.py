@@ -118,7 +118,7 @@ def _autoets_forecasts(pasts):
 def _cpu_seconds(forecasts, pasts):
     """Time one thread's work, after a few series have paid for compilation."""
     torch.set_num_threads(1)
-    forecasts(pasts[::30][:48])
+    forecasts(pasts[:1440:30])
     start = time.process_time()
     found = forecasts(pasts)
     return time.process_time() - start, found
@@ -136,21 +136,14 @@ def m3(device):
 
 
 def _seconds_for(count):
-    pasts, _ = _monthly()
-    _our_forecasts(pasts[::30])
-    random = np.random.default_rng(0)
+    (pasts, _), random = _monthly(), np.random.default_rng(0)
+    drawn = (pasts[number] for number in random.integers(len(pasts), size=count))
     # A little noise makes each copy a series of its own.
-    copies = [
-        past + 0.01 * past.std() * random.normal(size=len(past))
-        for past in (pasts[k] for k in random.integers(1428, size=count))
-    ]
-    start = time.perf_counter()
-    _our_forecasts(copies)
-    return time.perf_counter() - start
+    return _cpu_seconds(_our_forecasts, [past + 0.01 * past.std() * random.normal(size=len(past)) for past in drawn])[0]
 
 
 def m3_scaling(device):
-    yield "series", "time", "for each", "peak memory"
+    yield "series", "CPU time", "for each", "peak memory"
     for count in 1000, 10_000, 100_000:
         seconds, peak = in_new_process(_seconds_for, count)
         yield f"{count:,}", duration(seconds), duration(seconds / count), f"{peak:.1f} GB"

@@ -18,13 +18,16 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from kp_gpytorch import (
     KPAdditiveKernel,
+    KPExactGP,
     KPFeatureKernel,
     KPMaternKernel,
     KPMaternKernelGrad,
     KPOscillatorKernel,
+    KPVariationalGP,
     KPVariationalStrategy,
     KPWhiteNoiseKernel,
     KPWienerKernel,
+    NegativeBinomialLikelihood,
     NoiselessLikelihood,
     accelerate,
     sparse_grid,
@@ -32,6 +35,7 @@ from kp_gpytorch import (
 from kp_gpytorch.botorch import KPSingleTaskGP
 from kp_gpytorch.sklearn import GaussianProcessRegressor
 from tests.composites import Multitask
+from tests.ready_made.reference import Wave
 from tests.support import Model, make_likelihood
 
 
@@ -67,6 +71,20 @@ class Variational(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.covar_module(x))
 
 
+def _list_of_dated_series(x, y):
+    dates = np.datetime64("2024-01-01") + (86_400 * x[:, 0].numpy()).astype("timedelta64[s]")
+    return KPExactGP([dates, dates[:7]], [y, y[:7]], ScaleKernel(KPMaternKernel(1.5)), Wave(), errors=0.1)
+
+
+def _counts(x, y):
+    likelihood = NegativeBinomialLikelihood(exposure=1 + x[:, 0])
+    model = KPVariationalGP(x, (5 * y.exp()).round(), KPMaternKernel(1.5), likelihood)
+    elbo = gpytorch.mlls.VariationalELBO(model.likelihood, model, len(x))
+    (-elbo(model(x), model.train_targets)).backward()
+    gpytorch.optim.NGD(model.variational_parameters(), len(x), lr=0.1).step()
+    return model
+
+
 MODELS = {
     "line": (1, lambda x, y: Model(x, y, ScaleKernel(KPMaternKernel(method="state_space")), make_likelihood(0.1))),
     "sum": (2, _sum),
@@ -79,6 +97,9 @@ MODELS = {
     "variational": (1, Variational),
     "new_kernels": (1, lambda x, y: Model(x, y, _walk_features_and_noise(), make_likelihood(0.1))),
     "marked": (2, lambda x, y: accelerate(SingleTaskGP(x, y[:, None]), neighbours=7)),
+    "ready_made": (1, lambda x, y: KPExactGP(x, y.where(y < 0.9, torch.nan), _composite())),
+    "list_of_series": (1, _list_of_dated_series),
+    "counts": (1, _counts),
 }
 
 

@@ -27,7 +27,8 @@ def log_density(model: ExactGP) -> LogDensity:
     with no prior is flat in its coordinate.** A prior with a ``transform`` is a density of the transformed value.
 
     A call costs one pass of the model's solver. It is quickest for a :class:`KPExactGP` on the CPU, where nothing else
-    runs. It leaves the model as it was. Make a new density after you change the data, a prior or a frozen parameter.
+    runs. It leaves the model as it was. It follows ``set_train_data``. Make a new density after you change a prior or a
+    frozen parameter, or the data in place.
 
     Args:
         model: Any ``ExactGP`` with its training data. The members of a batch add up, and θ holds all their parameters.
@@ -61,7 +62,8 @@ class LogDensity:
 
     Each method takes θ of shape ``(p,)``, or ``(k, p)`` for k walkers. A row that overflows or fails scores -inf with a
     gradient of zero, and harms no other. ``targets`` replace the model's in one call, as residuals from a mean that is
-    computed outside torch do. They have the shape of the model's own, or a first axis of k before it.
+    computed outside torch do. They have the shape of the model's own, or a first axis of k before it. They miss the
+    rows that the model's miss, and any further NaN counts as a failure.
 
     Attributes:
         names: The name of each of the p coordinates.
@@ -69,11 +71,16 @@ class LogDensity:
 
     def __init__(self, model: Any) -> None:
         self._model, self._lock = model, threading.Lock()
+        self._read_model()
+
+    def _read_model(self) -> None:
+        model = self._model
         parameters = free_parameters(model)
         if not parameters:
             raise ValueError("No parameter of the model requires a gradient, so its density has no coordinates.")
         self._score: Any = direct_score(model, [each.raw for each in parameters])
-        if self._score is None:
+        self._is_direct = self._score is not None
+        if not self._is_direct:
             self._score = ThroughModel(model)
         self._table = table = ParameterTable(parameters, self._score.batch)
         self._coordinates = Unconstrained(table.lower.ravel(), table.upper.ravel())
@@ -82,6 +89,7 @@ class LogDensity:
         self._size = table.members * table.size
         by_parameter = [_entry_names(each).reshape(table.members, -1) for each in parameters]
         self.names: list[str] = np.hstack(by_parameter).ravel().tolist()
+        self._data = model.train_inputs, model.train_targets
 
     def __reduce__(self) -> tuple[Any, ...]:
         # As bytes, since a pool would move the tensors to shared memory, where its workers would overwrite each other.
@@ -135,7 +143,7 @@ class LogDensity:
             with in_train_mode(self._model):
                 self._table.write(values)
             return self._model
-        if isinstance(self._score, ThroughModel) and self._score.faithful_walkers(len(points), of_priors=False) is None:
+        if not self._is_direct and self._score.faithful_walkers(len(points), of_priors=False) is None:
             raise TypeError(
                 "This model's forward does not work with a batch axis on its parameters. Load one row at a time, or "
                 "keep the parameters in kernels and means."
@@ -145,7 +153,11 @@ class LogDensity:
         return walkers.model.eval()
 
     def _checked(self, theta: Any) -> tuple[np.ndarray, bool]:
-        """Return θ as (k, p), and whether it was a single vector."""
+        """Return θ as (k, p), and whether it was a single vector. New data in the model are read first."""
+        model, (inputs, targets) = self._model, self._data
+        # A model's mode may swap its inputs for transformed ones, but only the quick score keeps a copy of them.
+        if model.train_targets is not targets or (model.train_inputs is not inputs and self._is_direct):
+            self._read_model()
         points = np.asarray(theta, dtype=np.float64)
         if points.ndim not in (1, 2) or points.shape[-1] != self._size or not points.size:
             raise ValueError(

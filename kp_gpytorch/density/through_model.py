@@ -43,6 +43,9 @@ class Walkers:
         ]
         *inputs, targets = (each.expand(*self._shape, *each.shape[-rank:]) for each, rank in events)
         self.model.train_inputs, self.model.train_targets = tuple(inputs), targets
+        # BoTorch tells its outputs from its batch by these shapes.
+        for name in {"_input_batch_shape", "_aug_batch_shape"} & vars(self.model).keys():
+            setattr(self.model, name, torch.Size([count, *getattr(model, name)]))
         self._raws = [each.raw for each in free_parameters(self.model)]
 
     @torch.no_grad()

@@ -110,7 +110,9 @@ def _coordinates(column: Any, dates: Dates | None, origin: Origin | None) -> np.
         raise TypeError("x holds dates, but the model was trained on numbers. Give numbers in the same units.")
     numbers = _numbers(column, "x")
     if origin is not None:
-        raise TypeError("x holds numbers, but the model was trained on dates. Give dates, or a tensor of its own days.")
+        raise TypeError(
+            "x holds no dates, but the model was trained on dates. Give dates, or a tensor of its own days."
+        )
     return numbers
 
 

@@ -53,6 +53,15 @@ class Dates(NamedTuple):
         return ((self.seconds - origin.seconds) + (self.fractions - origin.fraction)) / _SECONDS_PER_DAY
 
 
+def recounted(days: np.ndarray, old: Origin, new: Origin) -> np.ndarray:
+    """Return days since the ``old`` origin as days since the ``new``. Whole seconds come out as a fresh reading's."""
+    seconds = days * _SECONDS_PER_DAY + old.fraction
+    whole = np.round(seconds)
+    is_whole = np.abs(seconds - whole) <= 4 * np.spacing(np.abs(whole))
+    dates = Dates(old.seconds + whole.astype(np.int64), np.where(is_whole, 0.0, seconds - whole), old.is_zoned)
+    return dates.days_since(new)
+
+
 def require_one_kind_of_zone(origins: list[Origin]) -> None:
     """Raise unless all these origins have a time zone, or none has."""
     if len({origin.is_zoned for origin in origins}) > 1:
@@ -84,7 +93,9 @@ def _as_moment(value: Any) -> np.datetime64:
     if value is None or (isinstance(value, float) and np.isnan(value)):
         return np.datetime64("NaT", "s")
     if not _is_date(value):
-        raise TypeError(f"A column of dates also holds {value!r}. Make every entry a date.")
+        raise TypeError(
+            f"A column of dates also holds {value!r}. Make every entry a date. Give a table's row as .iloc[[i]]."
+        )
     value = value.to_timestamp() if hasattr(value, "to_timestamp") else value
     if hasattr(value, "to_datetime64"):
         return value.to_datetime64()

@@ -12,9 +12,11 @@ from torch import Tensor
 from torch.nn import Module
 
 from kp_gpytorch.diagnostics import require_finite_inputs
+from kp_gpytorch.models.columns import read_values
 from kp_gpytorch.models.forecast import Forecast
 from kp_gpytorch.models.known_errors import KnownErrorsLikelihood, learnt_noise, likelihood_for
 from kp_gpytorch.models.ready_made import ReadyMade, laid_out_as, prepared
+from kp_gpytorch.prediction.posterior import as_test_inputs
 from kp_gpytorch.prediction.rowwise import RowwiseGP
 from kp_gpytorch.transforms import uncompiled
 
@@ -105,6 +107,14 @@ class KPExactGP(ReadyMade, RowwiseGP):
             variance = variance + learnt([points], shape=mean.shape).diagonal()
         mean, variance = torch.broadcast_tensors(mean, variance)
         return mean.contiguous(), variance.contiguous()
+
+    def get_fantasy_model(self, inputs: Any, targets: Any, **kwargs: Any) -> KPExactGP:
+        """Return a copy with further observations, whose inputs are as `predict` takes them."""
+        points = as_test_inputs(inputs, self)
+        return super().get_fantasy_model(points, read_values(targets, "targets").to(self.train_targets), **kwargs)
+
+    def _move_inputs(self, x: Tensor) -> None:
+        self.train_inputs = (x,)
 
     def set_train_data(self, inputs: Any = None, targets: Any = None, strict: bool = True, errors: Any = None) -> None:
         """Replace the data, and keep the parameters. Dates keep their origin, so a refit can go on from the last fit.

@@ -13,16 +13,18 @@ from torch.nn import Module
 
 from kp_gpytorch.conversion.tree import is_approximation, our_kernels
 from kp_gpytorch.marking import accelerate
+from kp_gpytorch.models.dates import Origin
 from kp_gpytorch.models.forecast import Forecast
 from kp_gpytorch.models.members import require_separate_members, with_members
-from kp_gpytorch.models.series import Data, read_data, read_new_inputs
+from kp_gpytorch.models.series import Data, read_data, read_new_inputs, with_origins
 from kp_gpytorch.prediction.gaps import NormalWithGaps
+from kp_gpytorch.prediction.posterior import ReadsInputs
 
 #: A kernel of the user's own is tried as a batch on this many rows.
 _PROBED_ROWS = 4
 
 
-class ReadyMade(GP):
+class ReadyMade(ReadsInputs, GP):
     """A model with a ``mean_module`` and a ``covar_module``, which holds its data and knows how they were read."""
 
     def _adopt(self, data: Data, kernel: Kernel, mean: Module) -> None:
@@ -50,6 +52,25 @@ class ReadyMade(GP):
         """Return inputs in the model's own coordinates, dtype and device, and their lengths if they were a list."""
         points, lengths = read_new_inputs(x, self._formats, self.train_targets.shape[:-1])
         return points.to(self.train_inputs[0]), lengths
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # As metadata, so that the entries stay those of a stock model.
+        if hasattr(destination, "_metadata"):
+            origins = [[origin and tuple(origin) for origin in each.origins] for each in self._formats]
+            destination._metadata[prefix[:-1]]["origins"] = origins
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any) -> None:
+        """Count days as the saved model did, since a trend or a changepoint depends on which day is 0."""
+        saved = [[origin and Origin(*origin) for origin in each] for each in local_metadata.get("origins", ())]
+        if moved := with_origins(self.train_inputs[0], self._formats, saved):
+            x, self._formats = moved
+            self._move_inputs(x)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
+
+    def _move_inputs(self, x: Tensor) -> None:
+        """Give the same training rows other coordinates."""
+        raise NotImplementedError
 
     def _read_replacement(self, inputs: Any, targets: Any, errors: Any = None) -> Data:
         """Return checked data from the arguments of ``set_train_data``. The model's own stand in for None."""

@@ -15,7 +15,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from kp_gpytorch.diagnostics import require_finite_inputs
 from kp_gpytorch.models.columns import InputFormat, is_frame, read_inputs, read_values, require_same_order
-from kp_gpytorch.models.dates import require_one_kind_of_zone
+from kp_gpytorch.models.dates import Origin, recounted, require_one_kind_of_zone
 
 
 class Data(NamedTuple):
@@ -88,18 +88,28 @@ def _for_each_series(data: Any, count: int, name: str) -> Sequence[Any]:
     return data
 
 
+def _errors_of_each(errors: Any, y: Sequence[Any]) -> Sequence[Any]:
+    """Return each series' errors. A flat list has one number for each series, or one for each row of them all."""
+    if is_list_of_series(errors) or not has_length(errors) or len(errors) != len(y):
+        return _for_each_series(errors, len(y), "errors")
+    if len(y) > 1 and all(len(each) == len(y) for each in y):
+        raise ValueError("errors could be one for each series or one for each row. Give a list with each series' own.")
+    return list(errors)
+
+
 def _formats_for(known: Sequence[InputFormat], count: int) -> Sequence[InputFormat | None]:
     return known if len(known) == count else [known[0] if known else None] * count
 
 
 def _read_batch(x: Any, y: Sequence[Any], errors: Any, known: Sequence[InputFormat]) -> Data:
-    count, series = len(y), []
-    given = _for_each_series(x, count, "x"), y, _for_each_series(errors, count, "errors"), _formats_for(known, count)
+    count, found = len(y), []
+    given = _for_each_series(x, count, "x"), y, _errors_of_each(errors, y), _formats_for(known, count)
     for number, arguments in enumerate(zip(*given)):
         try:
-            series.append(_read_series(*arguments))
+            found.append(_read_series(*arguments) if len(y[number]) else None)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{error} This is series {number} of the batch.") from None
+    series = _with_empty_ones_filled(found, known)
     formats = [each.formats[0] for each in series]
     kinds = {(tuple(origin is None for origin in each.origins), each.labels) for each in formats}
     if len(kinds) > 1:
@@ -116,6 +126,16 @@ def _read_batch(x: Any, y: Sequence[Any], errors: Any, known: Sequence[InputForm
     )
     _require_valid(data)
     return data
+
+
+def _with_empty_ones_filled(series: list[Data | None], known: Sequence[InputFormat]) -> list[Data]:
+    """Give each empty series one row with a missing target, so that it stops no other."""
+    other = next((each for each in series if each is not None), None)
+    if other is None:
+        raise ValueError("Every series of the batch is empty. Give at least one observation.")
+    empty = Data(other.x[:1], other.y[:1] * np.nan, None if other.variances is None else 0 * other.variances[:1], [])
+    formats = _formats_for(known, len(series))
+    return [each or empty._replace(formats=[own or other.formats[0]]) for each, own in zip(series, formats)]
 
 
 def _padded_inputs(series: list[Tensor]) -> Tensor:
@@ -144,3 +164,25 @@ def read_new_inputs(x: Any, formats: Sequence[InputFormat], batch: torch.Size) -
         return read_inputs(x, formats[0])[0], None
     # The same dates are other days in a series that began at another time.
     return torch.stack([read_inputs(x, each)[0] for each in formats]), None
+
+
+def with_origins(
+    x: Tensor, formats: Sequence[InputFormat], origins: list[list[Origin | None]]
+) -> tuple[Tensor, list[InputFormat]] | None:
+    """Return training inputs and their formats with days counted from other origins, given as the formats' are.
+
+    Return None if nothing would change, or if the origins are those of other columns or another number of series.
+    """
+    count, is_dated = max(len(formats), len(origins)), [origin is not None for origin in formats[0].origins]
+    if not origins or [origin is not None for origin in origins[0]] != is_dated or count not in (1, *x.shape[-3:-2]):
+        return None
+    old = [formats[series % len(formats)] for series in range(count)]
+    new = [each._replace(origins=tuple(origins[series % len(origins)])) for series, each in enumerate(old)]
+    if new == old:
+        return None
+    points = x.detach().cpu().double().numpy().copy()
+    for rows, before, after in zip([points] if count == 1 else np.moveaxis(points, -3, 0), old, new):
+        for column, pair in enumerate(zip(before.origins, after.origins)):
+            if pair[0] is not None and pair[1] is not None:
+                rows[..., column] = recounted(rows[..., column], pair[0], pair[1])
+    return torch.from_numpy(points).to(x), new

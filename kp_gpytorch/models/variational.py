@@ -96,6 +96,11 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
         self._is_trained = True
         super()._load_from_state_dict(*args, **kwargs)
 
+    def _move_inputs(self, x: Tensor) -> None:
+        strategy = self.variational_strategy
+        strategy.use_own_inputs()
+        strategy.replace_inputs(x, [each.detach() for each in strategy.parameters()])
+
     def _warn_if_untrained(self) -> None:
         if not self._is_trained:
             Reporter().warn(

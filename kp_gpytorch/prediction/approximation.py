@@ -71,10 +71,10 @@ def approximation_error(model: Module, x: Tensor | Sequence[Tensor] | None = Non
     try:
         posterior = posterior_of(model.eval() if was_training else model, "approximation_error")
         problem, points = posterior.observations.without_missing().covariance.problem(), None
-        if x is not None and not as_test_inputs(x)[0].numel():
+        if x is not None and not as_test_inputs(x, model)[0].numel():
             points = problem.x[..., :0, :]
         elif x is not None:
-            prior = prior_operator_of(posterior.prior(as_test_inputs(x)), "approximation_error")
+            prior = prior_operator_of(posterior.prior(as_test_inputs(x, model)), "approximation_error")
             covariance = Predictor.of(posterior.observations)._posterior(prior, None)[0]
             points = covariance.checked_points(covariance.x)
     finally:

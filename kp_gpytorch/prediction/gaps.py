@@ -2,6 +2,7 @@
 
 import math
 
+import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator, MaskedLinearOperator
 from torch import Tensor
@@ -11,6 +12,12 @@ from kp_gpytorch.prediction.observations import MISSING_NOISE, Observations, hid
 
 class NormalWithGaps(MultivariateNormal):
     """A normal distribution whose ``log_prob`` leaves out NaN entries. GPyTorch's likelihoods keep its class."""
+
+    @property
+    def variance(self) -> Tensor:
+        """The variances, without GPyTorch's floor, which would depend on the units."""
+        diagonal = self.lazy_covariance_matrix.diagonal()
+        return diagonal.clamp(min=torch.finfo(diagonal.dtype).tiny).expand(*self.batch_shape, *self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         missing, covariance = value.isnan(), self.lazy_covariance_matrix

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial, singledispatch
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ApproximateGP, ExactGP
@@ -12,6 +12,14 @@ from torch.nn import Module
 from kp_gpytorch.prediction.observations import Observations
 from kp_gpytorch.prediction.priors import prior_at, prior_operator_of, require_prior_operator
 from kp_gpytorch.prediction.strategy import strategy_of
+
+
+class ReadsInputs:
+    """A model that takes arrays, tables and dates where GPyTorch takes tensors."""
+
+    def coordinates(self, x: Any) -> Tensor:
+        """Return points as the tensor that the kernel sees."""
+        raise NotImplementedError
 
 
 def unchanged(latent: MultivariateNormal) -> MultivariateNormal:
@@ -65,6 +73,12 @@ def posterior_of(model: Module, caller: str) -> ModelPosterior:
     return found._replace(prior=lambda inputs: found.prior([transform(inputs[0]), *inputs[1:]]))
 
 
-def as_test_inputs(x: Tensor | Sequence[Tensor]) -> list[Tensor]:
-    """Return the arguments of a model's ``forward`` as a list, with a column axis added to any vector."""
+def as_test_inputs(x: Any, model: Module) -> list[Tensor]:
+    """Return the arguments of a model's ``forward`` as a list, with a column axis added to any vector.
+
+    A ready-made model takes whatever its ``predict`` does.
+    """
+    if isinstance(model, ReadsInputs):
+        is_argument_list = isinstance(x, list | tuple) and len(x) == 1 and isinstance(x[0], Tensor)
+        return [model.coordinates(x[0] if is_argument_list else x)]
     return [each.unsqueeze(-1) if each.dim() == 1 else each for each in ([x] if isinstance(x, Tensor) else x)]

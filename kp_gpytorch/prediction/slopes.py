@@ -53,7 +53,7 @@ def derivative_posterior(model: Module, x: Tensor | Sequence[Tensor], dim: int |
         >>> print(f"{slope.mean.item():.2f}")  # cos(2)
         -0.42
     """
-    posterior, inputs = posterior_of(model, "derivative_posterior"), as_test_inputs(x)
+    posterior, inputs = posterior_of(model, "derivative_posterior"), as_test_inputs(x, model)
     inputs[0] = inputs[0] if inputs[0].is_floating_point() else inputs[0].double()
     prior = posterior.prior(inputs)
     test = prior_operator_of(prior, "derivative_posterior")

@@ -45,7 +45,7 @@ def term_posteriors(model: Module, x: Tensor | Sequence[Tensor]) -> list[Multiva
         True
     """
     posterior = posterior_of(model, "term_posteriors")
-    prior = posterior.prior(as_test_inputs(x))
+    prior = posterior.prior(as_test_inputs(x, model))
     test = prior_operator_of(prior, "term_posteriors").replace(noise=None)
     predictor = Predictor.of(posterior.observations)
     latent = (shaped_like(prior, *predictor.predict(test, (term,))) for term in range(len(test.terms)))

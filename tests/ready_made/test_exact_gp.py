@@ -232,3 +232,13 @@ def test_it_trains_in_a_plain_loop():
         (-mll(model(x), model.train_targets)).backward()
         optimiser.step()
     assert 0.01 < model.likelihood.noise < 0.1
+
+
+def test_small_variances_are_not_rounded_up():
+    x, y = series(50)
+    model = KPExactGP(x, 1e-6 * y, matern()).eval()
+    model.covar_module.outputscale, model.likelihood.noise = 1e-12, 1e-14
+    expected = model.predict(NEW).variance
+    assert expected.max() < 1e-11
+    for posterior in model(NEW), kp.term_posteriors(model, NEW)[0]:
+        np.testing.assert_allclose(posterior.variance.detach(), expected, rtol=1e-8)

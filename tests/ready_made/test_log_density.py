@@ -213,3 +213,22 @@ def test_bad_arguments():
     ]:
         with pytest.raises((TypeError, ValueError), match=words):
             call()
+
+
+@every_kind
+def test_it_follows_new_data(build):
+    model = build(matern(), means.ZeroMean())
+    density = log_density(model)
+    model.set_train_data(torch.tensor(X[:9]), torch.tensor(np.cos(X[:9])), strict=False)
+    assert density(density.point) == pytest.approx(total_log_likelihood(model).item(), rel=1e-10)
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_loaded_draws_are_not_taken_for_botorchs_outputs(count):
+    from botorch.models import SingleTaskGP
+
+    x = torch.tensor(X).unsqueeze(-1) / 20
+    density = log_density(SingleTaskGP(x, torch.cat([torch.sin(9 * x), 50 + x], -1)))
+    rows = walkers(density, count)
+    together = density.load(rows).posterior(x[:4]).mean
+    torch.testing.assert_close(together, torch.stack([density.load(row).posterior(x[:4]).mean for row in rows]))

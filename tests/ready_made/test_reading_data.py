@@ -1,6 +1,7 @@
 """Data as users hold them give the same tensors as clean ones, or an error that names the cause."""
 
 import datetime
+import io
 import subprocess
 import sys
 from decimal import Decimal
@@ -10,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.kernels import LinearKernel
 from hypothesis import given
 from hypothesis import strategies as st
 
+import kp_gpytorch as kp
 from kp_gpytorch import KPExactGP, KPMaternKernel
 
 DAYS = pd.to_datetime(["2024-03-30", "2024-03-29", "2024-04-02"])
@@ -181,3 +184,47 @@ def test_pandas_is_optional():
         "print(kp.KPExactGP([day], [1.0], kp.KPMaternKernel(1.5)).predict(day).mean.round(2))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[0.59]"
+
+
+def test_a_batch_takes_an_empty_series_and_an_error_for_each():
+    model = model_of([DAYS, [], DAYS[:2]], [Y, [], [2.0, 1.0]], errors=[0.1, 0.2, 0.3])
+    np.testing.assert_allclose(model.predict(DAYS).mean[2], model_of(DAYS[:2], [2, 1], 0.3).predict(DAYS).mean)
+    np.testing.assert_allclose(model.predict(DAYS).variance[1], 1)
+    with pytest.raises(ValueError, match="one for each series or one for each row"):
+        model_of([1, 2], [[1, 2], [3, 4]], errors=[0.1, 0.2])
+
+
+def test_the_older_functions_take_dates():
+    def results(model, x):
+        model.eval()(x[:2])
+        found = [kp.term_posteriors(model, x)[0], kp.derivative_posterior(model, x)]
+        return [each.mean for each in (*found, model.get_fantasy_model(x[1:2], [2.0])(x))]
+
+    torch.testing.assert_close(results(model_of(DAYS), DAYS), results(model_of(), torch.tensor([1.0, 0, 4])))
+
+
+@pytest.mark.parametrize("kind", ["one", "list", "counts"])
+def test_a_state_dict_carries_the_origin_of_the_dates(kind):
+    hours, y = pd.date_range("2024-01-01", periods=30, freq="7h"), np.arange(30.0) % 7
+
+    def data(first):
+        return (
+            ([hours[first:], hours[2 * first :]], [y[first:], y[2 * first :]])
+            if kind == "list"
+            else (hours[first:], y[first:])
+        )
+
+    def build(first):
+        kernel = KPMaternKernel(1.5) + LinearKernel()
+        if kind == "counts":
+            return kp.KPVariationalGP(*data(first), kernel, kp.PoissonLikelihood())
+        return KPExactGP(*data(first), kernel)
+
+    rolled, fresh, file = build(0), build(5), io.BytesIO()
+    rolled.set_train_data(*data(5), strict=False)
+    rolled(rolled.train_inputs[0])
+    torch.save(rolled.state_dict(), file)
+    file.seek(0)
+    fresh.load_state_dict(torch.load(file, weights_only=True))
+    assert torch.equal(fresh.train_inputs[0], rolled.train_inputs[0])
+    np.testing.assert_allclose(fresh.predict(hours).mean, rolled.predict(hours).mean, rtol=1e-10)

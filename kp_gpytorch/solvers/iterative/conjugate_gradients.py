@@ -22,7 +22,7 @@ from kp_gpytorch.solvers.base import ColumnMap
 
 #: A quadratic form stops at a relative error of this times the squared tolerance. By default that is 1e-11, about what
 #: a full solve leaves at large n.
-_SQUARED_MARGIN = 1e5
+SQUARED_MARGIN = 1e5
 
 
 class Iterate(NamedTuple):
@@ -111,7 +111,7 @@ def quadratic_to_tolerance(
         rest = gain if previous is None else gain * safe_divide(gain, (previous - gain).clamp(min=1e-3 * gain))
         # A direction that the preconditioner misses makes one gain small and the next large, but the energy stays.
         previous, error = gain, float(safe_divide(rest.maximum(state.energy), total).max())
-        if error <= _SQUARED_MARGIN * tolerance**2:
+        if error <= SQUARED_MARGIN * tolerance**2:
             return total
     warn_unconverged(reporter, error**0.5, tolerance, max_iterations)
     return total

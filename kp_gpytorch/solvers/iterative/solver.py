@@ -6,19 +6,22 @@ import torch
 from torch import Tensor
 
 from kp_gpytorch import settings
-from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.diagnostics import ConvergenceWarning, Reporter
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.base import Estimate, Function, Posterior, TermSubset, by_columns, lazy
 from kp_gpytorch.solvers.dense import ExpansionPosterior
 from kp_gpytorch.solvers.implicit import ImplicitSolver
-from kp_gpytorch.solvers.iterative.conjugate_gradients import quadratic_to_tolerance, solve_to_tolerance
+from kp_gpytorch.solvers.iterative.conjugate_gradients import SQUARED_MARGIN, quadratic_to_tolerance, solve_to_tolerance
 from kp_gpytorch.solvers.iterative.stochastic_logdet import Preconditioner, estimate_logdet_ratio, rademacher_probes
 from kp_gpytorch.solvers.iterative.sums import SumOfTerms
+from kp_gpytorch.solvers.precision import largest
 
 #: On a CPU, variances are solved for in groups of columns with about this many elements, 8 MiB, to stay in the cache.
 _CACHED_ELEMENTS = 2**20
 #: A group still has this many columns on a large problem, so that they share the overhead of an iteration.
 _LEAST_COLUMNS = 16
+#: The iterations stop relative to the prior variance. They warn if that may leave this error in a posterior one.
+_VARIANCE_LIMIT = 1e-3
 
 
 def variance_columns(size: int) -> int:
@@ -75,6 +78,18 @@ class IterativeSolver(ImplicitSolver):
 
         return by_columns(of_columns, rhs).squeeze(-2)
 
+    def check_variances(self, prior: Tensor, posterior: Tensor, is_quadratic: bool) -> None:
+        """Warn if the tolerance is too coarse for these variances, which come from quadratic forms or from solves."""
+        tolerance = self._limits[0]
+        left_over = prior.detach() * (SQUARED_MARGIN * tolerance**2 if is_quadratic else tolerance)
+        error = largest(left_over / (posterior.detach().abs() + left_over + 1e-300))
+        if error > _VARIANCE_LIMIT:
+            self._reporter.warn(
+                ConvergenceWarning,
+                f"Conjugate gradients may leave a relative error of {error:.0e} in posterior variances that are so "
+                "small beside the prior's. Lower kp_gpytorch.settings.cg_tolerance, or raise the noise.",
+            )
+
     @lazy
     def _logdet(self) -> Estimate:
         estimate = self._preconditioner.estimate_logdet()
@@ -103,6 +118,18 @@ class _IterativePosterior(ExpansionPosterior):
     """The textbook posterior by CG. A CPU takes few columns at once, as an iteration passes over them many times."""
 
     _solver: IterativeSolver
+
+    def variance(self, x: Tensor) -> Tensor:
+        variances = super().variance(x)
+        self._solver.check_variances(self._covariance.variance_at(x), variances, is_quadratic=True)
+        return variances
+
+    def covariance(self, left: Tensor, right: Tensor) -> Tensor:
+        matrix = super().covariance(left, right)
+        if left is right:
+            variances = matrix.diagonal(dim1=-2, dim2=-1)
+            self._solver.check_variances(self._covariance.variance_at(left), variances, is_quadratic=False)
+        return matrix
 
     def _explained_variance(self, x: Tensor) -> Tensor:
         width = variance_columns(len(self._x)) // max(1, x.shape[:-2].numel())

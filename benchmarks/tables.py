@@ -81,6 +81,8 @@ TABLES = {
         accuracy.cg_errors,
         real_data.real_data,
         fits.fits,
+        fits.short_fits,
+        fits.batch_fits,
         regressor.regressor,
         optimisation.botorch,
         optimisation.paths,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,13 @@ from kp_gpytorch.backends import current_backend
 from kp_gpytorch.covariance.factors import Process
 from kp_gpytorch.direct.passes import Pass, Rows, Series, all_true
 from kp_gpytorch.operators.kernel import PriorOperator
-from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, run_pass
-from kp_gpytorch.solvers.kalman.fused_steps import FilterTerm, Model, PassResults, chunk_program, moments_size
-from kp_gpytorch.solvers.kalman.parallel_filter import prior_summary
+from kp_gpytorch.solvers.kalman.bound import bound_pass
+from kp_gpytorch.solvers.kalman.fused import MIN_NOISE_RATIO, NOISE_RANGE, filter_model, run_pass
+from kp_gpytorch.solvers.kalman.fused_steps import (
+    Model,
+    PassResults,
+    StepInputs,
+)
 from kp_gpytorch.solvers.kalman.route import FusedRoute
 from kp_gpytorch.solvers.routes import LIKELIHOOD, LOW_NOISE_RATIO
 
@@ -48,7 +51,7 @@ class FilterPass:
         self._gaps = np.diff(times, axis=1, append=times[:, -1:])
         self._fixed_noise = None if fixed is None else np.take_along_axis(fixed, self._order, 1)
         self._least_fixed = np.zeros(len(times)) if fixed is None else fixed.min(1)
-        # With one state, no variance is a difference. `FusedRoute` gives the reasons for the other two limits.
+        # With one state, no variance is a difference. `kalman.route` gives the reasons for the other two limits.
         ratio = 0.0 if model.states == 1 else MIN_NOISE_RATIO if len(model.terms) == 1 else LOW_NOISE_RATIO
         #: The inputs times this are the learnt noise less the least noise at which the filter is stable.
         self._margin = np.array([*[0.0] * model.slots, *[-ratio] * len(model.terms), 1.0, 0.0])
@@ -68,9 +71,9 @@ class FilterPass:
         is_wanted = current_backend(matrix.device).name == "numba" and problem.method in ("auto", *FusedRoute.follows)
         if not is_wanted or FusedRoute().refusal(problem, LIKELIHOOD) is not None:
             return None
-        processes = [next((each for each in term if isinstance(each, Process)), None) for term in covariance.terms]
-        terms = [FilterTerm(each and each.formula, each.slots if each else range(0), 0) for each in processes]
-        return FilterPass(Model(tuple(terms), covariance.parameters.shape[-1]), series, *covariance.time_columns)
+        splits = problem.split_along(*problem.times)
+        model = filter_model(splits, [0] * len(splits), covariance.parameters.shape[-1])
+        return FilterPass(model, series, *covariance.time_columns)
 
     def serves(self, rows: Rows) -> np.ndarray:
         """Return for which rows the filter is stable, and far from overflow."""
@@ -127,31 +130,32 @@ class FilterPass:
             *(np.empty((count, wanted[name])) if name in wanted else None for name in PassResults._fields)
         )
 
-        def by_point(changing: np.ndarray | None, fixed: np.ndarray | None) -> torch.Tensor:
-            return torch.from_numpy(fixed if changing is None else changing).unsqueeze(-1)
+        def by_point(changing: np.ndarray | None, fixed: np.ndarray) -> np.ndarray:
+            return (fixed if changing is None else changing)[..., None]
 
-        parameters, scales, _, level = torch.from_numpy(inputs[:, None]).split(
-            [model.slots, len(model.terms), 1, 1], -1
+        parameters, scales, learnt, level = np.split(inputs[:, None], [model.slots, width - 2, width - 1], -1)
+        point = StepInputs(
+            by_point(gaps, self._gaps),
+            parameters,
+            scales,
+            by_point(noise, learnt[:, 0]),
+            by_point(targets, self._targets),
+            level,
         )
-        entry = prior_summary(model, level.device)[:, : moments_size(model.states)]
-        operands = [
-            *(by_point(gaps, self._gaps), parameters, scales, by_point(noise, inputs[:, -2:-1])),
-            *(by_point(targets, self._targets), level, entry, torch.zeros_like(entry)),
-        ]
         outputs = [
-            None if result is None else torch.from_numpy(result).unsqueeze(-1 if name == "solved" else -2)
+            None if result is None else np.expand_dims(result, -1 if name == "solved" else -2)
             for name, result in zip(PassResults._fields, results)
         ]
-        if length > _MAX_BOUND_LENGTH:
-            return _Launch(
-                partial(_run_in_chunks, model, operands[:-2], outputs), inputs, gaps, noise, targets, results
-            )
-        # Importing numba takes time that a CUDA user need not spend.
-        run = import_module("kp_gpytorch.backends.numba_backend").bind(chunk_program(model), operands, outputs)
+        run = (
+            partial(_run_in_chunks, model, point, outputs)
+            if length > _MAX_BOUND_LENGTH
+            else bound_pass(model, point, outputs)
+        )
         return _Launch(run, inputs, gaps, noise, targets, results)
 
 
-def _run_in_chunks(model: Model, operands: list[torch.Tensor], outputs: list[torch.Tensor | None]) -> None:
-    for output, found in zip(outputs, run_pass(model, operands, PassResults(*(each is not None for each in outputs)))):
+def _run_in_chunks(model: Model, point: StepInputs, outputs: list[np.ndarray | None]) -> None:
+    wanted = PassResults(*(each is not None for each in outputs))
+    for output, found in zip(outputs, run_pass(model, [torch.from_numpy(each) for each in point], wanted)):
         if output is not None:
-            output.copy_(found)
+            output[...] = found.numpy()

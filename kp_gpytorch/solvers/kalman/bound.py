@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,12 @@ from kp_gpytorch.solvers.kalman.fused import filter_model, is_one_chunk
 from kp_gpytorch.solvers.kalman.fused_steps import Model, PassResults, StepInputs, chunk_program, moments_size
 from kp_gpytorch.solvers.kalman.parallel_filter import prior_summary
 from kp_gpytorch.solvers.problem import Problem
+
+
+def bound_pass(model: Model, inputs: StepInputs, results: Sequence[np.ndarray | None]) -> Callable[[], None]:
+    """Return a function that filters whole series from these arrays into those of `PassResults` that are given."""
+    entry = prior_summary(model, torch.device("cpu"))[:, : moments_size(model.states)].numpy()
+    return bound_launch(chunk_program(model), [*inputs, entry, np.zeros_like(entry)], results)
 
 
 class _Launch(NamedTuple):
@@ -46,9 +52,7 @@ class BoundFilter(Binding[_Launch]):
         inputs = StepInputs(gaps, np.empty((1, model.slots)), np.empty((1, len(model.terms))), *rows)
         sums = np.empty((1, 2 * (model.slots + len(model.terms) + 2)))
         results = PassResults(np.empty((1, 2)), np.empty(gaps.shape), np.empty(gaps.shape), None, None, None, sums)
-        entry = prior_summary(model, torch.device("cpu"))[:, : moments_size(model.states)].numpy()
-        run = bound_launch(chunk_program(model), [*inputs, entry, np.zeros_like(entry)], results)
-        return _Launch(inputs, results, run)
+        return _Launch(inputs, results, bound_pass(model, inputs, results))
 
     def evaluate(self, launches: _Launch, problem: Problem, *inputs: np.ndarray) -> Iterator[Any]:
         (parameters, scales, noise, residual), (given, results, run), order = inputs, launches, self._order

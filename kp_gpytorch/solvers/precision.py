@@ -19,6 +19,8 @@ from kp_gpytorch.transforms import inspect_values
 PRECISION_LIMIT = 1e-8
 #: One that subtracts variances, as GPyTorch's own Cholesky does, warns once a pivot has fewer than five digits.
 PIVOT_LIMIT = 1e-5
+#: Without noise, a row's variance given all the others has no floor, and can be this many times below its pivot.
+_NOISELESS_SLACK = 1e4
 #: A posterior variance is a final result, whose error spreads no further, so it may lose one digit more.
 VARIANCE_LIMIT = 1e-4
 #: `Problem.noise_ratio` discounts terms that are constant in time, and so can be this many times too large.
@@ -51,12 +53,18 @@ class Guard:
     is_noisy: bool = False
     #: Whether the noise is so large that no variance ratio can reach a limit, so that the checks may be skipped.
     has_ample_noise: bool = False
+    #: The relative error of a solver that subtracts, for each unit of the variance ratio that its pivots show.
+    pivot_rounding: float = EPSILON
 
     @staticmethod
-    def of(reporter: Reporter, size: int, noise_ratio: float) -> Guard:
-        """Return the guard of a matrix. Its rows shrink no variance by more than their number over the noise ratio."""
+    def of(reporter: Reporter, size: int, noise_ratio: float, has_noise_terms: bool = False) -> Guard:
+        """Return the guard of a matrix. Its rows shrink no variance by more than their number over the noise ratio.
+
+        Noise that is correlated between tasks is a term of the covariance, and the ratio leaves it out.
+        """
         is_ample = noise_ratio * VARIANCE_LIMIT > EPSILON * _NOISE_RATIO_SLACK * max(size, 10)
-        return Guard(reporter, noise_ratio > 0, is_ample)
+        is_noisy = noise_ratio > 0 or has_noise_terms
+        return Guard(reporter, is_noisy, is_ample, EPSILON if is_noisy else EPSILON * _NOISELESS_SLACK)
 
     @property
     def is_idle(self) -> bool:
@@ -65,7 +73,7 @@ class Guard:
 
     def check_ratio(self, ratio: float, what: str = "solves and likelihoods") -> None:
         """Check a solver that subtracts variances, given its largest variance ratio."""
-        self.check_error(EPSILON * ratio, PIVOT_LIMIT, _LOST_BY_SUBTRACTION, what)
+        self.check_error(self.pivot_rounding * ratio, PIVOT_LIMIT, _LOST_BY_SUBTRACTION, what)
 
     def check_root_ratio(self, ratio: float, what: str = "solves and likelihoods") -> None:
         """Check a solver that works on square roots, given its largest variance ratio."""

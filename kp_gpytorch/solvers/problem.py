@@ -23,7 +23,7 @@ from kp_gpytorch.covariance.expansions import Expandable
 from kp_gpytorch.covariance.factors import FiniteRank, SameRow, Semiseparable
 from kp_gpytorch.covariance.matern import Matern
 from kp_gpytorch.covariance.sites import derivative_order
-from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, ranges
+from kp_gpytorch.covariance.terms import Covariance, Term, columns_of, is_noise, ranges
 from kp_gpytorch.covariance.waves import FEWEST_WAVES
 from kp_gpytorch.diagnostics import LARGE_DENSE_SIZE, ParameterError
 from kp_gpytorch.solvers.jitter import Jitter
@@ -219,7 +219,7 @@ class Problem:
     @property
     def guard(self) -> Guard:
         """What checks its solvers' results for lost digits."""
-        return Guard.of(self.kernel_state, self.size, self.noise_ratio)
+        return Guard.of(self.kernel_state, self.size, self.noise_ratio, any(map(is_noise, self.covariance.terms)))
 
     # The state-space form along a time column.
 

@@ -203,6 +203,17 @@ def test_a_variance_warns_though_the_pivots_are_sound(route, moment):
             getattr(model.eval()(x[:3] / 2), moment)
 
 
+@pytest.mark.parametrize("use_compiled", [True, False])
+def test_without_noise_sound_pivots_are_not_enough(use_compiled):
+    """Each point is far better known from both sides than from the earlier ones alone."""
+    x = torch.linspace(0, 1, 76)
+    problem = KPMaternKernel(3.5).initialize(lengthscale=0.8)(x).evaluate_kernel().problem()
+    matrix = problem.covariance.between(problem.x, problem.x)
+    assert EPSILON / torch.linalg.cholesky(matrix).diagonal().square().min() < 1e-5
+    with pytest.warns(PrecisionLossWarning, match="solves and likelihoods"):
+        SemiseparableSolver(problem, 0, use_compiled).solve(x.sin().unsqueeze(-1))
+
+
 def test_kronecker_tasks_warn_of_their_eigenvalues():
     x = 100 + 10 * torch.rand(40, 1)
     kernel = kernels.MultitaskKernel(kernels.RBFKernel() * kernels.PolynomialKernel(3), 2)

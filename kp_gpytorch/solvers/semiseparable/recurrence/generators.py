@@ -77,7 +77,7 @@ class Generators:
         layout, self.time, self.members = problem.layout, time, problem.members
         self.width, self.ordering = problem.covariance.width, layout.ordering(time)
         self.is_per_feature = is_per_feature or problem.x.shape[-1] > self.width
-        self.families = families_of(problem, time)
+        self.families, self.pivot_rounding = families_of(problem, time), problem.guard.pivot_rounding
         self.states = sum(len(family.terms) * family.first.states for family in self.families)
 
         #: The sorted noise of every row, (members or 1, n or 1, 1).

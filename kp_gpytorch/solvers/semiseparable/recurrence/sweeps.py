@@ -22,7 +22,6 @@ from torch import Tensor
 
 from kp_gpytorch.backends.threads import run_tasks, single_threaded_if_small
 from kp_gpytorch.backends.vectors import LANES, address_of, aligned_zeros
-from kp_gpytorch.diagnostics import EPSILON
 from kp_gpytorch.progress import with_progress
 from kp_gpytorch.solvers.precision import PIVOT_LIMIT
 from kp_gpytorch.solvers.semiseparable.cholesky import UnstablePivotError
@@ -137,7 +136,7 @@ class Elimination:
 
         ends = self.explained[np.arange(len(spans)), spans, :used, :used]
         with np.errstate(all="ignore"):
-            errors = EPSILON * np.divide(variances, pivots, out=variances).max(1)
+            errors = generators.pivot_rounding * np.divide(variances, pivots, out=variances).max(1)
         #: The diagonal of YᵀK⁻¹Y, (members, k), and log det K, (members,).
         self.quadratic = torch.from_numpy(ends.diagonal(0, 1, 2)[:, states:].copy())
         self.logdet = torch.from_numpy(pivots).log_().sum(1)

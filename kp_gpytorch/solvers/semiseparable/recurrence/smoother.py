@@ -90,7 +90,8 @@ class Smoother:
         # numpy's sort is several times quicker than torch's.
         order = Permutation(None if is_sorted else torch.from_numpy(times.numpy().argsort()))
         x = order.sort(x)
-        below = count_below(with_members(self._generators.ordering.knots)[..., 0], x[..., self._generators.time])
+        knots = with_members(self._generators.ordering.knots)[..., 0].contiguous()
+        below = count_below(knots, x[..., self._generators.time])
         return order.unsort(self.at_sorted(x, below, subset))
 
     def at_sorted(self, x: Tensor, below: Tensor, subset: Sequence[int]) -> Tensor:

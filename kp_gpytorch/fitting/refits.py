@@ -16,6 +16,8 @@ from kp_gpytorch.fitting.optimiser import Points, Runs
 
 #: The most that the objective may have changed, in nats for each observation, and the factor for their count.
 _SIMILAR_FIT, _SIMILAR_COUNT = 0.25, 2.0
+#: A logarithm that is known no better than to this variance is on a flat tail.
+_FLAT_VARIANCE = 25.0
 #: With no curvature kept, that of up to this many parameters is measured, by steps of this share of their units.
 _MOST_DIFFERENCED, _DIFFERENCE = 16, 2e-3
 #: In units, a slope below the first needs no step, and no direction is taken to be flatter than the second.
@@ -66,12 +68,16 @@ def resume(climber: Climber, members: np.ndarray, own: Points) -> tuple[Runs, np
         is_known &= np.abs(own.value / counts - learnt.value_per_count[members]) < _SIMILAR_FIT
         is_known &= np.abs(np.log(counts / learnt.counts[members])) < np.log(_SIMILAR_COUNT)
         is_known &= (np.diagonal(learnt.inverse_hessian[members], 0, 1, 2) > 0).all(1)
+        is_known &= np.isfinite(learnt.inverse_hessian[members]).all((1, 2))
         coordinates.unit[members[is_known]] = learnt.units[members[is_known]]
     if not is_known.all():
         climber.measure_units(members[~is_known], own.at(~is_known))
     runs = climber.runs(members, own)
     if learnt and is_known.any():
         inverse = learnt.inverse_hessian[members[is_known]]
+        # A scale on a flat tail would drift along it with the others' steps, until its slope said nothing any more.
+        is_flat = coordinates.is_log[members[is_known]] & (np.diagonal(inverse, 0, 1, 2) > _FLAT_VARIANCE)
+        inverse = np.where(is_flat[:, None] | is_flat[..., None], np.eye(is_flat.shape[1]), inverse)
         scale = np.sqrt(np.diagonal(inverse, 0, 1, 2))[:, None]
         variances, vectors = np.linalg.eigh(inverse / (scale * scale.swapaxes(1, 2)))
         runs.teach(np.flatnonzero(is_known), vectors.swapaxes(1, 2) * scale, 1 / np.maximum(variances, 1e-14))

@@ -17,7 +17,7 @@ from kp_gpytorch.fitting.scans import scan_magnitudes, walk
 #: A run that still gains after this many checks has not converged.
 _MOST_CHECKS = 8
 #: A scale may be on a plateau if it is this many e-folds from its start, and known no better than to this variance.
-_FAR, _VAGUE = 4.0, 0.5
+_FAR, _VAGUE = 3.0, 0.5
 #: The walk back to the start has rungs this many e-folds apart. With no slope to go by, it takes only the last few.
 _RUNG, _BLIND_RUNGS, _NO_SLOPE = 2.0, 4, 1e-14
 
@@ -64,12 +64,12 @@ def _teach_curvature(climber: Climber, runs: Runs, rows: np.ndarray) -> None:
 def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, is_unchecked: np.ndarray) -> None:
     """Move each run to a better value, if there is one, of any scale that does not matter where it stands.
 
-    A run that is not ``is_unchecked`` is close to one that was checked, so only its slopes can raise a doubt.
+    A run that is not ``is_unchecked`` is close to one that was checked, so only a slope that does not point away raises a doubt.
     """
     coordinates, (point, _, gradient) = climber.coordinates, runs.best
     distance, is_log = climber.typical[runs.members] - point, coordinates.is_log[runs.members]
     is_far = is_log & (np.abs(distance) > _FAR) & ~coordinates.is_weight & ~coordinates.is_unknown
-    is_drawn_back = is_far & (gradient * np.sign(distance) > np.where(is_unchecked[:, None], -_NO_SLOPE, _NO_SLOPE))
+    is_drawn_back = is_far & (gradient * np.sign(distance) > -_NO_SLOPE)
     is_suspect = is_pending[:, None] & is_drawn_back | is_unchecked[:, None] & (
         is_far | is_log & coordinates.is_unknown
     )
@@ -98,8 +98,12 @@ def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, is_unc
 
 
 def _rungs_back(point: np.ndarray, distance: np.ndarray, slope: np.ndarray) -> np.ndarray:
-    """Return (k, m) rungs from where a scale begins to matter, if its effect is linear in it, back to its start."""
-    length = np.abs(distance)
-    first = np.where(np.abs(slope) > _NO_SLOPE, np.log(NEGLIGIBLE_GAIN / np.abs(slope)), length - _RUNG * _BLIND_RUNGS)
+    """Return (k, m) rungs from where a scale begins to matter back to its start.
+
+    The effect of a small variance is linear in it, and that of a long lengthscale mostly goes as its inverse square.
+    """
+    length, power = np.abs(distance), np.where(distance > 0, 1, 2)
+    first = np.log(NEGLIGIBLE_GAIN / np.abs(slope)) / power
+    first = np.where(np.abs(slope) > _NO_SLOPE, first, length - _RUNG * _BLIND_RUNGS)
     steps = np.maximum(first, 1.0)[:, None] + _RUNG * np.arange(2 * _BLIND_RUNGS)
     return np.where(steps <= length[:, None], point[:, None] + np.sign(distance)[:, None] * steps, np.nan)

@@ -169,3 +169,13 @@ def test_dropout_in_the_mean_of_a_kpexactgp_leaves_the_random_state_alone():
     mean = Formula(lambda t, level: level + torch.nn.functional.dropout(0 * t + 1, 0.5), [500])
     model, state = KPExactGP(x, y, matern(), mean), torch.get_rng_state()
     assert fit(model, search=False).converged and torch.equal(torch.get_rng_state(), state)
+
+
+@pytest.mark.parametrize("lengthscale", [1e6, 1e40])
+def test_a_refit_brings_a_lengthscale_back_from_its_flat_tail(lengthscale):
+    t = torch.arange(240.0)
+    y = (1 + t / 200) * (2 * torch.pi * t / 12).cos() + 0.1 * torch.randn(240)
+    wave, drift = kernels.CosineKernel().initialize(period_length=6.0).requires_grad_(False), KPMaternKernel(1.5)
+    best = fit(model := KPExactGP(t, y, kernels.ScaleKernel(drift * wave))).log_likelihood
+    drift.lengthscale = lengthscale
+    assert fit(model, search=False).log_likelihood == pytest.approx(best, abs=1e-5)

@@ -137,15 +137,17 @@ def _tensor(values: np.ndarray) -> Tensor:
 
 
 def _final_terms(objective: Objective, optimum: Optimum) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (*batch,) log-likelihoods and log priors of the model as it is left, and NaN for unfitted members."""
+    """Return the (*batch,) log-likelihoods and log priors of the model as it is left, and NaN for unfitted members.
+
+    It takes the gradient too, for the warnings that only that gives.
+    """
     table, is_fitted = objective.table, optimum.ends.is_fitted
     if is_fitted.all() and not objective.is_direct:
-        # This takes the gradient too, for the warnings that only it gives.
         log_likelihood, log_prior, _ = objective.evaluate(table.raws)
         return as_array(log_likelihood), as_array(log_prior)
     terms, (members,) = np.full((2, table.members), np.nan), np.nonzero(is_fitted)
     with nullcontext() if objective.is_direct else table.preserved():
-        terms[:, members] = objective.score(optimum.values[members], members, with_gradient=False)[:2]
+        terms[:, members] = objective.score(optimum.values[members], members)[:2]
     return terms[0].reshape(objective.batch), terms[1].reshape(objective.batch)
 
 

@@ -112,4 +112,5 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
             "The likelihood or its gradient is not finite at any start. Check the model's forward and its priors."
         )
     refits.remember(climber, _joined(all_learnt))
-    return Optimum(table.read(), errors, ends)
+    # A model in float32 has rounded the values.
+    return Optimum(values if objective.is_direct else table.read(), errors, ends)

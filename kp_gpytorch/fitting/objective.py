@@ -112,6 +112,11 @@ class Objective(ABC):
         return ParameterTable(free_parameters(self.root, self.inner_parameters), self.batch)
 
     @cached_property
+    def _passes(self) -> np.ndarray:
+        """The rows of each member that the direct score has had."""
+        return np.zeros(self.table.members, int)
+
+    @cached_property
     def _priors(self) -> list[PriorTerm]:
         return prior_terms(self.root)
 
@@ -179,7 +184,8 @@ class Objective(ABC):
         if self.direct is not None:
             with self._fixed_draws() if self._may_draw else nullcontext():
                 scores = self.direct(values, members, with_gradient)
-            self.evaluations += int(np.bincount(members - members.min()).max()) if len(members) > 1 else len(members)
+            np.add.at(self._passes, members, 1)
+            self.evaluations = max(self.evaluations, int(self._passes[members].max(initial=0)))
             self.first_error = self.direct.first_error
             return scores
         scores = Scores(np.full(len(values), -math.inf), np.zeros(len(values)), np.zeros(values.shape))

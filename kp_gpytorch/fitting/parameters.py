@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from gpytorch.constraints import Interval
+from gpytorch.constraints.constraints import inv_softplus, softplus
 from torch import Tensor
 from torch.nn import Module
 
@@ -51,6 +52,8 @@ class FreeParameter:
             return self._tensor(value)
         raw = self.constraint.inverse_transform(self._tensor(value))
         raw = raw.nan_to_num(math.nan, _RAW_AT_BOUND, -_RAW_AT_BOUND)
+        if (self.constraint._transform, self.constraint._inv_transform) == (softplus, inv_softplus):
+            return raw
         rounding = 1e-8 * np.abs(value) + 1e-14 * np.minimum(np.abs(self.lower), np.abs(self.upper)) + 1e-300
         is_wrong = ~(np.abs(as_array(self.constrained(raw)) - value) <= rounding)
         is_wrong &= (self.lower <= value) & (value <= self.upper)

@@ -64,7 +64,8 @@ def _teach_curvature(climber: Climber, runs: Runs, rows: np.ndarray) -> None:
 def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, is_unchecked: np.ndarray) -> None:
     """Move each run to a better value, if there is one, of any scale that does not matter where it stands.
 
-    A run that is not ``is_unchecked`` is close to one that was checked, so only a slope that does not point away raises a doubt.
+    A run that is not ``is_unchecked`` is close to one that was checked, so it tries only a scale whose slope does not
+    point further away.
     """
     coordinates, (point, _, gradient) = climber.coordinates, runs.best
     distance, is_log = climber.typical[runs.members] - point, coordinates.is_log[runs.members]

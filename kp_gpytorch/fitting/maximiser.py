@@ -95,7 +95,7 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
             all_ends.append(Ends.of(runs, coordinates))
             all_learnt.append(refits.learnt_by(climber, runs))
             if wants_errors:
-                errors[members] = standard_errors_at(runs, evaluate)
+                errors[members] = standard_errors_at(runs, evaluate, climber.typical[members])
         ends = _joined(all_ends)
         points, is_fitted = ends.point, ends.is_fitted
     finally:

@@ -247,3 +247,9 @@ def test_a_positive_parameter_of_the_mean_and_one_that_autograd_cannot_different
 
     best = scipy.optimize.minimize_scalar(loss, (4e4, 6e4))
     assert result.converged and np.isclose(result.log_likelihood, -best.fun, atol=1e-5) and 4e4 < best.x < 6e4
+
+
+def test_a_jitter_that_vanishes_is_at_its_bound_and_not_undetermined():
+    errors = fit(KPExactGP(*raw_series(), matern(), errors=5.0), standard_errors=True).standard_errors
+    assert [each.isnan().item() for each in errors.values()] == [name.endswith("noise") for name in errors]
+    assert not any(each.isinf() for each in errors.values())

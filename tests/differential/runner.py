@@ -26,6 +26,10 @@ AUTO = "auto"
 CONTRARY_SEEDS = 25
 
 
+def _excuses(caught):
+    return {each.category for each in caught if issubclass(each.category, EXCUSES)}
+
+
 class Fault(NamedTuple):
     seed: int
     route: str
@@ -88,11 +92,11 @@ class Trial:
                 with routes.forcing(route) as ran, routes.every_warning() as caught:
                     answers = self._take(user, route, number, step)
             except Exception as error:
-                self._judge_error(route, number, step, error)
+                self._judge_error(route, number, step, error, is_excused=bool(kept_excuses or _excuses(caught)))
                 if step.action in ("train", "predict"):
                     continue
                 return
-            excuses = {each.category for each in caught if issubclass(each.category, EXCUSES)}
+            excuses = _excuses(caught)
             if step.action != "train":
                 ran, excuses = kept_routes, kept_excuses = kept_routes | ran, kept_excuses | excuses
             if answers is not None:
@@ -119,8 +123,8 @@ class Trial:
     def _fail(self, route, number, words):
         self.tally.faults.append(Fault(self.scenario.seed, route, number, words))
 
-    def _judge_error(self, route, number, step, error):
-        if isinstance(error, NotPSDError) and condition_of(step.state) > tolerance.SINGULAR:
+    def _judge_error(self, route, number, step, error, is_excused):
+        if isinstance(error, NotPSDError) and (is_excused or condition_of(step.state) > tolerance.SINGULAR):
             self.tally.excused.update({route} - {AUTO})
         else:
             place = traceback.extract_tb(error.__traceback__)[-1]

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+import torch
 
-from kp_gpytorch import sparse_grid
+from kp_gpytorch import full_grid, sparse_grid
+from kp_gpytorch.diagnostics import Reporter
+from kp_gpytorch.solvers.iterative.conjugate_gradients import quadratic_to_tolerance
 from tests.differential.runner import Tally, Trial
 from tests.differential.scenarios import MEAN, Scenario, State, Step
 from tests.differential.trees import Node, combined
+from tests.support import assert_close
 
 U, NEW = np.linspace(0, 1, 60), np.linspace(-0.05, 1.05, 12)
 
@@ -55,6 +59,24 @@ def smooth_sparse_grid():
     return scenario_of(kernel, sparse_grid(2, 4).numpy(), np.column_stack([NEW, np.roll(NEW, 5)]) + 0.02, noise=0.0)
 
 
+def smooth_noisy_grid():
+    terms = [Node("matern", (0, 1), {"nu": nu}, {"raw_lengthscale": [10.0, 9.0]}) for nu in (2.5, 3.5)]
+    x = full_grid(np.linspace(0, 1, 16), np.linspace(0, 1, 5)).numpy()
+    return scenario_of(combined("sum", terms), x, np.column_stack([NEW, np.roll(NEW, 5)]), noise=6e-8)
+
+
+def correlated_noise():
+    """Two tasks under a vast prior variance, predicted where they were observed."""
+    between = {"task_covar_module.covar_factor": [0.6, -1.4], "task_covar_module.raw_var": [0.5, 0.3]}
+    data = {"data_covar_module": combined("product", [matern(0.5, 2.0), polynomial(2)])}
+    kernel, x = Node("multitask", (), {"num_tasks": 2}, between, data), 59e3 + 40 * U[::3, None]
+    noises = {"task_noise_covar_factor": [4.0, 1.0], "raw_noise": 0.5}
+    likelihood = Node("noise of tasks", (), {"num_tasks": 2, "rank": 1}, noises)
+    values = kernel.values("covar_module") | likelihood.values("likelihood") | {MEAN: np.array([0.2])}
+    state = State(kernel, likelihood, values, x, np.sin(x + np.arange(2)), np.zeros(len(x)))
+    return Scenario(1, "reduced", state, [Step("predict", "jointly", state, x[:3])], is_long=False)
+
+
 RECURRENCE = "recurrence (RecurrenceRoute)"
 RBF = Node("rbf", (0,), {}, {"raw_lengthscale": 3.0})
 #: Each case, with the route that was at fault.
@@ -72,6 +94,9 @@ CASES = {
     "a trend and a wave, from two ends": (trend_and_wave(2e-9), RECURRENCE),
     "drifting coefficients, in chunks": (drifting_coefficients(1.5e-7), RECURRENCE),
     "small variances on a sparse grid": (smooth_sparse_grid(), "hierarchical"),
+    "correlated noise": (correlated_noise(), "dense"),
+    "sound pivots with no noise": (scenario_of(matern(3.5, 1.2), np.linspace(0, 1, 70), NEW, noise=0.0), "blocks"),
+    "small variances by conjugate gradients": (smooth_noisy_grid(), "cg (NystromRoute)"),
 }
 
 
@@ -81,3 +106,10 @@ def test_is_right_or_warns(name):
     Trial(scenario, tally, may_compile=False).run()
     assert not tally.faults, "\n".join(map(str, tally.faults))
     assert tally.judged[route] + tally.excused[route]
+
+
+def test_one_small_gain_does_not_end_a_quadratic_form():
+    """The second step of conjugate gradients meets the largest eigenvalue, and gains far less than the third."""
+    diagonal, rhs = torch.tensor([[1.0], [2.0], [1e8]]), torch.tensor([[1.0], [1e-2], [1e-8]])
+    found = quadratic_to_tolerance(diagonal.mul, torch.clone, rhs, 1e-8, 20, Reporter())
+    assert_close(found, (rhs.square() / diagonal).sum(0), 1e-11)

@@ -59,15 +59,28 @@ def _elementwise(name):
 exp, log, cos, sin, sqrt = map(_elementwise, ("exp", "log", "cos", "sin", "sqrt"))
 
 
-def inverse_root(matrix):
-    """Return the inverse of the Cholesky factor, or None if the matrix is indefinite at this precision."""
-    inverse = 0 * matrix
-    lower = inverse.copy()
+def cholesky(matrix):
+    """Return the lower factor, or None if the matrix is indefinite at this precision."""
+    lower = 0 * matrix
     for row in range(len(matrix)):
         column = matrix[row:, row] - lower[row:, :row] @ lower[row, :row]
         if not column[0] > 0:
             return None
         lower[row:, row] = column / sqrt(column[:1])
-        inverse[row, :row] = -(lower[row, :row] @ inverse[:row, :row]) / lower[row, row]
-        inverse[row, row] = 1 / lower[row, row]
-    return inverse
+    return lower
+
+
+def substitute(lower, right):
+    """Solve with a lower triangle. A product with its inverse would lose half as many digits again."""
+    solved = right.copy()
+    for row in range(len(lower)):
+        solved[row] = (right[row] - lower[row, :row] @ solved[:row]) / lower[row, row]
+    return solved
+
+
+def inverse(lower):
+    result = 0 * lower
+    for row in range(len(lower)):
+        result[row, :row] = -(lower[row, :row] @ result[:row, :row]) / lower[row, row]
+        result[row, row] = 1 / lower[row, row]
+    return result

@@ -37,7 +37,7 @@ class Reference:
         self.constant = precision.array(state.values[MEAN])
         self.residual = precision.array(state.y.ravel()[self.seen]) - self.constant
         matrix = self._training_matrix(with_slopes=False).value
-        self.deviations, self.whitener = _floats(matrix.diagonal()) ** 0.5, arithmetic.inverse_root(matrix)
+        self.deviations, self.lower = _floats(matrix.diagonal()) ** 0.5, arithmetic.cholesky(matrix)
 
     def _kernel(self, left, right, with_slopes=False):
         return covariance(
@@ -51,8 +51,13 @@ class Reference:
         matrix += self.precision.array(np.diag(state.noise.repeat(size // len(x))))
         return matrix.map(lambda values: np.broadcast_to(values, (size, size))[np.ix_(self.seen, self.seen)])
 
+    @cached_property
+    def whitener(self):
+        return arithmetic.inverse(self.lower)
+
     def _solve(self, right):
-        return self.whitener.T @ (self.whitener @ right)
+        # With both axes reversed, the transposed factor is a lower triangle too.
+        return arithmetic.substitute(self.lower.T[::-1, ::-1], arithmetic.substitute(self.lower, right)[::-1])[::-1]
 
     def _size(self, solved):
         """Return |Dv| for each column v."""
@@ -64,12 +69,12 @@ class Reference:
 
     @cached_property
     def quadratic(self):
-        return float(((self.whitener @ self.residual) ** 2).sum())
+        return float((arithmetic.substitute(self.lower, self.residual) ** 2).sum())
 
     @cached_property
     def condition(self):
         """tr(DK⁻¹D), which is within a factor of n of the condition number of K, scaled to a unit diagonal."""
-        return math.inf if self.whitener is None else norm(_floats(self.whitener) * self.deviations) ** 2
+        return math.inf if self.lower is None else norm(_floats(self.whitener) * self.deviations) ** 2
 
     def _mean(self, value, deviation, size):
         """A mean's deviation is widened by as much as the targets misfit the model, since that widens its errors."""
@@ -104,8 +109,9 @@ class Reference:
 
     def prediction(self, new):
         prior = self._kernel(new, new).value
-        white = self.whitener @ self._kernel(self.state.x, new).value[self.seen]
-        posterior, solved = _floats(prior - white.T @ white), self.whitener.T @ white
+        cross = self._kernel(self.state.x, new).value[self.seen]
+        white = arithmetic.substitute(self.lower, cross)
+        posterior, solved = _floats(prior - white.T @ white), self._solve(cross)
         deviation, size = abs(posterior.diagonal()) ** 0.5, _floats(prior.diagonal()) ** 0.5 + self._size(solved)
         return {
             "mean": self._mean(self.constant + self.residual @ solved, deviation, size),

@@ -15,7 +15,7 @@ from tests.differential.models import User
 from tests.differential.reference import Expected, right_answers
 from tests.differential.runner import Tally, Trial
 from tests.differential.scenarios import draw_scenario
-from tests.differential.test_reduced import NEW, U, matern, scenario_of
+from tests.differential.test_reduced import NEW, U, matern, polynomial, scenario_of
 from tests.differential.trees import Node
 from tests.precise import PreciseGP
 
@@ -40,6 +40,13 @@ def test_decimals_alone_give_the_same_answers(seed):
     """As they must where long double is only float64."""
     for step in draw_scenario(seed).steps[:2]:
         step = step._replace(state=step.state.rows(slice(8)))
+        expected = right_answers(step, ladder=[Precision(200)])
+        for name, answer in right_answers(step).items():
+            assert tolerance.excess(name, answer.value, expected[name], tolerance.ROUNDING)[0] < 0.1
+
+
+def test_the_reference_keeps_its_digits_near_the_limit_of_long_double():
+    for step in scenario_of(polynomial(3), 10 * U[::2] - 5, 10 * NEW - 5, noise=1e-9).steps:
         expected = right_answers(step, ladder=[Precision(200)])
         for name, answer in right_answers(step).items():
             assert tolerance.excess(name, answer.value, expected[name], tolerance.ROUNDING)[0] < 0.1

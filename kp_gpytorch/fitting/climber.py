@@ -3,7 +3,7 @@
 import numpy as np
 
 from kp_gpytorch.fitting.coordinates import LOG_RANGE
-from kp_gpytorch.fitting.curvature import LARGEST_HESSIAN, standard_steps
+from kp_gpytorch.fitting.curvature import LARGEST_HESSIAN, shared_step, standard_steps
 from kp_gpytorch.fitting.evaluator import Evaluator
 from kp_gpytorch.fitting.optimiser import HISTORY, Points, Runs
 from kp_gpytorch.fitting.screening import Screen
@@ -36,6 +36,8 @@ class Climber:
         self.typical = self.coordinates.clip(np.where(np.isfinite(point), point, 0.0), everyone)
         # A few parameters are learnt from a few pairs, and a measured Hessian takes one pair for each parameter.
         self._history = HISTORY if size > LARGEST_HESSIAN else max(min(HISTORY, 5 * size), 2 * size)
+        #: The (members, size) coordinates that changed the objective at a point where they had no gradient.
+        self.makes_jumps = np.zeros(typical.shape, bool)
         self.try_starts = Screen(evaluate)
 
     def inside(self, point: np.ndarray, members: np.ndarray) -> np.ndarray:
@@ -51,6 +53,9 @@ class Climber:
         (columns,) = np.nonzero(self.coordinates.is_unknown)
         if len(columns):
             self.coordinates.unit[members[:, None], columns] = standard_steps(self.evaluate, members, centre, columns)
+        if (among := self.coordinates.needs_unit & self.coordinates.is_weight).any():
+            unit = shared_step(self.evaluate, members, centre, among)
+            self.coordinates.unit[members[:, None], np.flatnonzero(among)] = unit[:, None]
 
     def runs(self, members: np.ndarray, start: Points, is_race: bool = False) -> Runs:
         """Return runs that have yet to take a step."""

@@ -25,7 +25,8 @@ LOG_RANGE = 25.0
 _MAX_LOG_STEP = 2.0
 #: A period's first step slips at most this share of a cycle over the whole series, so it stays on its peak.
 _MAX_PERIOD_STEP = 0.25
-#: The layers of `torch.nn` make a network if they have more weights than this. A network's units are not measured.
+#: The layers of `torch.nn` make a network, whose units are not measured, if they are several and have more weights
+#: than this. One layer is a regression.
 _NETWORK_WEIGHTS = 16
 #: The most coordinates whose units are measured. Each takes several evaluations, and a row of a dense Hessian.
 _MOST_MEASURED = 128
@@ -48,8 +49,8 @@ class Hint(NamedTuple):
     pivot: tuple[Tensor, np.ndarray] | None = None
 
 
-def _unknown_columns(table: ParameterTable, hints: Mapping[Tensor, Hint]) -> np.ndarray:
-    """Return which columns have no rule, and so a unit that must be measured. A network's weights are left out."""
+def _unknown_columns(table: ParameterTable, hints: Mapping[Tensor, Hint]) -> tuple[np.ndarray, np.ndarray]:
+    """Return which columns have no rule and are in no network, and those of them that are measured one by one."""
 
     def count(parameter: FreeParameter) -> int:
         return parameter.raw.numel() // table.members
@@ -61,11 +62,13 @@ def _unknown_columns(table: ParameterTable, hints: Mapping[Tensor, Hint]) -> np.
         if type(each.owner).__module__.startswith("torch.nn.modules.")
         and not isinstance(each.owner, torch.nn.ParameterList | torch.nn.ParameterDict)
     ]
-    is_network, found = sum(map(count, weights)) > _NETWORK_WEIGHTS, np.zeros(table.size, bool)
+    is_network = len({each.owner for each in weights}) > 1 and sum(map(count, weights)) > _NETWORK_WEIGHTS
+    every, found = np.zeros(table.size, bool), np.zeros(table.size, bool)
     for each in unknown:
-        if not (is_network and each in weights) and found.sum() + count(each) <= _MOST_MEASURED:
-            found |= table.mask(each.raw)
-    return found
+        if not (is_network and each in weights):
+            every |= table.mask(each.raw)
+            found |= table.mask(each.raw) & (every.sum() <= _MOST_MEASURED)
+    return every, found
 
 
 class Coordinates:
@@ -84,8 +87,9 @@ class Coordinates:
         lower, upper, scale = table.lower, table.upper, hinted("unit")
         self.is_log = (lower >= 0) & np.isnan(scale)
         self._scale = np.where(np.isnan(scale), 1.0, scale)
-        #: Which (size,) columns have no rule, and which are a network's, or too many to measure.
-        self.is_unknown = _unknown_columns(table, hints)
+        #: Which (size,) columns have a measured unit, and which of those have one each. The rest share one.
+        self.needs_unit, self.is_unknown = _unknown_columns(table, hints)
+        #: Which columns have no rule and no unit to themselves.
         self.is_weight = (table.gather(lambda each: each.raw not in hints)[0] > 0) & ~self.is_unknown
         #: The unit of each coordinate. Those of the unknown ones are set once they have been measured.
         self.unit = np.ones(lower.shape)
@@ -178,6 +182,6 @@ class Coordinates:
         reach = np.where(is_period, _MAX_PERIOD_STEP * unit, _MAX_LOG_STEP)
         reach[np.isfinite(least_in_race)] = _MAX_LOG_STEP / 2
         # Any limit on a step in a parameter of unknown meaning would depend on its units.
-        reach[self.is_unknown & ~is_log] = np.inf
+        reach[self.needs_unit & ~is_log] = np.inf
         # Steps may grow with the distance travelled, except in the logarithm of a scale, which has plateaus.
         return Region(lower, upper, unit, reach, growth=(~is_log | is_period).astype(float))

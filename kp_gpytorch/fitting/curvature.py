@@ -26,6 +26,12 @@ _TRIES, _LARGEST_CHANGE = 12, 1e3
 #: With a unit diagonal, a Hessian is measured again along its axes if an eigenvalue is below this.
 _SMALL_EIGENVALUE = 0.05
 _MOST_ROTATIONS = 3
+#: An eigenvalue that is still below this after the last rotation is zero.
+_NO_EIGENVALUE = 1e-5
+#: The most that an axis moves a coordinate, in its errors with the others fixed. Further on, rounding costs too.
+_LONGEST_AXIS = 1e8
+#: A point that a difference meets is better only by this many nats. Rounding would lead far along a flat axis.
+_CLEAR_GAIN = 0.01
 #: Along a curved valley, a step is divided by this, up to so many times, while that lowers the curvature.
 _SHRINKING, _MOST_SHRINKINGS = 4.0, 5
 
@@ -48,11 +54,29 @@ class _Probe:
 
     def __init__(self, evaluate: Evaluator, members: np.ndarray, centre: Points) -> None:
         self._evaluate, self._members = evaluate, members
-        self._centre = self.best = Points(*(each.copy() for each in centre))
-        coordinates = evaluate.coordinates
-        longest = np.where(coordinates.is_log[members], _LONGEST_LOG_STEP, np.inf)
+        self._centre, self.best = (Points(*(each.copy() for each in centre)) for _ in range(2))
+        self.limit(np.inf)
+
+    def limit(self, longest: np.ndarray | float) -> None:
+        """Keep later steps within the box, and within these lengths in each coordinate."""
+        coordinates, members, centre = self._evaluate.coordinates, self._members, self._centre
+        longest = np.minimum(longest, np.where(coordinates.is_log[members], _LONGEST_LOG_STEP, np.inf))
         self._above = np.minimum(coordinates.upper[members] - centre.point, longest)
         self._below = np.minimum(centre.point - coordinates.lower[members], longest)
+
+    def descend_into_valley(self, axes: np.ndarray, costs: np.ndarray, is_steep: np.ndarray) -> None:
+        """Move the centre by Newton's step along the steep axes, if that is short.
+
+        Beside the floor of a curved valley, even a level one has a curvature along it.
+        """
+        centre = self._centre
+        lengths = np.where(is_steep, (axes * centre.gradient[:, None]).sum(-1) / costs, 0.0)
+        point = self._evaluate.coordinates.clip(centre.point + (lengths[..., None] * axes).sum(1), self._members)
+        is_short = is_steep.any(1) & ((lengths**2 * costs).sum(1, where=is_steep) < _MOST_COST)
+        found = self._evaluate.where(is_short, point, self._members)
+        # So close to the floor, the gain is below the values' rounding.
+        (rows,) = np.nonzero(found.value > centre.value - _CLEAR_GAIN)
+        centre.put(rows, found.at(rows))
 
     def _room(self, step: np.ndarray) -> np.ndarray:
         """Return the largest multiple of each (k, size) step that is allowed."""
@@ -66,7 +90,8 @@ class _Probe:
         shares = np.stack([np.minimum(self._room(step), 1.0), -np.minimum(self._room(-step), 1.0)], 1)
         centre, moves = self._centre, shares[..., None] * step[:, None]
         ends = self._evaluate.where(is_wanted[:, None].repeat(2, 1), centre.point[:, None] + moves, self._members)
-        self.best = self.best.or_better(ends.at((slice(None), 0))).or_better(ends.at((slice(None), 1)))
+        better = ends._replace(value=np.where(ends.value > centre.value[:, None] + _CLEAR_GAIN, ends.value, -np.inf))
+        self.best = self.best.or_better(better.at((slice(None), 0))).or_better(better.at((slice(None), 1)))
         span, fall = ends.point[:, 0] - ends.point[:, 1], ends.gradient[:, 1] - ends.gradient[:, 0]
         cost = (span * fall).sum(-1)
         # Far beyond a peak the gradient may be small again, and only the values tell.
@@ -121,6 +146,15 @@ def standard_steps(evaluate: Evaluator, members: np.ndarray, centre: Points, col
     return np.stack(found, 1)
 
 
+def shared_step(evaluate: Evaluator, members: np.ndarray, centre: Points, among: np.ndarray) -> np.ndarray:
+    """Return the (k,) standard errors along the gradient in the columns ``among`` all, as one unit for them."""
+    gradient = centre.gradient * among
+    direction = gradient / np.linalg.norm(gradient, axis=1, keepdims=True).clip(1e-300)
+    span, _, cost = _Probe(evaluate, members, centre).fitted(1e-2 * direction, direction.any(1))
+    is_log = evaluate.coordinates.is_log[members].any(1, where=among)
+    return _standard_errors(np.linalg.norm(span, axis=1), cost, np.ones(len(span)), is_log)
+
+
 def measure_curvature(evaluate: Evaluator, runs: Runs, is_fixed: np.ndarray) -> Curvature:
     """Return the curvature where the runs stand, in the (k, size) coordinates that are not fixed."""
     probe, unit, size = _Probe(evaluate, runs.members, runs.best), runs.region.unit, is_fixed.shape[1]
@@ -130,30 +164,35 @@ def measure_curvature(evaluate: Evaluator, runs: Runs, is_fixed: np.ndarray) -> 
     guess = unit * np.where(coordinates.is_unknown, 0.1, 0.3 / np.sqrt(counts + 1))
     axes, is_pending = guess[:, None] * np.eye(size), np.ones(len(unit), bool)
     costs, is_fixed, units = np.ones(is_fixed.shape), is_fixed.copy(), unit.copy()
-    is_weak = np.zeros(is_fixed.shape, bool)
+    eigenvalues = np.ones(is_fixed.shape)
     for rotation in range(_MOST_ROTATIONS + 1):
         found = []
         for axis in diagonal:
             is_wanted = is_pending & ~is_fixed[:, axis]
-            measure = probe.straightened if is_weak[:, axis].any() else probe.fitted
+            measure = probe.straightened if rotation else probe.fitted
             found.append(measure(axes[:, axis], is_wanted))
         spans, falls, own = (np.stack(each, 1) for each in zip(*found))
         if not rotation:
             units = _standard_errors(spans[:, diagonal, diagonal], own, unit, coordinates.is_log[runs.members])
         (rows,) = np.nonzero(is_pending)
-        axes[rows], costs[rows], is_fixed[rows], is_weak[rows] = _conjugate(
+        axes[rows], costs[rows], is_fixed[rows], eigenvalues[rows] = _conjugate(
             spans[rows], falls[rows], own[rows], is_fixed[rows]
         )
-        is_pending &= is_weak.any(1)
-        if not is_pending.any():
+        is_weak = eigenvalues < _SMALL_EIGENVALUE
+        # The first rotation still measures beside the floor of any valley, so a second one follows.
+        is_pending &= is_weak.any(1) | (rotation == 1)
+        if not is_pending.any() or rotation == _MOST_ROTATIONS:
             break
+        probe.descend_into_valley(axes, costs, is_pending[:, None] & ~is_weak & ~is_fixed & (costs > _LEAST_COST))
+        probe.limit(_LONGEST_AXIS * units)
+    costs = np.where(np.abs(eigenvalues) < _NO_EIGENVALUE, 0.0, costs)
     return Curvature(axes, costs, is_fixed, units, probe.best)
 
 
 def _conjugate(
     spans: np.ndarray, falls: np.ndarray, own: np.ndarray, is_fixed: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return a Hessian's conjugate axes, their costs, which are fixed, and which have a cost too small to trust.
+    """Return a Hessian's conjugate axes, their costs, which are fixed, and its eigenvalues with a unit diagonal.
 
     The gradient fell by ``falls`` over the (k, size, size) ``spans``, whose ``own`` costs are NaN if they failed.
     """
@@ -171,4 +210,4 @@ def _conjugate(
     costs = np.where(is_fixed, 1.0, np.where(was_apart, own[source], eigenvalues))
     # Each axis is scaled to a step of the usual cost, which is the first try if it is measured again.
     shrink = np.where(was_apart, 1.0, np.sqrt(_COST / 4 / np.maximum(np.abs(eigenvalues), 1e-4)))
-    return axes * shrink[..., None], costs * shrink**2, is_fixed, eigenvalues < _SMALL_EIGENVALUE
+    return axes * shrink[..., None], costs * shrink**2, is_fixed, eigenvalues

@@ -69,7 +69,7 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
     errors = np.full(own.shape, np.nan)
     if not table.size:
         done = np.ones(table.members, bool)
-        return Optimum(own, errors, Ends(own, done, done, done, own, own > 0))
+        return Optimum(own, errors, Ends(own, done, done, done, own, own > 0, own > 0))
     starts = starts_at(objective, own)
     coordinates, everyone = Coordinates(table, starts.hints), np.arange(table.members)
     # A pass through the model costs as much for a slice as for all.
@@ -92,10 +92,10 @@ def maximise(objective: Objective, searches: bool, wants_errors: bool, max_evalu
                 found = found or searches_for(climber, own, starts)
             runs = _best_of(climber, found, members, start) if searches else _refined(climber, members, start)
             finish_exactly(climber, runs)
-            all_ends.append(Ends.of(runs, coordinates))
+            all_ends.append(Ends.of(runs, coordinates, climber.makes_jumps))
             all_learnt.append(refits.learnt_by(climber, runs))
             if wants_errors:
-                errors[members] = standard_errors_at(runs, evaluate, climber.typical[members])
+                errors[members] = standard_errors_at(runs, evaluate, climber.typical[members], all_ends[-1].is_blind)
         ends = _joined(all_ends)
         points, is_fitted = ends.point, ends.is_fitted
     finally:

@@ -141,7 +141,11 @@ class Runs:
         """Replace some runs' pairs by a Hessian that has these curvatures along (k, size, size) conjugate axes."""
         size = axes.shape[1]
         self.pairs[rows, :size, 0], self.state["pairs"][rows] = axes, size
-        self.pairs[rows, :size, 1] = curvatures[..., None] * np.linalg.inv(axes).swapaxes(1, 2)
+        # The axes may differ by many orders in length and in units, and rounding may have made two of them one.
+        units = np.abs(axes).max(1, keepdims=True).clip(1e-300)
+        lengths = np.abs(axes / units).max(2, keepdims=True).clip(1e-300)
+        duals = np.linalg.pinv(np.nan_to_num(axes / units / lengths)).swapaxes(1, 2) / lengths / units
+        self.pairs[rows, :size, 1] = curvatures[..., None] * duals
 
     def inverse_hessian(self, columns: np.ndarray) -> np.ndarray:
         """Return these (m,) rows of each run's estimate of the inverse Hessian, as (runs, m, size)."""

@@ -13,13 +13,15 @@ from kp_gpytorch.fitting.climber import Climber
 from kp_gpytorch.fitting.inputs import inputs_seen
 from kp_gpytorch.fitting.objective import Objective
 from kp_gpytorch.fitting.optimiser import Points
-from kp_gpytorch.fitting.own_mean import OwnMean, places_in
+from kp_gpytorch.fitting.own_mean import OwnMean, sizes_in
 from kp_gpytorch.fitting.scans import scan_magnitudes, walk
 from kp_gpytorch.fitting.search import Search
 from kp_gpytorch.fitting.starts import Starts
 
 #: With more parameters than this and no rule for them, they are weights, whose sizes mean little one by one.
 _MOST_SCANNED = 12
+#: The places in the first column of the inputs.
+_PLACES = 5
 #: The given values are hopeless if their first start is this many nats behind for each observation.
 _HOPELESS = 1.0
 
@@ -36,21 +38,23 @@ def _own_mean(climber: Climber) -> OwnMean | None:
     if not climber.objective.is_in_target_units:
         return None
     try:
-        mean = OwnMean(climber.objective, ~climber.coordinates.is_weight)
+        mean = OwnMean(climber.objective, climber.coordinates.needs_unit | ~climber.coordinates.is_weight)
     except FAILURES:
         return None
-    return mean if climber.coordinates.is_unknown[mean.columns].any() else None
+    return mean if climber.coordinates.needs_unit[mean.columns].any() else None
 
 
 def _scanned(climber: Climber, members: np.ndarray, best: Points, columns: np.ndarray) -> Points:
-    """Return the points after trying other magnitudes, and places among the inputs, in each column in turn."""
-    places = places_in(climber.objective)[members, :, 1:-1].reshape(len(members), -1)
-    is_moving = np.ones(len(members), bool)
+    """Return the points after trying other magnitudes, and sizes that suit the inputs, in each column in turn."""
+    sizes, is_moving = sizes_in(climber.objective)[members], np.ones(len(members), bool)
     for _ in range(2 if len(columns) > 1 else 1):
         before = best.value
         for column in columns:
             best = scan_magnitudes(climber, members, best, column, is_moving)
-            rungs = np.where(climber.coordinates.is_log[members, column, None], np.log(places.clip(1e-300)), places)
+            # A positive parameter's ladder has passed every size, so it tries only the places, which come first.
+            is_log = climber.coordinates.is_log[members, column, None]
+            rungs = np.where(is_log, np.log(sizes.clip(1e-300)), sizes)[:, : _PLACES if is_log.all() else None]
+            rungs = np.where(np.isfinite(rungs), rungs, best.point[:, column, None])
             best = walk(climber, members, best, column, np.where(is_moving[:, None], rungs, np.nan), math.inf)
         is_moving = best.value > before
     return best
@@ -59,7 +63,7 @@ def _scanned(climber: Climber, members: np.ndarray, best: Points, columns: np.nd
 def searches_for(climber: Climber, own: np.ndarray, starts: Starts) -> list[Search]:
     """Return a search from each origin that is worth one. ``starts`` are those from the model's ``own`` values."""
     objective, coordinates, members = climber.objective, climber.coordinates, np.arange(len(own))
-    if not coordinates.is_unknown.any():
+    if not coordinates.needs_unit.any():
         return [Search(climber, starts)]
 
     def search_from(origin: np.ndarray) -> Search:

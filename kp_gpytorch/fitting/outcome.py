@@ -51,18 +51,21 @@ class Ends(NamedTuple):
     held_slope: np.ndarray
     #: Whether that bound is the model's, and not the limit of the search.
     is_constrained: np.ndarray
+    #: Whether the objective jumps with a coordinate that has no gradient.
+    is_blind: np.ndarray
 
     @staticmethod
-    def of(runs: Runs, coordinates: Coordinates) -> "Ends":
+    def of(runs: Runs, coordinates: Coordinates, makes_jumps: np.ndarray) -> "Ends":
         (point, value, gradient), members = runs.best, runs.members
-        is_fitted = np.isfinite(value)
+        is_fitted, is_blind = np.isfinite(value), makes_jumps[members] & (gradient == 0)
         return Ends(
             point.copy(),
             is_fitted,
             runs.state["has_ended"].copy(),
-            runs.state["has_converged"] & is_fitted,
+            runs.state["has_converged"] & is_fitted & ~is_blind.any(1),
             gradient * (runs.is_held & is_fitted[:, None]),
             (point <= coordinates.lower[members]) | (point >= coordinates.upper[members]),
+            is_blind,
         )
 
 
@@ -136,6 +139,13 @@ class Verdict:
                 "more data, or put priors on the other parameters."
             )
         has_failed = ~ends.has_converged & ~self._is_explained
+        if (is_blind := has_failed & ends.is_blind.any(1)).any():
+            flags, has_failed = self._table.scatter(ends.is_blind & is_blind[:, None]), has_failed & ~is_blind
+            names = ", ".join(each.name for each, flag in flags.items() if flag.any())
+            reasons.append(
+                f"The likelihood changes with {names}, but has no gradient in it, so fit has only tried a few values. "
+                "Round off any sharp edge, as torch.sigmoid((x - edge) / width) does for x > edge, or freeze it."
+            )
         if (is_lost := has_failed & ~ends.is_fitted).any():
             cause = "" if self._objective.first_error is None else f" {self._objective.first_error!r}"
             reasons.append(

@@ -1,9 +1,12 @@
 """A start for a mean of the user's own, by least squares, in any units and from values that may be far off.
 
 The parameters in which the mean is linear are solved for at every point, which is variable projection (Golub and
-Pereyra, 1973). The others take the steps of Levenberg and Marquardt, once from their given values, and once from the
-best of many orders of magnitude and of places among the inputs. All arrays have the members on their first axis.
+Pereyra, 1973). The others take the steps of Levenberg and Marquardt, from their given values, and from the best of
+many orders of magnitude and of places among the inputs. All arrays have the members on their first axis.
 """
+
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -15,10 +18,16 @@ from kp_gpytorch.fitting.statistics import Targets, as_array
 
 #: The most steps, and the relative fall in the sum of squares below which they end. It is only a start.
 _MAX_STEPS, _SMALL_FALL = 40, 1e-5
+#: A scan takes any fall above this, since a right rate gains little while the amplitude is still far too small.
+_ROUNDING = 1e-12
 #: Values that a scan has found displace the user's own only if they leave under this share of the sum of squares.
 _CLEARLY_BETTER = 0.8
 #: The multiples of a parameter's given value that are tried, and the shares of the inputs' span.
-_MULTIPLES, _SHARES = (1e-4, 1e-2, 0.1, 10.0, 1e2, 1e4), (1.0, 0.3, 0.1, 0.02)
+_MULTIPLES, _SHARES = (-1.0, 1e-4, 1e-2, 0.1, 10.0, 1e2, 1e4), (1.0, 0.3, 0.1, 0.02)
+#: The most parameters of a mean that is not linear. Sorting them out takes the square of that many backward passes.
+_MOST_CURVED = 128
+#: Up to this many curved parameters each get a descent from twice their value.
+_MOST_DOUBLED = 4
 #: Places and spans are taken from this many columns of the inputs.
 _SCANNED_COLUMNS = 3
 
@@ -34,6 +43,14 @@ def places_in(objective: Objective) -> np.ndarray:
         least, most = least.reshape(1, -1, x.shape[-1]).min(1), most.reshape(1, -1, x.shape[-1]).max(1)
     places = least[..., None] + (most - least)[..., None] * np.array([0, 0.1, 0.3, 0.5, 0.7, 0.9, 1])
     return np.broadcast_to(places, (members, *places.shape[1:]))
+
+
+def sizes_in(objective: Objective) -> np.ndarray:
+    """Return (members, m) values that a parameter may have: a place, a duration, a rate, or the logarithm of one."""
+    places = places_in(objective)
+    spans = ((places[..., -1:] - places[..., :1]) * _SHARES).reshape(len(places), -1)
+    inner = places[..., 1:-1].reshape(len(places), -1)
+    return np.concatenate([inner, spans, 1 / spans, -1 / spans, np.log(spans), -np.log(spans)], 1)
 
 
 class OwnMean:
@@ -118,18 +135,27 @@ class OwnMean:
             return values, np.full(len(values), np.inf)
         return solved, np.where(np.isfinite(squares), squares, np.inf)
 
-    def _linear_columns(self, values: np.ndarray) -> np.ndarray:
-        """Return columns in which the mean is jointly linear: moving any of them leaves their Jacobian as it is."""
+    def _linear_columns(self, values: np.ndarray) -> np.ndarray | None:
+        """Return columns in which the mean is jointly linear: moving any of them leaves their Jacobian as it is.
+
+        Return None if it is not linear in all, and they are too many to sort out.
+        """
         # In the wrong units an exponential may be zero throughout, and hide how the mean depends on anything.
         places, given = places_in(self._objective)[:, 0], np.where(values == 0, 1.0, values)
         span, is_mean = places[:, -1:] - places[:, :1], np.isin(np.arange(values.shape[1]), self.columns)
         probes = [
-            np.where(is_mean & np.isfinite(each), each, given) for each in (given, 1 / span, span, places[:, 3:4])
+            np.where(is_mean & np.isfinite(each), each, given)
+            for each in (given, 1 / span, span, places[:, 3:4], np.log(span), -np.log(span))
         ]
         jacobians = [self._linearise(self._inside(each, values), self.columns)[1] for each in probes]
         liveliest = int(np.argmax([np.count_nonzero(each) for each in jacobians]))
         values, first = self._inside(probes[liveliest], values), jacobians[liveliest]
         size, is_linear = np.abs(first).max(1, keepdims=True), np.zeros(len(self.columns), bool)
+        moved = self._inside(np.where(is_mean, 1.37 * values, values), values)
+        if size.any(0).all() and (np.abs(self._linearise(moved, self.columns)[1] - first) <= 1e-5 * size).all():
+            return self.columns
+        if len(self.columns) > _MOST_CURVED:
+            return None
         for place, column in enumerate(self.columns):
             moved, among = values.copy(), is_linear | (np.arange(len(is_linear)) == place)
             moved[:, column] *= 1.37
@@ -153,30 +179,45 @@ class OwnMean:
             damping = np.where(is_better, damping / 10, damping * 10)
         return values, squares
 
-    def _scan(self, values: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    def _scan(self, values: np.ndarray, linear: np.ndarray, curved: np.ndarray) -> np.ndarray:
         """Return the values after trying, for each curved parameter in turn, a place, a duration, a rate or a size."""
-        places = places_in(self._objective)
-        spans = ((places[..., -1:] - places[..., :1]) * _SHARES).reshape(len(values), -1)
-        shared = np.concatenate([places[..., 1:-1].reshape(len(values), -1), spans, 1 / spans, -1 / spans], 1)
-        curved, given = np.setdiff1d(self.columns, linear), np.where(values == 0, 1.0, values)
+        targets = self._objective.targets
+        spread = self._flat(np.sqrt(targets.variance)[..., None]).mean(1, keepdims=True)
+        shared = np.concatenate([sizes_in(self._objective), np.log(spread), np.log(spread) / math.log(10)], 1)
+        given = np.where(values == 0, 1.0, values)
         values, squares = self._projected(values, linear)
         for column in np.tile(curved, 2 if len(curved) > 1 else 1):
             for candidate in np.concatenate([shared, given[:, column, None] * _MULTIPLES], 1).T:
                 trial = values.copy()
                 trial[:, column] = np.where(np.isfinite(candidate), candidate, values[:, column])
                 trial, found = self._projected(self._inside(trial, values), linear)
-                is_better = found < (1 - _SMALL_FALL) * squares
+                is_better = found < (1 - _ROUNDING) * squares
                 values, squares = np.where(is_better[:, None], trial, values), np.where(is_better, found, squares)
         return values
 
     def fitted(self, values: np.ndarray) -> np.ndarray | None:
-        """Return the values with the mean's fitted by least squares, or None if autograd cannot give its Jacobian."""
+        """Return the values with the mean's fitted by least squares, or None if that cannot be done."""
         try:
             linear = self._linear_columns(values)
+            if linear is None:
+                return None
             near, squares = self._descend(values, linear)
             if len(linear) == len(self.columns):
                 return near
-            far, far_squares = self._descend(self._scan(values, linear), linear)
+            best, least = near, _CLEARLY_BETTER * squares
+            for start in self._other_starts(values, linear):
+                found, squares = self._descend(start, linear)
+                best, least = np.where((squares < least)[:, None], found, best), np.minimum(squares, least)
         except FAILURES:
             return None
-        return np.where((far_squares < _CLEARLY_BETTER * squares)[:, None], far, near)
+        return best
+
+    def _other_starts(self, values: np.ndarray, linear: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the results of scans, and the given values with one curved parameter doubled, as a width may need."""
+        curved = np.setdiff1d(self.columns, linear)
+        yield self._scan(values, linear, curved)
+        if len(curved) > 1:
+            # One parameter may matter only once another is about right.
+            yield self._scan(values, linear, curved[::-1])
+            for column in curved if len(curved) <= _MOST_DOUBLED else ():
+                yield self._inside(values * (1 + (np.arange(values.shape[1]) == column)), values)

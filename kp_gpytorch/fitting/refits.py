@@ -48,7 +48,7 @@ def learnt_by(climber: Climber, runs: Runs) -> Learnt:
         climber.coordinates.values_at(runs.best.point, members),
         np.where(runs.state["has_converged"], runs.best.value / counts, np.nan),
         counts,
-        np.where(climber.coordinates.is_unknown, runs.region.unit, 1.0),
+        np.where(climber.coordinates.needs_unit, runs.region.unit, 1.0),
         runs.inverse_hessian(np.arange(size if size <= LARGEST_HESSIAN else 0)),
     )
 

@@ -10,11 +10,14 @@ from kp_gpytorch.fitting.optimiser import Runs
 _SMALL = 3.0
 
 
-def standard_errors_at(runs: Runs, evaluate: Evaluator, typical: np.ndarray) -> np.ndarray:
-    """Return the (k, size) standard errors. One is NaN at a bound, and the others then take that one as known."""
+def standard_errors_at(runs: Runs, evaluate: Evaluator, typical: np.ndarray, is_blind: np.ndarray) -> np.ndarray:
+    """Return the (k, size) standard errors.
+
+    One is NaN at a bound, or where it ``is_blind`` for want of a gradient. The others then take that one as known.
+    """
     coordinates, members, point = evaluate.coordinates, runs.members, runs.best.point
     is_at_bound = runs.is_held | (point <= coordinates.lower[members]) | (point >= coordinates.upper[members])
-    is_at_bound |= ~np.isfinite(runs.best.value)[:, None]
+    is_at_bound |= ~np.isfinite(runs.best.value)[:, None] | is_blind
     curvature = measure_curvature(evaluate, runs, is_at_bound)
     squares = np.square(coordinates.push_forward(curvature.axes, point, members)) * ~curvature.is_fixed[..., None]
     is_flat = ~(curvature.costs > FLAT_COST)[..., None]

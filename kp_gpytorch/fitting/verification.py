@@ -12,6 +12,7 @@ from kp_gpytorch.fitting.climber import CHALLENGE_MARGIN, Climber
 from kp_gpytorch.fitting.curvature import FLAT_COST, LARGEST_HESSIAN, measure_curvature
 from kp_gpytorch.fitting.optimiser import Runs
 from kp_gpytorch.fitting.optimiser_steps import NEGLIGIBLE_GAIN
+from kp_gpytorch.fitting.own_mean import places_in
 from kp_gpytorch.fitting.scans import scan_magnitudes, walk
 
 #: A run that still gains after this many checks has not converged.
@@ -20,6 +21,8 @@ _MOST_CHECKS = 8
 _FAR, _VAGUE = 3.0, 0.5
 #: The walk back to the start has rungs this many e-folds apart. With no slope to go by, it takes only the last few.
 _RUNG, _BLIND_RUNGS, _NO_SLOPE = 2.0, 4, 1e-14
+#: The steps in a parameter that has no gradient, as shares of the inputs' span and of its own size.
+_JUMPS = 0.5 ** np.arange(1, 11)
 
 
 def verify(climber: Climber, runs: Runs, knows_curvature: np.ndarray) -> None:
@@ -33,7 +36,8 @@ def verify(climber: Climber, runs: Runs, knows_curvature: np.ndarray) -> None:
         if not is_pending.any():
             return
         before = runs.best.value.copy()
-        if climber.coordinates.is_unknown.any():
+        if climber.coordinates.needs_unit.any():
+            _try_jumps(climber, runs, is_pending)
             _teach_curvature(climber, runs, np.flatnonzero(is_pending & ~knows_curvature))
         _leave_plateaus(climber, runs, is_pending, is_pending & ~knows_curvature)
         if not runs.state["has_ended"][is_pending].all():
@@ -48,17 +52,36 @@ def _teach_curvature(climber: Climber, runs: Runs, rows: np.ndarray) -> None:
     if not len(rows):
         return
     some, coordinates = runs.at(rows), climber.coordinates
-    if coordinates.table.size > LARGEST_HESSIAN:
+    if coordinates.table.size > LARGEST_HESSIAN or (coordinates.needs_unit & coordinates.is_weight).any():
         climber.measure_units(some.members, some.best)
     else:
-        curvature = measure_curvature(climber.evaluate, some, some.is_held | coordinates.is_weight)
+        is_blind = climber.makes_jumps[some.members] & (some.best.gradient == 0)
+        curvature = measure_curvature(climber.evaluate, some, some.is_held | coordinates.is_weight | is_blind)
         # A flat axis has no Newton step, and a pair with no curvature is skipped.
         is_curved = (np.abs(curvature.costs) > FLAT_COST) & ~curvature.is_fixed
         runs.teach(rows, curvature.axes, np.where(is_curved, np.abs(curvature.costs), 0.0))
         coordinates.unit[some.members] = np.where(coordinates.is_unknown, curvature.units, 1.0)
         runs.best.put(rows, curvature.best)
-    runs.region.unit[rows] = np.where(coordinates.is_unknown, coordinates.unit[some.members], some.region.unit)
+    runs.region.unit[rows] = np.where(coordinates.needs_unit, coordinates.unit[some.members], some.region.unit)
     runs.reopen(rows)
+
+
+def _try_jumps(climber: Climber, runs: Runs, is_pending: np.ndarray) -> None:
+    """Try steps of many sizes in each parameter with no rule and no gradient, as the edge of a box has none."""
+    coordinates, members, best = climber.coordinates, runs.members, runs.best
+    is_blind = coordinates.is_unknown & (best.gradient == 0) & is_pending[:, None]
+    for column in np.flatnonzero(is_blind.any(0)).tolist():
+        span = np.ptp(places_in(climber.objective)[members, 0], axis=1)
+        size = np.where(coordinates.is_log[members, column], 1.0, np.abs(best.point[:, column]))
+        steps = np.concatenate([np.outer(span, _JUMPS), np.outer(size, _JUMPS[::2])], 1)
+        point = best.point[:, None].repeat(2 * steps.shape[1], 1)
+        point[..., column] += np.concatenate([steps, -steps], 1)
+        point = coordinates.clip(point, members[:, None])
+        found = climber.try_starts(is_blind[:, column, None] & (point != best.point[:, None]).any(-1), point, members)
+        change = np.where(np.isfinite(found.value), found.value - best.value[:, None], 0.0)
+        climber.makes_jumps[members, column] |= (np.abs(change) > NEGLIGIBLE_GAIN).any(1)
+        (rows,) = np.nonzero(change.max(1) > CHALLENGE_MARGIN)
+        runs.reopen(rows, found.at((rows, change.argmax(1)[rows])))
 
 
 def _leave_plateaus(climber: Climber, runs: Runs, is_pending: np.ndarray, is_unchecked: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
 from linear_operator.operators import DiagLinearOperator
 
-from kp_gpytorch import KPExactGP, KPWienerKernel, fit
+from kp_gpytorch import FitWarning, KPExactGP, KPWienerKernel, fit
 from tests.fitting.cases import Model, dense_log_likelihood, matern, raw_series
 
 SIZE = 200
@@ -52,6 +52,14 @@ def _dips(t, period, epoch, depth, width):
 MEANS = {
     "decay in seconds": (_decay, [4e6, 2e-5, 9e5], [1, 1, 1], (0, 2e5), 3e4),
     "tiny decay": (_decay, [3e-7, 40, -1e-7], [1, 1, 1], (0, 0.1), 4e-9),
+    "decay by a log-rate": (lambda t, a, k, b: _decay(t, a, k.exp(), b), [2e4, -9, 5e3], [1, 0, 0], (0, 3e4), 80),
+    "decay by logarithms": (
+        lambda t, a, k, b: _decay(t, a.exp(), (-k).exp(), b),
+        [20, -12, 1e8],
+        [0, 0, 0],
+        (0, 2e-5),
+        2e6,
+    ),
     "parabola in years": (_parabola, [-1.6e9, 1.6e6, -400], [0, 0, 0], (1990, 2010), 500),
     "logistic in years": (_logistic, [8e4, 2003, 2.5], [1, 1, 1], (1985, 2020), 900),
     "orbit in Julian days": (_orbit, [4.2, 2457001.3, 30], [4.203, 2457001.0, 5], (2457000, 2457150), 4),
@@ -69,7 +77,7 @@ def _series(name, seed=0):
     generator = torch.Generator().manual_seed(seed)
     t = first + (last - first) * torch.rand(SIZE, generator=generator).sort().values
     covariance = spread**2 * (_correlation(t, (last - first) / 30) + 0.2 * torch.eye(SIZE))
-    normal = torch.distributions.MultivariateNormal(shape(t, *truth), covariance)
+    normal = torch.distributions.MultivariateNormal(shape(t, *torch.tensor(truth).double()), covariance)
     y = normal.mean + normal.scale_tril @ torch.randn(SIZE, generator=generator)
     return t, y, normal.log_prob(y).item()
 
@@ -187,13 +195,14 @@ def test_a_parameter_of_the_likelihood():
     assert result.standard_errors["likelihood.rate"].item() == pytest.approx(expected, rel=0.3)
 
 
-def test_only_the_factors_of_a_product_in_the_mean_are_undetermined():
-    t, y, _ = _series("decay in seconds")
+@pytest.mark.parametrize("seed", range(3))
+def test_only_the_factors_of_a_product_in_the_mean_are_undetermined(seed):
+    t, y, _ = _series("decay in seconds", seed)
     mean = Formula(lambda t, first, second, rate, floor: _decay(t, first * second, rate, floor), [2e3, 2e3, 2e-5, 1e6])
     errors = fit(KPExactGP(t, y, matern(), mean), standard_errors=True)
     expected = fit(KPExactGP(t, y, matern(), Formula(_decay, [4e6, 2e-5, 1e6])), standard_errors=True).standard_errors
     found, values = errors.standard_errors["mean_module.p"], errors.parameters["mean_module.p"]
-    assert (found[:2] > 3 * values[:2].abs()).all()
+    assert found[:2].isinf().all() and (values[:2].abs() < 1e5).all()
     torch.testing.assert_close(found[2:], expected["mean_module.p"][1:], rtol=0.05, atol=0)
 
 
@@ -253,3 +262,38 @@ def test_a_jitter_that_vanishes_is_at_its_bound_and_not_undetermined():
     errors = fit(KPExactGP(*raw_series(), matern(), errors=5.0), standard_errors=True).standard_errors
     assert [each.isnan().item() for each in errors.values()] == [name.endswith("noise") for name in errors]
     assert not any(each.isinf() for each in errors.values())
+
+
+def test_two_offsets_share_their_sum_and_do_not_drift_apart():
+    x, y = raw_series()
+    result = fit(KPExactGP(x, y, matern(), Formula(lambda t, a, b: a + b + 0 * t, [0, 0])), standard_errors=True)
+    assert result.converged and result.parameters["mean_module.p"].tolist() == pytest.approx([250, 250], abs=30)
+    assert result.standard_errors["mean_module.p"].isinf().all()
+
+
+def test_a_sharp_edge_is_searched_for_and_not_called_converged():
+    t = torch.linspace(0, 1e3, 150)
+    y = 40 * (t > 620) + (t / 50).sin() + torch.randn(150)
+    model = KPExactGP(t, y, matern(), Formula(lambda t, height, edge: height * (t > edge), [20, 560]))
+    with pytest.warns(FitWarning, match="mean_module.p, but has no gradient.*sigmoid"):
+        result = fit(model, standard_errors=True)
+    assert not result.converged and abs(model.mean_module.p[1] - 620) < 7
+    assert result.standard_errors["mean_module.p"].isnan().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("width", [20, pytest.param(140, marks=pytest.mark.slow)])
+def test_one_linear_layer_is_a_regression_in_any_units(width):
+    class Regression(Mean):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(width, 1)
+
+        def forward(self, x):
+            return self.layer(x[..., 1:])[..., 0]
+
+    x = torch.cat([torch.arange(400.0)[:, None], torch.randn(400, width)], 1)
+    y = 1e6 * (50 + x[:, 1:] @ torch.randn(width) + (x[:, 0] / 20).sin() + 0.3 * torch.randn(400))
+    result = fit(KPExactGP(x, y, matern(active_dims=[0]), Regression()))
+    stock = fit(KPExactGP(x, y / 1e6, matern(active_dims=[0]), Regression()))
+    assert result.converged and 400 * abs(result.log_likelihood + math.log(1e6) - stock.log_likelihood) < 0.05
+    assert result.parameters["likelihood.noise_covar.noise"].item() < 1e11

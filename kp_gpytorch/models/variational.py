@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import gc
 import math
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from gpytorch.kernels import Kernel
@@ -29,6 +31,9 @@ from kp_gpytorch.variational import KPVariationalStrategy
 from kp_gpytorch.variational.expectations import is_stock
 from kp_gpytorch.variational.loading import carried_over
 
+#: The models that exist, by id. A likelihood holds its model's exposure, and cannot tell how many models hold it.
+_MODELS: WeakValueDictionary[int, KPVariationalGP] = WeakValueDictionary()
+
 
 class UntrainedWarning(KPWarning):
     """A `KPVariationalGP` predicted before it was trained on its data. Unlike an exact model, it needs that first."""
@@ -46,8 +51,9 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
         y: The targets, likewise. NaN marks a missing one, and a list of series makes a batch.
         kernel: A kernel with one output. A batch takes a copy with parameters for each series.
         likelihood: A :class:`PoissonLikelihood`, a :class:`NegativeBinomialLikelihood`, or any of GPyTorch's kind for
-            one output, such as ``BernoulliLikelihood`` or ``StudentTLikelihood``. It is copied as the kernel is.
-        mean: The mean of the latent function, copied likewise. The default is a ``ConstantMean``.
+            one output, such as ``BernoulliLikelihood`` or ``StudentTLikelihood``. A batch takes a copy, and one series
+            the likelihood itself, so models that are given the same one share its parameters and its exposure.
+        mean: The mean of the latent function, copied as the kernel is. The default is a ``ConstantMean``.
 
     Raises:
         TypeError: If the data are not numbers or dates, or a module is of the wrong kind.
@@ -79,6 +85,11 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
         for parameter, start in zip(self.variational_parameters(), self._first_pseudo_observations(data.y)):
             parameter.detach().copy_(start)
         self._is_trained = False
+        _MODELS[id(self)] = self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _MODELS[id(self)] = self
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -131,6 +142,8 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
             x: The points, as for :meth:`KPExactGP.predict`.
             noise: Whether to predict a new observation and not the latent function, which for counts is the log of the
                 rate. The quantiles of counts and labels are whole numbers, and a label's mean is its chance of being 1.
+                Under Student-t noise use ``quantile``: as ``deg_free`` falls to 2, where fits to heavy tails end,
+                the variance grows without limit and says nothing of a typical error.
             exposure: For new counts, one number or one for each point. It is required if the training rows had theirs.
 
         Returns:
@@ -177,6 +190,9 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
             targets: As its ``y``, or ``None`` to keep them.
             strict: Whether to refuse data of another shape, as GPyTorch does.
             exposure: As the likelihood's. If that has one for each row, new inputs need new ones.
+
+        Raises:
+            ValueError: If the exposure would change, and another model shares the likelihood that holds it.
         """
         data, strategy, likelihood = self._read_replacement(inputs, targets), self.variational_strategy, self.likelihood
         x, y = data.x.to(self.train_targets), data.y.to(self.train_targets)
@@ -192,13 +208,30 @@ class KPVariationalGP(ReadyMade, ApproximateGP):
             raise ValueError("This model has no count likelihood, so it takes no exposure. Leave it out.")
         _require_targets(likelihood, y, exposure)
         if exposure is not None:
-            likelihood.exposure = exposure.to(y)
+            self._set_exposure(exposure.to(y))
         strategy.use_own_inputs()
         old, new = _rows(strategy.inducing_points, self.train_targets), _rows(x, y)
         kept = [carried_over(each.detach(), old, new) for each in strategy.parameters()]
         first = self._first_pseudo_observations(y)
         strategy.replace_inputs(x, [each.where(kept[1] != 0, start) for each, start in zip(kept, first)])
         self.train_targets, self._is_trained = y, False
+
+    def _shares_likelihood(self) -> bool:
+        others = (reference() for reference in _MODELS.valuerefs())
+        return any(each is not self and getattr(each, "likelihood", None) is self.likelihood for each in others)
+
+    def _set_exposure(self, exposure: Tensor) -> None:
+        old = self.likelihood.exposure
+        is_same = old is not None and old.shape == exposure.shape and old.allclose(exposure, 0, 0, equal_nan=True)
+        if not is_same and self._shares_likelihood():
+            # A model and its strategy refer to each other, so one that was discarded lingers until a collection.
+            gc.collect()
+            if self._shares_likelihood():
+                raise ValueError(
+                    "Another model shares this likelihood, so its exposure would change too. Give this one its own "
+                    "first, by model.likelihood = copy.deepcopy(model.likelihood)."
+                )
+        self.likelihood.exposure = exposure
 
 
 def _rows(x: Tensor, y: Tensor) -> Tensor:

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kp_gpytorch.models.dates import Dates, Origin
+from kp_gpytorch.diagnostics import EPSILON
+from kp_gpytorch.models.dates import Dates, Origin, is_pandas_na
 
 
 class InputFormat(NamedTuple):
@@ -20,6 +21,12 @@ class InputFormat(NamedTuple):
     origins: tuple[Origin | None, ...]
     #: The labels of a data frame's columns, or None for any other input.
     labels: tuple[Hashable, ...] | None = None
+
+
+class _Columns(NamedTuple):
+    """Inputs that have been split into columns already."""
+
+    columns: list[Any]
 
 
 def _is_pandas(data: object) -> bool:
@@ -49,6 +56,8 @@ def _numbers(column: Any, name: str) -> np.ndarray:
         return values / np.timedelta64(1, "D")
     if values.dtype == object and _is_pandas(column):
         values = column.to_numpy(dtype=object, na_value=np.nan)
+    elif values.dtype == object:
+        values = np.where(np.vectorize(is_pandas_na, otypes=[bool])(values), np.nan, values)
     try:
         # NumPy would parse text, and so read the date "20240131" as twenty million.
         is_text = values.dtype == object and any(isinstance(each, str) for each in values.flat)
@@ -78,12 +87,56 @@ def read_values(data: Any, name: str) -> Tensor:
     return torch.from_numpy(_numbers(_as_array(data, name), name))
 
 
+def rounding_of(x: Any, column: int = 0) -> float:
+    """Return the relative spacing of the numbers in a column as it was given, which float64 copies do not show."""
+    dtype = list(x.dtypes)[column] if is_frame(x) else getattr(x, "dtype", None)
+    if isinstance(dtype, torch.dtype) and dtype.is_floating_point:
+        return torch.finfo(dtype).eps
+    if getattr(dtype, "kind", None) == "f":
+        return max(float(np.finfo(getattr(dtype, "numpy_dtype", dtype)).eps), EPSILON)
+    return rounding_of(x[0], column) if isinstance(x, list | tuple) and len(x) else EPSILON
+
+
+def _require_labels(labels: Sequence[Hashable], present: Any) -> None:
+    if absent := [label for label in labels if label not in present]:
+        raise ValueError(f"x lacks the columns {absent}, on which the model was trained. Add or rename them.")
+
+
+def _is_labelled_row(x: Any, labels: Sequence[Hashable]) -> bool:
+    """Return whether a pandas Series is a table's row. A column's index may also hold labels that are numbers."""
+    return any(label in x.index for label in labels if isinstance(label, str) or len(x) == len(labels))
+
+
+def as_rows(x: Any, known: InputFormat) -> Any:
+    """Return new inputs for `read_inputs`, which would take a lone row for a column. Others are left as they are."""
+    width, labels = len(known.origins), known.labels
+    is_series = _is_pandas(x) and hasattr(x, "iloc") and x.ndim == 1
+    if isinstance(x, Mapping) or (is_series and labels and _is_labelled_row(x, labels)):
+        if labels is None:
+            raise TypeError("x is a dict, but the model's columns have no names. Give its values in their order.")
+        _require_labels(labels, x)
+        columns = [_as_array(x[label], "x") for label in labels]
+        if any(each.shape != (len(columns[0]),) for each in columns):
+            raise ValueError("The entries of x differ in shape. Give each one value, or a flat list of one length.")
+        return _Columns(columns)
+    if isinstance(x, list | tuple):
+        is_row = len(x) == width > 1 and all(np.ndim(each) == 0 for each in x)
+    else:
+        is_row = (
+            (isinstance(x, np.ndarray | Tensor) or (is_series and not labels)) and width > 1 and x.shape == (width,)
+        )
+    if not is_row:
+        return x
+    return x[None] if isinstance(x, np.ndarray | Tensor) else _Columns([_as_array(each, "x") for each in x])
+
+
 def _columns(x: Any, labels: tuple[Hashable, ...] | None) -> list[Any]:
     """Split inputs into their columns. A data frame gives those with the ``labels``, in that order."""
+    if isinstance(x, _Columns):
+        return x.columns
     if is_frame(x):
         if labels is not None and tuple(x.columns) != labels:
-            if absent := [label for label in labels if label not in x.columns]:
-                raise ValueError(f"x lacks the columns {absent}, on which the model was trained. Add or rename them.")
+            _require_labels(labels, x.columns)
             x = x[list(labels)]
         return [column for _, column in x.items()]
     x = _as_array(x, "x")
@@ -101,28 +154,28 @@ def _require_width(width: int, known: InputFormat) -> None:
         )
 
 
-def _coordinates(column: Any, dates: Dates | None, origin: Origin | None) -> np.ndarray:
+def _coordinates(column: Any, dates: Dates | None, origin: Origin | None, name: str) -> np.ndarray:
     if dates is not None and origin is not None:
         return dates.days_since(origin)
     if len(column) == 0:
         return np.zeros(0)
     if dates is not None:
-        raise TypeError("x holds dates, but the model was trained on numbers. Give numbers in the same units.")
-    numbers = _numbers(column, "x")
+        raise TypeError(f"{name} holds dates, but the model was trained on numbers. Give numbers in the same units.")
+    numbers = _numbers(column, name)
     if origin is not None:
         raise TypeError(
-            "x holds no dates, but the model was trained on dates. Give dates, or a tensor of its own days."
+            f"{name} holds no dates, but the model was trained on dates. Give dates, or a tensor of its own days."
         )
     return numbers
 
 
-def read_inputs(x: Any, known: InputFormat | None = None) -> tuple[Tensor, InputFormat]:
+def read_inputs(x: Any, known: InputFormat | None = None, name: str = "x") -> tuple[Tensor, InputFormat]:
     """Return inputs as an (n, d) tensor, with their format, which is the ``known`` one if there is any.
 
     A tensor is taken to be in the model's own coordinates already, and may have batch axes.
     """
     if isinstance(x, Tensor):
-        points = _real(x.reshape(-1, 1) if x.dim() < 2 else x, "x")
+        points = _real(x.reshape(-1, 1) if x.dim() < 2 else x, name)
         known = known or InputFormat((None,) * points.shape[-1])
         _require_width(points.shape[-1], known)
         return points, known
@@ -132,7 +185,8 @@ def read_inputs(x: Any, known: InputFormat | None = None) -> tuple[Tensor, Input
         origins = tuple(None if each is None else each.earliest() for each in dates)
         known = InputFormat(origins, tuple(x.columns) if is_frame(x) else None)
     _require_width(len(columns), known)
-    return torch.from_numpy(np.stack(list(map(_coordinates, columns, dates, known.origins)), -1)), known
+    coordinates = [_coordinates(*each, name) for each in zip(columns, dates, known.origins)]
+    return torch.from_numpy(np.stack(coordinates, -1)), known
 
 
 def require_same_order(x: Any, other: Any, name: str) -> None:

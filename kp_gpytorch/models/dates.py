@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,6 +76,11 @@ def _split(moments: np.ndarray, is_zoned: bool) -> Dates:
     return Dates(whole.astype(np.int64), (moments - whole) / np.timedelta64(1, "s"), is_zoned)
 
 
+def is_pandas_na(value: object) -> bool:
+    """Return whether this is ``pandas.NA``, which it can be only if pandas has been imported."""
+    return value is getattr(sys.modules.get("pandas"), "NA", np.nan)
+
+
 def _is_date(value: object) -> bool:
     return isinstance(value, datetime.date | np.datetime64) or hasattr(value, "to_timestamp")
 
@@ -90,12 +96,10 @@ def _from_objects(values: np.ndarray) -> Dates:
 
 
 def _as_moment(value: Any) -> np.datetime64:
-    if value is None or (isinstance(value, float) and np.isnan(value)):
+    if value is None or is_pandas_na(value) or (isinstance(value, float) and np.isnan(value)):
         return np.datetime64("NaT", "s")
     if not _is_date(value):
-        raise TypeError(
-            f"A column of dates also holds {value!r}. Make every entry a date. Give a table's row as .iloc[[i]]."
-        )
+        raise TypeError(f"A column of dates also holds {value!r}. Make every entry a date.")
     value = value.to_timestamp() if hasattr(value, "to_timestamp") else value
     if hasattr(value, "to_datetime64"):
         return value.to_datetime64()

@@ -12,10 +12,11 @@ from torch import Tensor
 from torch.nn import Module
 
 from kp_gpytorch.diagnostics import require_finite_inputs
-from kp_gpytorch.models.columns import read_values
+from kp_gpytorch.models.columns import is_frame, read_values, rounding_of
 from kp_gpytorch.models.forecast import Forecast
 from kp_gpytorch.models.known_errors import KnownErrorsLikelihood, learnt_noise, likelihood_for
 from kp_gpytorch.models.ready_made import ReadyMade, laid_out_as, prepared
+from kp_gpytorch.models.series import is_list_of_series
 from kp_gpytorch.prediction.posterior import as_test_inputs
 from kp_gpytorch.prediction.rowwise import RowwiseGP
 from kp_gpytorch.transforms import uncompiled
@@ -60,11 +61,24 @@ class KPExactGP(ReadyMade, RowwiseGP):
 
     train_inputs: Any
     _rowwise_forward = ReadyMade.forward
+    #: Whether the model was built from any tensor. If not, results at its own data are arrays.
+    _was_given_tensors = True
+    #: For each column, the relative spacing of the numbers in which it was given.
+    _roundings: tuple[float, ...] = ()
 
     def __init__(self, x: Any, y: Any, kernel: Kernel, mean: Module | None = None, errors: Any = None) -> None:
         data, kernel, mean = prepared(x, y, errors, kernel, mean)
         super().__init__(data.x, data.y, likelihood_for(data.variances, data.y.shape[:-1]))
         self._adopt(data, kernel, mean)
+        self._was_given_tensors = any(
+            isinstance(each[0] if is_list_of_series(each) else each, Tensor) for each in (x, y)
+        )
+        self._note_rounding(x)
+
+    def _note_rounding(self, x: Any) -> None:
+        labels = self._formats[0].labels
+        columns = x[list(labels)] if labels and is_frame(x) and tuple(x.columns) != labels else x
+        self._roundings = tuple(rounding_of(columns, column) for column in range(self.train_inputs[0].shape[-1]))
 
     @uncompiled
     def __call__(self, x: Any, **kwargs: Any) -> Any:
@@ -81,7 +95,8 @@ class KPExactGP(ReadyMade, RowwiseGP):
         Args:
             x: The points, ``(m,)`` or ``(m, d)``, of the kind that the model was trained on. A tensor is in the model's
                 own coordinates, which are days where it was given dates, and gets gradients if it requires them. A
-                batch takes one set of points for all its series, or a list with a set for each.
+                batch takes one set of points for all its series, or a list with a set for each. One point with
+                several columns may also be a table's row, a dict, or a flat sequence of its d values.
             noise: Whether to predict an observation, whose variance includes the learnt noise. Known errors belong to
                 the training rows, so add the squares of the new rows' own.
 
@@ -135,5 +150,7 @@ class KPExactGP(ReadyMade, RowwiseGP):
                 "This model has known errors, so new observations need theirs. Pass all of them as errors."
             )
         super().set_train_data(data.x.to(known), data.y.to(known), strict)
+        if inputs is not None:
+            self._note_rounding(inputs)
         if data.variances is not None:
             self.likelihood.noise_covar.noise = data.variances.to(known)

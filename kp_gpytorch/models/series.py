@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from kp_gpytorch.diagnostics import require_finite_inputs
-from kp_gpytorch.models.columns import InputFormat, is_frame, read_inputs, read_values, require_same_order
+from kp_gpytorch.models.columns import InputFormat, as_rows, is_frame, read_inputs, read_values, require_same_order
 from kp_gpytorch.models.dates import Origin, recounted, require_one_kind_of_zone
 
 
@@ -160,6 +160,7 @@ def read_new_inputs(x: Any, formats: Sequence[InputFormat], batch: torch.Size) -
         pairs = zip(_for_each_series(x, batch[-1], "x"), _formats_for(formats, batch[-1]))
         series = [read_inputs(*pair)[0] for pair in pairs]
         return _padded_inputs(series), [len(each) for each in series]
+    x = as_rows(x, formats[0])
     if len(formats) == 1 or isinstance(x, Tensor):
         return read_inputs(x, formats[0])[0], None
     # The same dates are other days in a series that began at another time.

@@ -12,13 +12,13 @@ import torch
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from kp_gpytorch.diagnostics import EPSILON, Reporter, require_finite_inputs
+from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.fitting import fit
-from kp_gpytorch.models.columns import InputFormat, read_inputs, read_values
 from kp_gpytorch.models.forecast import Forecast
 from kp_gpytorch.streaming.filtering import Pass, forecast
 from kp_gpytorch.streaming.history import History, Series, copy_of, given_noise, known_noise, require_own_units
 from kp_gpytorch.streaming.scores import Backtest
+from kp_gpytorch.streaming.windows import read_windows
 from kp_gpytorch.transforms import uncompiled
 
 #: The states of several origins are kept until they hold this many numbers, and then forecast in one call.
@@ -38,8 +38,9 @@ def one_step_ahead(model: ExactGP, *, time: int | None = None) -> Forecast:
         time: Which column of the inputs is the time, where the kernel leaves that open.
 
     Returns:
-        A `Forecast` whose ``mean`` and ``stddev`` are float64 tensors, shaped and ordered as the targets, with no
-        gradients. They include the noise. A NaN target gets a forecast too.
+        A `Forecast` whose ``mean`` and ``stddev`` are shaped and ordered as the targets, and include the noise. They
+        are arrays for a `KPExactGP` that was built from no tensors, and otherwise float64 tensors with no gradients.
+        A NaN target gets a forecast too.
 
     Raises:
         TypeError: If the model is of any other kind. The message says why.
@@ -47,7 +48,7 @@ def one_step_ahead(model: ExactGP, *, time: int | None = None) -> Forecast:
     Example:
         >>> from kp_gpytorch import KPExactGP, KPMaternKernel, one_step_ahead
         >>> expected = one_step_ahead(KPExactGP([0.0, 0.1, 9.0], [1.0, 1.2, 0.0], KPMaternKernel()))
-        >>> print(expected.mean.numpy().round(2), expected.stddev.numpy().round(2))
+        >>> print(expected.mean.round(2), expected.stddev.round(2))
         [0.   0.58 0.  ] [1.3  1.06 1.3 ]
     """
     history, reporter = History(model, time), Reporter()
@@ -55,7 +56,10 @@ def one_step_ahead(model: ExactGP, *, time: int | None = None) -> Forecast:
     for member, series in enumerate(history.series()):
         mean, variance, _ = Pass(series.system, series.state, series.x, series.rows, reporter).run().results
         results[0, member, series.order], results[1, member, series.order] = mean + series.mean, variance
-    return Forecast(*torch.from_numpy(results).view(2, *history.batch, *history.shape).to(model.train_targets.device))
+    shaped = results.reshape(2, *history.batch, *history.shape)
+    if not getattr(model, "_was_given_tensors", True):
+        return Forecast(*shaped)
+    return Forecast(*torch.from_numpy(shaped).to(model.train_targets.device))
 
 
 class _Forecasts(NamedTuple):
@@ -79,7 +83,9 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False, *,
     Args:
         model: An accelerated ``ExactGP`` that is a series along one column, in either mode. It is left as it was.
         origins: Times of the kind that the model was given, numbers or dates. They serve every member of a batch.
-        horizon: A positive number in the units of the times, which are days for dates, or a duration.
+        horizon: A positive number in the units of the times, which are days of 24 hours for dates. With dates it
+            may be a duration, or a calendar offset such as ``3 * index.freq``, ``pd.DateOffset(months=3)`` or "3D",
+            which is added to each origin in its own zone.
         refit: Whether to :func:`fit` a copy of the model at each origin, on the past alone. Each is a whole fit,
             one of whose starts is the fit before it, or at first the model's own values.
         time: Which column of the inputs is the time, where the kernel leaves that open.
@@ -102,9 +108,7 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False, *,
     """
     require_own_units(model)
     history = History(model, time)
-    starts, span = _read_origins(history, origins), _read_horizon(history, horizon)
-    order = starts[0].argsort(kind="stable")
-    starts, ends = _windows(history, starts[:, order], span)
+    order, starts, ends, span = read_windows(history, origins, horizon)
     if refit:
         fitted = copy_of(model)
         parts = list(_with_refits(model, fitted, history, starts, ends))
@@ -122,36 +126,6 @@ def backtest(model: ExactGP, origins: Any, horizon: Any, refit: bool = False, *,
         fields = {name: torch.from_numpy(each).to(origins.device) for name, each in fields.items()}
     fields["origin"] = (origins if isinstance(origins, Tensor) else np.asarray(origins)).reshape(-1)[fields["origin"]]
     return Backtest(**fields, horizon=span, model=fitted)
-
-
-def _read_origins(history: History, origins: Any) -> np.ndarray:
-    """Return the origins in each member's own coordinates, (members, origins)."""
-    number, column = history.clock
-    if np.ndim(origins) > 1 or 0 in np.shape(origins):
-        raise ValueError("origins must be one time or a flat list of times, with at least one.")
-    read = [read_inputs(origins, InputFormat((each.origins[column],)))[0] for each in history.formats[number]]
-    require_finite_inputs(times := torch.stack(read)[..., 0])
-    return np.broadcast_to(times.numpy(force=True), (len(history.targets), times.shape[-1]))
-
-
-def _read_horizon(history: History, horizon: Any) -> float:
-    number, column = history.clock
-    horizon = horizon.to_timedelta64() if hasattr(horizon, "to_timedelta64") else horizon
-    is_duration = not isinstance(horizon, Tensor) and np.asarray(horizon).dtype.kind in "mO"
-    if is_duration and history.formats[number][0].origins[column] is None:
-        raise TypeError("The horizon is a duration, but the model was trained on numbers. Give it in the same units.")
-    span = read_values(horizon, "horizon")
-    if span.numel() != 1 or not span > 0:
-        raise ValueError(f"The horizon must be one positive length of time, not {horizon!r}.")
-    return float(span)
-
-
-def _windows(history: History, starts: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ends of each window, rounded so that a time that was meant to lie on one does not fall past it."""
-    ends = starts + span + 2 * EPSILON * (np.abs(starts) + span)
-    if history.model.train_inputs[history.clock[0]].dtype == torch.float32:
-        return starts.astype(np.float32).astype(float), ends.astype(np.float32).astype(float)
-    return starts, ends
 
 
 def _of_members(history: History, starts: np.ndarray, ends: np.ndarray) -> Iterator[_Forecasts]:

@@ -56,10 +56,7 @@ class Backtest:
         if not len(lead):
             return "A backtest with no observation within the horizon of any origin."
         longest = self.horizon if math.isfinite(self.horizon) else lead.max()
-        # The rounding keeps leads together that differ only in their last digits.
-        shares = (lead / longest).round(6)
-        count = min(_MAX_LINES, len(np.unique(shares)))
-        bins = np.ceil(shares * count - 1e-4).clip(1, count)
+        limits = _limits(lead, longest)
 
         def line(label: str, own: Any) -> str:
             deviations = errors[own] / stddev[own]
@@ -68,5 +65,20 @@ class Backtest:
             return f"{label:>10}{len(deviations):>11,}{rmse:>11.3g}{density:>13.3f}{coverage:>14.1%}"
 
         header = f"{'lead up to':>10}{'forecasts':>11}{'RMSE':>11}{'log density':>13}{'95% coverage':>14}"
-        lines = [line(f"{each * longest / count:.4g}", bins == each) for each in np.unique(bins)]
+        lines = [line(f"{each:.4g}", limits == each) for each in np.unique(limits)]
         return "\n".join([header, *lines, line("all", slice(None))])
+
+
+def _limits(lead: np.ndarray, longest: float) -> np.ndarray:
+    """Return the upper limit of each lead's line: one line for each step ahead, or else lines of equal width."""
+    distinct = np.unique(lead)
+    # Steps of a calendar differ a little, as months of 28 and 31 days do.
+    spread = distinct[0] / 4
+    breaks = np.flatnonzero(np.diff(distinct) > spread)
+    firsts, lasts = distinct[np.append(0, breaks + 1)], distinct[np.append(breaks, -1)]
+    if len(lasts) <= _MAX_LINES and (lasts - firsts <= spread).all():
+        return lasts[lasts.searchsorted(lead)]
+    # The rounding keeps leads together that differ only in their last digits.
+    shares = (lead / longest).round(6)
+    count = min(_MAX_LINES, len(np.unique(shares)))
+    return np.ceil(shares * count - 1e-4).clip(1, count) * longest / count

@@ -114,11 +114,13 @@ def test_the_future_does_not_reach_a_refit(kind):
     [
         (([], 1), ValueError, "origins must be"),
         (([[1.0, 2.0]], 1), ValueError, "origins must be"),
-        (([np.nan], 1), ValueError, "NaN or infinite"),
+        (([np.nan], 1), ValueError, "origins holds NaN or infinite"),
+        (("2024-10-05", 1), TypeError, "origins must hold"),
+        (([1.0], "3h"), TypeError, "is a duration"),
         (([1.0], 0), ValueError, "one positive length"),
         (([1.0], [1, 2]), ValueError, "one positive length"),
         (([1.0], pd.Timedelta("1D")), TypeError, "is a duration"),
-        (([np.datetime64("2024-01-01")], 1), TypeError, "trained on numbers"),
+        (([np.datetime64("2024-01-01")], 1), TypeError, "origins holds dates"),
         (([-1.0], 1, True), ValueError, "needs observations up to the first origin"),
     ],
 )

@@ -52,11 +52,11 @@ def one_step_ahead(model: ExactGP, *, time: int | None = None) -> Forecast:
         [0.   0.58 0.  ] [1.3  1.06 1.3 ]
     """
     history, reporter = History(model, time), Reporter()
-    results = np.empty((2, *history.targets.shape))
+    results = np.zeros((3, *history.targets.shape))
     for member, series in enumerate(history.series()):
-        mean, variance, _ = Pass(series.system, series.state, series.x, series.rows, reporter).run().results
-        results[0, member, series.order], results[1, member, series.order] = mean + series.mean, variance
-    shaped = results.reshape(2, *history.batch, *history.shape)
+        Pass(series.system, series.state, series.x, series.rows, reporter).run_into(results[:, member], series.order)
+    results[0] += history.rows.mean
+    shaped = results[:2].reshape(2, *history.batch, *history.shape)
     if not getattr(model, "_was_given_tensors", True):
         return Forecast(*shaped)
     return Forecast(*torch.from_numpy(shaped).to(model.train_targets.device))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from kp_gpytorch.diagnostics import SINGULAR_REPEATS, Reporter, SingularError
 from kp_gpytorch.solvers.precision import PRECISION_LIMIT, Guard
-from kp_gpytorch.streaming import steps
+from kp_gpytorch.streaming import chunks, steps
 from kp_gpytorch.streaming.system import NEW_SITE, System
 
 #: Up to this many moving states, a root costs about as much as a covariance, so the state is one from the start.
@@ -65,6 +66,11 @@ def require_within_reach(system: System, state: State, x: np.ndarray) -> None:
         )
 
 
+def _require_no_overflow(moments: np.ndarray) -> None:
+    if not math.isfinite(moments.sum()):
+        raise ValueError("A target or an input is so large that the state would overflow. Drop it, or rescale.")
+
+
 class Pass:
     """A pass from a ``state`` over points ``x`` in order of time, with their ``rows`` (2, m) of residuals and noise.
 
@@ -76,7 +82,7 @@ class Pass:
         self, system: System, state: State, x: np.ndarray, rows: np.ndarray, reporter: Reporter, limit: float = math.inf
     ) -> None:
         self._system, self._x, self._rows, self._guard, self._limit = system, x, rows, Guard(reporter), limit
-        self.state, self.results = state, np.empty((3, len(x)))
+        self.state, self.results = state, np.zeros((3, len(x)))
 
     def run(self) -> Pass:
         """Take in all the rows."""
@@ -84,9 +90,22 @@ class Pass:
             pass
         return self
 
+    def run_into(self, results: np.ndarray, order: slice | np.ndarray) -> State:
+        """Take in all the rows, and return the state. ``results`` holds zeros, and ``order`` takes its rows to ours."""
+        if isinstance(order, slice):
+            # Touching fresh memory costs a long pass more than its arithmetic does, so there is no second array.
+            self.results = results[:, order]
+            return self.run().state
+        results[:, order] = self.run().results
+        return self.state
+
     def states_after(self, counts: Sequence[int]) -> Iterator[State]:
         """Yield the state after each of these increasing numbers of rows."""
         done = start = stop = 0
+        if counts[-1] >= chunks.LEAST_ROWS and self._limit == math.inf:
+            done = start = stop = chunks.rows_in_chunks(self._system, self._x[: counts[-1]], self._rows[1])
+            yield from self._in_chunks(done, np.array(counts))
+            counts = counts[bisect_left(counts, done) :]
         for count in counts:
             while done < count:
                 if done == stop:
@@ -102,6 +121,26 @@ class Pass:
                 done = end
             yield self.state
 
+    def _in_chunks(self, length: int, counts: np.ndarray) -> Iterator[State]:
+        """Take in this many rows by the fused filter, and yield the state after each of the counts that is smaller."""
+        size = chunks.rows_in_piece(self._system)
+        for start in range(0, length, size):
+            stop, state = min(length, start + size), self.state
+            yield from [state] * int((counts == start).sum())
+            own, x, rows = counts[(counts > start) & (counts < stop)], self._x[start:stop], self._rows[:, start:stop]
+            moments, spread = state.moments.copy(), state.moments[:-1]
+            moments[:-1] = spread.T @ spread if state.is_root else spread
+            piece = chunks.filter_piece(self._system, moments, state.latest, x, rows, own - start)
+            _require_no_overflow(piece.moments)
+            self.results[0, start:stop] = piece.mean
+            np.add(piece.variance, rows[1], out=self.results[1, start:stop])
+            for moments, latest in zip(piece.moments, self._x[own - 1]):
+                yield State(moments, False, state.strain, latest, state.start)
+            last = piece.moments[-1].copy()
+            if state.is_root:
+                steps.take_root(last[:-1])
+            self.state = state._replace(moments=last, latest=x[-1].copy())
+
     def _advance(self, links: np.ndarray, reads: np.ndarray, part: slice, unexplained: np.ndarray | None) -> None:
         rows, results, state = self._rows[:, part].copy(), np.empty((3, len(reads))), self.state
         if unexplained is not None:
@@ -114,8 +153,7 @@ class Pass:
         )
         if has_failed:
             raise SingularError(SINGULAR_REPEATS)
-        if not math.isfinite(moments.sum()):
-            raise ValueError("A target or an input is so large that the state would overflow. Drop it, or rescale.")
+        _require_no_overflow(moments)
         (self._guard.check_root_ratio if self._system.has_root else self._guard.check_ratio)(ratio, "forecasts")
         self._guard.check_error(error, PRECISION_LIMIT, _LOW_NOISE, "forecasts")
         self.results[:, part] = results

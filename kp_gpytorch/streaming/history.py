@@ -238,11 +238,13 @@ class History:
         parts = self.covariance.parameters, self.covariance.scales
         parameters, scales = (torch.from_numpy(by_member(each, self.batch, 1, each.shape[-1])) for each in parts)
         for member, times in enumerate(self.times(*self.clock)):
-            times = times.repeat(self.shape[1:].numel())
+            times = times.repeat(self.shape[1:].numel()) if self.shape[1:] else times
             order = order_of(times)
             x, mean, noise = (each[member][order] for each in self.rows)
             covariance = replace(self.covariance, parameters=parameters[member], scales=scales[member])
-            span, rows = x[-1, self.time] - x[0, self.time], np.stack([self.targets[member][order] - mean, noise])
+            span, rows = x[-1, self.time] - x[0, self.time], np.empty((2, len(x)))
+            np.subtract(self.targets[member][order], mean, out=rows[0])
+            rows[1] = noise
             covariance.check_points(torch.from_numpy(x))
             system = system_of(covariance, x, self.time, [each * span for each in spans], noise.min())
             yield Series(system, prior_state(system, x[0]), order, times[order], x, mean, rows)

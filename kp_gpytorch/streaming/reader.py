@@ -201,10 +201,11 @@ class Reader:
         if self.columns is None or self.noise is None:
             return self._by_forward(points, has_noise)
         (x,), count = points.inputs, points.size
-        selected = by_member(x.take(self.columns, -1), self.batch, count, len(self.columns))
-        noise = (self.noise if has_noise else 0 * self.noise).repeat(count, 1)
+        read = x if self.columns == list(range(x.shape[-1])) else x.take(self.columns, -1)
+        selected = by_member(read, self.batch, count, len(self.columns))
+        noise = _for_each_row(self.noise if has_noise else 0 * self.noise, count)
         if self.level is not None:
-            return Rows(selected, self.level.repeat(count, 1), noise)
+            return Rows(selected, _for_each_row(self.level, count), noise)
         with torch.no_grad():
             mean = self.model.mean_module(torch.from_numpy(x).expand(*self.batch, -1, -1))
         require_valid_moments(rows := Rows(selected, by_member(mean, self.batch, count), noise))
@@ -237,6 +238,11 @@ class Reader:
             return whole
         before = (slice(None),) * (len(self.batch) - 1)
         return [whole[(*before, series, slice(length))] for series, length in enumerate(points.lengths)]
+
+
+def _for_each_row(values: np.ndarray, count: int) -> np.ndarray:
+    """Return a view, (members, count), of one value for each member."""
+    return values if count == 1 else np.broadcast_to(values, (len(values), count))
 
 
 def _values(covariance: Any, batch: Sequence[int]) -> np.ndarray:

@@ -115,15 +115,16 @@ class Stream:
         results, states = np.zeros((3, *targets.shape)), self._states.copy()
         if points.size:
             rows = reader.rows(points)
-            observed = np.array([targets - rows.mean, rows.noise + known])
+            observed = np.empty((2, *targets.shape))
+            np.subtract(targets, rows.mean, out=observed[0])
+            np.add(rows.noise, known, out=observed[1])
             for member, system, count in self._members(points):
                 order = order_of(rows.x[member, :count, system.time])
                 own = rows.x[member, :count][order]
                 system.check_points(own)
                 require_within_reach(system, states[member], own)
-                done = Pass(system, states[member], own, observed[:, member, :count][:, order], self._reporter, limit)
-                results[:, member, :count][:, order] = done.run().results
-                states[member] = _between_calls(system, done.state)
+                new = Pass(system, states[member], own, observed[:, member, :count][:, order], self._reporter, limit)
+                states[member] = _between_calls(system, new.run_into(results[:, member, :count], order))
             results[0] += rows.mean
         expected = Expected(*(reader.shaped(points, each) for each in (results[0], results[1], results[2] > 0)))
         # This one assignment is the only change, so that a call happens in full or not at all.

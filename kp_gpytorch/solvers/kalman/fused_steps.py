@@ -197,6 +197,17 @@ def summary_program(model: Model) -> Program:
     return Program(inputs, [Sweep(carry, initial, updated, totals=[carry], short=True)])
 
 
+@cache
+def forward_program(model: Model) -> Program:
+    """Return the program that only filters a chunk from its entry (m, P). Its results are those of `Innovations`."""
+    size = moments_size(model.states)
+    inputs, carry = input_symbols([*model.widths, size]), leaves("carry", size)
+    step, (mean, covariance) = _FilterStep(model, carry, inputs[:-1]), _moments(carry, model.states)
+    forecast = small.join(mean @ step.row, covariance @ step.row @ step.row)
+    filtered = small.join(step.mean, small.pack(step.covariance))
+    return Program(inputs, [Sweep(carry, inputs[-1], step.moments, [forecast, filtered], [carry], short=True)])
+
+
 class PassResults(NamedTuple):
     """The results of one pass. A *pair* is (yᵀK⁻¹y, log det K), or the gradients of those two, one after the other."""
 

@@ -150,13 +150,13 @@ def prior_summary(model: Model, device: torch.device) -> Tensor:
         return torch.tensor([summary.tolist()], dtype=torch.float64, device=device)
 
 
-def join_chunks(model: Model, summaries: Tensor, backwards: bool) -> tuple[Tensor, Tensor]:
+def join_chunks(model: Model, summaries: Tensor, backwards: bool, first: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Return the packed (m, P) on entry to each chunk, and the (r, N) at its exit.
 
     The ``summaries`` are (*batch, chunks, width). Unless ``backwards``, the second result is only a placeholder of the
-    right shape.
+    right shape. ``first`` is the summary of what precedes the first point, and by default the `prior_summary`.
     """
-    states, prior = model.states, prior_summary(model, summaries.device)
+    states, prior = model.states, prior_summary(model, summaries.device) if first is None else first
     everything = torch.cat([prior.expand(*summaries.shape[:-2], 1, -1), summaries], -2)
     if states <= _MAX_COMPILED_STATES:
         size = moments_size(states)

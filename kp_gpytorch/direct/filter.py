@@ -27,6 +27,8 @@ from kp_gpytorch.solvers.routes import LIKELIHOOD, LOW_NOISE_RATIO
 _MAX_BOUND_LENGTH = 5000
 #: This pass takes parameters and scales in this range, far from overflow. The operator judges any others.
 _LEAST, _MOST = 1e-50, 1e50
+#: A launch is kept for each count of rows below this, since a race goes back and forth among those.
+_FEW_ROWS = 7
 
 
 class _Launch(NamedTuple):
@@ -57,7 +59,7 @@ class FilterPass:
         self._margin = np.array([*[0.0] * model.slots, *[-ratio] * len(model.terms), 1.0, 0.0])
         self._lower = np.array([*[_LEAST] * (len(self._margin) - 2), -np.inf, -np.inf])
         #: The latest launch of each kind, while no thread is using it.
-        self._idle: dict[tuple[bool, bool], _Launch] = {}
+        self._idle: dict[tuple[bool, bool, int], _Launch] = {}
 
     @staticmethod
     def of(matrix: PriorOperator, series: Series) -> FilterPass | None:
@@ -83,7 +85,8 @@ class FilterPass:
 
     def __call__(self, rows: Rows, with_gradient: bool) -> Pass:
         members, kind = rows.members, (with_gradient, rows.targets is not None)
-        launch = self._idle.pop(kind, None)
+        key = *kind, min(len(members), _FEW_ROWS)
+        launch = self._idle.pop(key, None)
         if launch is None or len(launch.inputs) != len(members):
             launch = self._bind(len(members), *kind)
         launch.inputs[:] = rows.inputs
@@ -95,7 +98,7 @@ class FilterPass:
             launch.targets[:] = self._sorted_targets(rows)
         launch.run()
         found = self._read(launch.results, members)
-        self._idle[kind] = launch
+        self._idle[key] = launch
         return found
 
     def _sorted_targets(self, rows: Rows) -> np.ndarray:

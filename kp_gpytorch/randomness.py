@@ -51,7 +51,7 @@ class FixedDraws(TorchDispatchMode):
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded not in operation.tags or any(
-            isinstance(each, torch._C.Generator) for each in (*args, *kwargs.values())
+            isinstance(each, torch.Generator) for each in (*args, *kwargs.values())
         ):
             return operation(*args, **kwargs)
         like = next((each.device for each in args if isinstance(each, torch.Tensor)), "cpu")

@@ -1,5 +1,7 @@
 """A fixed sample of the random models. ``python -m tests.differential`` runs as many as you like."""
 
+import pytest
+
 from tests.differential import routes
 from tests.differential.formulas import FORMULAS
 from tests.differential.runner import Tally, Trial
@@ -23,3 +25,12 @@ def test_the_seeds_draw_every_kernel_and_every_step():
     assert {node.kind for tree in trees for _, node in tree.walk("")} == set(FORMULAS)
     actions = {step.action for each in scenarios for step in each.steps}
     assert actions == {"train", "predict", "set_parameters", "set_data", "copy", "fantasise"}
+
+
+@pytest.mark.parametrize("seed", [772, 1067, 1385])
+def test_gradients_at_small_pivots(seed):
+    """The compiled adjoint was 22% off, 4% off, and gave -20,395 for -1."""
+    tally = Tally()
+    Trial(draw_scenario(seed), tally, may_compile=False).run()
+    assert not tally.faults, "\n".join(map(str, tally.faults))
+    assert tally.judged["recurrence (RecurrenceRoute)"]

@@ -61,7 +61,9 @@ def _between_voids(sample: Tensor, covariance: Covariance, column: int) -> Tenso
     if not dwarfs_the_rest.any():
         return sample
     wide = np.flatnonzero(gaps >= ordered[1 + len(gaps) // 2 + dwarfs_the_rest.argmax()])
-    here, there = (sample.median(0).values.repeat(len(wide), 1) for _ in range(2))
+    # torch's median along an axis has no deterministic form on CUDA.
+    middle = sample.sort(0).values[(len(sample) - 1) // 2]
+    here, there = (middle.repeat(len(wide), 1) for _ in range(2))
     here[:, column], there[:, column] = sample.new_tensor(values[wide]), sample.new_tensor(values[wide + 1])
     spreads = (covariance.variance_at(here) * covariance.variance_at(there)).sqrt()
     is_void = ~(covariance.paired(here, there).abs() > 0.9 * spreads).cpu().numpy()

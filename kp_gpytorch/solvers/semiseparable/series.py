@@ -47,8 +47,10 @@ def _sites_by_arrival(layout: Layout, time: int, columns: tuple[int, ...]) -> Si
 
     def find() -> Sites:
         (points, labels), times = layout.sites(columns), layout.x[:, time]
-        order = times.new_zeros(len(points)).scatter_reduce(0, labels, times, "amin", include_self=False)
-        order = order.argsort(stable=True)
+        by_time = times.argsort(stable=True)
+        grouped, places = labels[by_time].sort(stable=True)
+        firsts = places[torch.searchsorted(grouped, torch.arange(len(points), device=labels.device))]
+        order = times[by_time[firsts]].argsort(stable=True)
         return Sites(points[order], order.argsort()[labels])
 
     return layout.once(("sites by arrival", time, columns), find)

@@ -132,7 +132,8 @@ class CompiledPath:
         return self._problem.noise.new_zeros(1, 1, 0)
 
     def _eliminate(self, targets: Tensor) -> Elimination:
-        return Elimination(self._generators, targets, self._from_both_ends)
+        is_differentiated = torch.is_grad_enabled() and self._problem.covariance.requires_grad
+        return Elimination(self._generators, targets, self._from_both_ends, is_differentiated)
 
     def inv_quad_logdet(self, target: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
         residual = target if mean is None else target - mean

@@ -39,6 +39,9 @@ _POINT_WORK = 1000
 #: A sweep is unstable if a pivot's relative rounding error is above this. It is a tenth of the error at which
 #: the `Guard` warns, so that every case that may need a warning reaches the torch path.
 _MAX_PIVOT_ERROR = PIVOT_LIMIT / 10
+#: The adjoint's gradients in the kernel err as the square of a variance over its pivot, and the torch path's do not. On
+#: random models they were within `PIVOT_LIMIT` of their scale up to this ratio, and 4e-3 off at nine times it.
+_MAX_DIFFERENTIATED_RATIO = 1e7
 #: Several tasks for each thread even out members of different lengths. Each task costs a workspace.
 _TASKS_PER_THREAD = 4
 
@@ -118,10 +121,13 @@ class Elimination:
     """The forward sweeps of the factorisation, and their adjoints.
 
     The sorted ``targets`` Y are (members or 1, n or 1, k). No result is recorded by autograd. Raises
-    `UnstablePivotError` if the results of any member cannot be trusted.
+    `UnstablePivotError` if the results of any member cannot be trusted, or its gradients if the kernel
+    ``is_differentiated``.
     """
 
-    def __init__(self, generators: Generators, targets: Tensor, from_both_ends: bool) -> None:
+    def __init__(
+        self, generators: Generators, targets: Tensor, from_both_ends: bool, is_differentiated: bool = False
+    ) -> None:
         # A span is as long as a block of the torch path, so that the same checkpoints serve both paths.
         self.operands = operands = Operands(generators, targets, block_size(generators.states))
         plan = operands.from_both_ends() if from_both_ends else operands.plan
@@ -136,7 +142,10 @@ class Elimination:
 
         ends = self.explained[np.arange(len(spans)), spans, :used, :used]
         with np.errstate(all="ignore"):
-            errors = generators.pivot_rounding * np.divide(variances, pivots, out=variances).max(1)
+            ratios = np.divide(variances, pivots, out=variances).max(1)
+        most = min(
+            _MAX_PIVOT_ERROR / generators.pivot_rounding, _MAX_DIFFERENTIATED_RATIO if is_differentiated else np.inf
+        )
         #: The diagonal of YᵀK⁻¹Y, (members, k), and log det K, (members,).
         self.quadratic = torch.from_numpy(ends.diagonal(0, 1, 2)[:, states:].copy())
         self.logdet = torch.from_numpy(pivots).log_().sum(1)
@@ -148,7 +157,7 @@ class Elimination:
             self.quadratic = self.quadratic.sum(0, keepdim=True) + self._joins[0].quadratic
             self.logdet += self._joins[0].logdet
         # A pivot that is not positive leaves the results NaN or infinite.
-        is_stable = np.isfinite((self.logdet + self.quadratic.sum(1)).numpy()) & (errors <= _MAX_PIVOT_ERROR)
+        is_stable = np.isfinite((self.logdet + self.quadratic.sum(1)).numpy()) & (ratios <= most)
         if not is_stable.all():
             raise UnstablePivotError(torch.from_numpy(is_stable))
 

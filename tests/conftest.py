@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import defaultdict
 
 # Without huge pages, the dense references spend most of their time on page faults. torch reads this on import.
 os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
@@ -22,6 +23,20 @@ hypothesis_settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the cases of a `sampled` test as slow, but for a few that are spread evenly over them."""
+    cases = defaultdict(list)
+    for item in items:
+        if (mark := item.get_closest_marker("sampled")) and not item.get_closest_marker("slow"):
+            cases[item.nodeid.partition("[")[0], *mark.args].append(item)
+    for (_, count), own in cases.items():
+        kept = {len(own) * number // count for number in range(count)}
+        for place, item in enumerate(own):
+            if place not in kept:
+                item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

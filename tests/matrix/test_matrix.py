@@ -1,5 +1,6 @@
 """Every kind of model, with every operation, on every route that applies."""
 
+import random
 import re
 from pathlib import Path
 
@@ -75,7 +76,31 @@ def cells():
                     yield name, "fantasy", route, column
 
 
-@pytest.mark.parametrize(("name", "when", "route", "column"), list(cells()))
+def quick_cells():
+    """Return some cells that meet each row on each of its routes, and each column on each route and after a fantasy."""
+    met, chosen = set(), set()
+    for cell in random.Random(0).sample(CELLS, len(CELLS)):
+        name, when, route, column = cell
+        pairs = {(name, route), (route, column)} if when == "fitted" else {(when, column)}
+        if (name, column) not in REFUSED and not pairs <= met:
+            met |= pairs
+            chosen.add(cell)
+    return chosen
+
+
+CELLS = list(cells())
+QUICK = quick_cells()
+
+
+def test_the_quick_cells_meet_every_row_route_and_column():
+    names, _, routes, columns = map(set, zip(*QUICK))
+    assert (names, routes, columns) == (set(ROWS), {route.name for route in selection.ROUTES}, set(COLUMNS))
+
+
+@pytest.mark.parametrize(
+    ("name", "when", "route", "column"),
+    [pytest.param(*cell, marks=() if cell in QUICK else pytest.mark.slow) for cell in CELLS],
+)
 def test_cell(name, when, route, column):
     with taking(route), routes_taken() as taken, settings.cg_tolerance(CG_RESIDUAL):
         if words := REFUSED.get((name, column)):

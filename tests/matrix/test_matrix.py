@@ -94,7 +94,9 @@ QUICK = quick_cells()
 
 def test_the_quick_cells_meet_every_row_route_and_column():
     names, _, routes, columns = map(set, zip(*QUICK))
-    assert (names, routes, columns) == (set(ROWS), {route.name for route in selection.ROUTES}, set(COLUMNS))
+    # A route that only multiplies has no column.
+    solving = {route.name for route in selection.ROUTES if route.serves != Work.PRODUCTS}
+    assert (names, routes, columns) == (set(ROWS), solving, set(COLUMNS))
 
 
 @pytest.mark.parametrize(

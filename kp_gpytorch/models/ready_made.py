@@ -63,7 +63,8 @@ class ReadyMade(ReadsInputs, GP):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, local_metadata: Any, *args: Any) -> None:
         """Count days as the saved model did, since a trend or a changepoint depends on which day is 0."""
         saved = [[origin and Origin(*origin) for origin in each] for each in local_metadata.get("origins", ())]
-        if moved := with_origins(self.train_inputs[0], self._formats, saved):
+        # A variational model's fantasy keeps a copy of it for its prior alone, which has no data.
+        if hasattr(self, "train_inputs") and (moved := with_origins(self.train_inputs[0], self._formats, saved)):
             x, self._formats = moved
             self._move_inputs(x)
         super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)

@@ -132,7 +132,10 @@ def condition_of(state):
 
 
 def right_answers(step, ladder=arithmetic.LADDER):
-    """Return a step's answers by name, from the first precision whose own errors are far below any tolerance."""
+    """Return a step's answers by name, from the first precision whose own errors are far below any tolerance.
+
+    Return None if there is no such precision.
+    """
     for precision in ladder:
         with precision.in_force():
             reference = _reference(step.state, precision)
@@ -141,4 +144,4 @@ def right_answers(step, ladder=arithmetic.LADDER):
             answers = reference.training() if step.action == "train" else reference.prediction(step.new)
         if all(np.all(precision.epsilon * each.sensitivity <= 1e-4 * each.scale) for each in answers.values()):
             return answers
-    raise ArithmeticError("No precision can judge this step.")
+    return None

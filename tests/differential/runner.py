@@ -141,6 +141,8 @@ class Trial:
         if number not in self._expected:
             self._expected[number] = right_answers(step)
         allowed, expected = tolerance.entry_error(step.state.kernel, ran), self._expected[number]
+        if expected is None:
+            return self._fail(route, number, "no precision can judge this step, and there was no warning")
         ratio, words = max(tolerance.excess(name, value, expected[name], allowed) for name, value in answers.items())
         if ratio > 1:
             self._fail(route, number, f"{words}, with no warning from {', '.join(sorted(ran))}")

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 
 from kp_gpytorch.backends import pointwise
@@ -165,7 +166,12 @@ class NystromPreconditioner:
         inner = torch.cat(
             [torch.cat([blocks[i, j] if i <= j else blocks[j, i].mT for j in indices], 1) for i in indices]
         )
-        self._lower = torch.linalg.cholesky(add_noise(inner, inner.new_ones(1, 1)))
+        self._lower, failure = torch.linalg.cholesky_ex(add_noise(inner, inner.new_ones(1, 1)))
+        if failure:
+            raise NotPSDError(
+                "The preconditioner of conjugate gradients is singular in float64, since the noise is tiny beside the "
+                "prior variance. Raise the noise's lower bound, or centre and scale the inputs of linear terms."
+            )
 
     @lazy
     def _detached_terms(self) -> Sequence[Features | _SparseFeatures]:

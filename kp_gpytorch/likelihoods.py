@@ -63,10 +63,9 @@ class NoiselessLikelihood(_GaussianLikelihoodBase):
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
         result = super().marginal(function_dist, *params, **kwargs)
-        if result.islazy:
-            # Its covariance equals the prior's, which may get jitter where this one must not.
-            result._covar = _without_jitter(result.lazy_covariance_matrix)
-        return result
+        # Its covariance equals the prior's, which may get jitter where this one must not.
+        covariance = _without_jitter(result.lazy_covariance_matrix)
+        return result if covariance is result.lazy_covariance_matrix else type(result)(result.mean, covariance)
 
     def forward(self, function_samples: Tensor, *params: Any, **kwargs: Any) -> torch.distributions.Normal:
         return torch.distributions.Normal(function_samples, torch.zeros_like(function_samples), validate_args=False)

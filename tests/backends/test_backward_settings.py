@@ -67,6 +67,7 @@ def test_each_way_to_recompute_sees_the_forward_settings_and_leaves_the_callers_
     assert seen == [CHOSEN | {"force_cg": False}] * 2
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("of_prediction", [False, True], ids=["likelihood", "prediction"])
 @pytest.mark.parametrize(
     ("name", "route"),

@@ -73,6 +73,7 @@ def test_checkouts_share_what_they_compile(load, cache):
     assert second(np.arange(3)) == 8
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "old, new, expected",
     [
@@ -97,6 +98,7 @@ def test_closures_and_named_tuples_are_told_apart(cache):
         assert scaling(factor)(NamedTuple("Pair", [(name, int) for name in fields])(1, 5)) == expected
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "damage",
     [
@@ -129,6 +131,7 @@ def test_each_processor_has_its_own_files(load, cache, monkeypatch):
         assert len(list(cache.glob("total_*"))) == count
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning", "ignore:.*fork:RuntimeWarning")
 def test_processes_that_compile_at_once(load, cache):

@@ -145,6 +145,7 @@ def run_on_the_device(name):
             return [result.cpu() for result in results], expected, set(record.operations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_everything_stays_on_the_device(name):
     for ours, theirs in zip(*run_on_the_device(name)[:2]):
@@ -156,6 +157,7 @@ def test_the_stand_in_catches_a_tensor_on_the_wrong_device():
         torch.ones(3).to(DEVICE) + torch.ones(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "noise"), [("auto", 0.05), ("state_space", None), ("packets", 0.05)])
 def test_operations_grow_as_log_n_and_waits_do_not_grow(method, noise):
     counts, waits = [], []
@@ -179,6 +181,7 @@ def test_operations_grow_as_log_n_and_waits_do_not_grow(method, noise):
     assert waits[0][1] <= 25
 
 
+@pytest.mark.slow
 def test_conjugate_gradients_wait_once_for_each_iteration():
     model = MODELS["scattered sum"]()
     with foreign_device() as record, taking("cg"), torch.no_grad():
@@ -190,6 +193,7 @@ def test_conjugate_gradients_wait_once_for_each_iteration():
     assert record.waits <= operator.cg_iterations + 8
 
 
+@pytest.mark.slow
 def test_every_operation_has_a_float64_cuda_kernel():
     """torch ships its dispatch table, and the dtypes that its own tests expect on CUDA, even in a CPU build."""
     from torch.testing._internal.common_methods_invocations import op_db

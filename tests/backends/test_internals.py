@@ -92,6 +92,7 @@ def test_values_are_inspected_below_every_transform():
     assert seen == [x.mT.tolist()]
 
 
+@pytest.mark.slow
 def test_code_stays_uncompiled_if_the_compiler_moves(monkeypatch):
     monkeypatch.setattr(transforms, "_COMPILER_MODULE", "torch._gone")
     is_compiled = transforms.uncompiled(lambda: torch.compiler.is_compiling())

@@ -107,6 +107,7 @@ LAYOUTS = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("layout", "length"), list(zip(LAYOUTS, (23, 7, 9, 1))))
 @pytest.mark.parametrize("reverse", [False, True])
 def test_affine_scans_on_any_strides(device, layout, length, reverse):
@@ -217,6 +218,7 @@ FUSED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FUSED)
 def test_the_fused_filter(device, name):
     def compute(device):
@@ -227,6 +229,7 @@ def test_the_fused_filter(device, name):
     assert first.lanes >= 4 and remainder.span > first.span
 
 
+@pytest.mark.slow
 def test_the_square_root_filter_and_its_posterior(device):
     def compute(device):
         model = on_a_line(20, None, nu=1.5, lengthscale=0.05, method="state_space")
@@ -236,6 +239,7 @@ def test_the_square_root_filter_and_its_posterior(device):
     agree(compute, device)
 
 
+@pytest.mark.slow
 def test_products_roots_and_the_inverse_diagonal_of_a_sum(device):
     def compute(device):
         model, rhs = composite(OURS.M(0.5, 0.3) + S(OURS.M(0.5, 0.05))).to(device), torch.randn(23, 2).to(device)
@@ -246,6 +250,7 @@ def test_products_roots_and_the_inverse_diagonal_of_a_sum(device):
     agree(compute, device)
 
 
+@pytest.mark.slow
 def test_packets(device):
     def compute(device):
         model = on_a_line(20, name="even", nu=1.5, lengthscale=0.1, method="packets")
@@ -255,6 +260,7 @@ def test_packets(device):
     agree(compute, device)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "route"), [(None, "kronecker"), (0.05, "kronecker_eigen")])
 def test_grid_axes(device, noise, route):
     def compute(device):

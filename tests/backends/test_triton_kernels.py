@@ -44,6 +44,7 @@ def step_of(name, size):
     return launches, record.launches, record.waits
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(("name", "most"), [("fused", 500), ("square root", 500), ("sum of three", 3000)])
 def test_launches_grow_as_log_n_and_long_series_fill_many_lanes(name, most):
     # Each factor of 32 adds one level to a scan, so the count at 5e6 points follows from these.
@@ -64,6 +65,7 @@ def one_of_each_kind():
     return list({launch.source.text: launch for launch in [*fused, *launches]}.values())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capability", [80, 90])
 def test_kernels_compile_in_double_precision_with_64_bit_indices(capability):
     pytest.importorskip("triton")
@@ -79,6 +81,7 @@ def test_kernels_compile_in_double_precision_with_64_bit_indices(capability):
             assert ".maxnreg 255" in ptx and registers_and_spills(kernel)[1] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("architecture", ["gfx90a", "gfx942"])
 def test_kernels_compile_for_rocm_with_a_thread_for_each_lane(architecture):
     pytest.importorskip("triton")

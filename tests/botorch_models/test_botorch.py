@@ -56,6 +56,7 @@ def assert_same_posterior(fast, dense, x, tolerance=1e-8, **options):
     assert_close(ours.distribution.covariance_matrix, theirs.distribution.covariance_matrix, tolerance, scale=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outputs", "scale", "fixed"), [(1, True, False), (1, False, True), (2, True, False), (3, False, True)]
 )
@@ -102,6 +103,7 @@ def value_and_gradient(function, x):
     return value.detach(), torch.autograd.grad(value.sum(), x)[0]
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", ACQUISITIONS)
 def test_acquisition_functions(kind, name):
     q, make = ACQUISITIONS[name]
@@ -185,6 +187,7 @@ def test_our_default_model_fits_and_subsets():
     assert_close(model.subset_output([1]).posterior(new).mean, model.posterior(new).mean[:, 1:], 1e-12)
 
 
+@pytest.mark.slow
 def test_thompson_sampling_over_a_million_candidates(kind):
     x = torch.rand(2000, 1)
     model = fit(
@@ -244,6 +247,7 @@ def test_a_design_with_added_candidates(kind, noisy):
         assert_close(ours, theirs, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::botorch.exceptions.OptimizationWarning")
 @pytest.mark.parametrize("case", ["holes", "sparse", "additive"])
 @taking("cg")

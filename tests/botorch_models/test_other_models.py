@@ -32,6 +32,7 @@ def fit(model, **options):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::botorch.exceptions.OptimizationWarning")
 def test_extreme_trial_steps_do_not_abort_a_fit():
     for seed in range(40):
@@ -70,6 +71,7 @@ def test_latent_kronecker():
     agree(models, measure, 1e-6)
 
 
+@pytest.mark.slow
 def test_multitask_gp():
     x = torch.stack([torch.rand(2500), torch.randint(3, (2500,))], -1)
     y, new = (targets(x[:, 0]) * (1 + x[:, 1])).unsqueeze(-1), torch.rand(4, 2, 1)
@@ -109,6 +111,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PATHS)
 def test_paths_have_the_posteriors_mean_and_spread(name):
     x = PATHS[name][0]()
@@ -135,6 +138,7 @@ def test_a_path_is_one_fixed_differentiable_function():
     assert_close(slope, (paths(new + 1e-6) - paths(new - 1e-6)).sum((0, 1)) / 2e-6, 1e-5)
 
 
+@pytest.mark.slow
 def test_optimal_samples_at_a_hundred_thousand_points():
     x = torch.rand(10**5, 1)
     model = SingleTaskGP(x, -(x - 0.3).square() + 0.01 * torch.randn_like(x), covar_module=S(OURS.M(2.5, 1.0)))

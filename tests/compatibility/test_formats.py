@@ -17,6 +17,7 @@ SAVED = [path for folder in FORMATS for name in MODELS if (path := folder / f"{n
 pytestmark = pytest.mark.filterwarnings("ignore::gpytorch.utils.warnings.NumericalWarning")
 
 
+@pytest.mark.sampled(20)
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
 def test_a_pickled_model_and_its_state_dict(path):
     saved, fresh = torch.load(path, weights_only=False), build(path.stem)

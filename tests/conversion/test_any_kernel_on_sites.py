@@ -121,6 +121,7 @@ def fidelities(**options):
     return build
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "size", "columns", "outputs"),
     [

@@ -70,6 +70,7 @@ MODELS = {
 }
 
 
+@pytest.mark.sampled(20)
 @pytest.mark.parametrize("kind", MODELS)
 @pytest.mark.parametrize("attribute", ["held", "_held"])
 @pytest.mark.parametrize("holder", HOLDERS)

@@ -75,6 +75,7 @@ assert all(patched())
 """
 
 
+@pytest.mark.slow
 def test_an_import_patches_nothing_and_loading_a_model_patches_what_it_needs():
     variational = Path(__file__).parents[1] / "compatibility" / "format_3" / "variational.pt"
     marked = pickle.dumps(accelerate(kernels.RBFKernel()))

@@ -3,6 +3,7 @@
 import warnings
 
 import gpytorch
+import pytest
 import torch
 from gpytorch import kernels
 from hypothesis import given, settings
@@ -43,6 +44,7 @@ def build(tree, k, batch):
     return LEAVES[kind](k, active_dims=[first], batch_shape=batch_shape)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     tree=trees,

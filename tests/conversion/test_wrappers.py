@@ -65,6 +65,7 @@ def wavy(like):
     return torch.arange(like.numel()).view(like.shape).sin()
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("name", WRAPPERS)
 @pytest.mark.parametrize("of_posterior", [False, True])
 def test_a_wrapped_distribution_equals_dense(name, of_posterior):
@@ -88,6 +89,7 @@ def test_a_wrapped_distribution_equals_dense(name, of_posterior):
         agree(line(lone, 50), measure, 1e-7)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_wrapped_posteriors_stay_linear():
     model = line(lone, LARGE)[0].eval()
@@ -146,6 +148,7 @@ NONSTATIONARY = {
 }
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", NONSTATIONARY)
 @pytest.mark.parametrize("size", [40, 820])
 def test_a_nonstationary_model_equals_dense(name, size):
@@ -157,6 +160,7 @@ def test_a_nonstationary_model_equals_dense(name, size):
         agree(models, prediction(new))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", NONSTATIONARY)
 def test_a_nonstationary_model_stays_linear(name):
     model, new = NONSTATIONARY[name](LARGE)[0], torch.rand(10_000, 1).requires_grad_()
@@ -192,6 +196,7 @@ UNREADABLE = {
 }
 
 
+@pytest.mark.sampled(3)
 @may_go_dense
 @pytest.mark.parametrize("name", UNREADABLE)
 @pytest.mark.parametrize("size", [40, 795])

@@ -53,12 +53,14 @@ def test_python_threads_share_one_trained_model():
         assert torch.equal(torch.stack(list(pool.map(predict, points))), torch.stack(list(map(predict, points))))
 
 
+@pytest.mark.slow
 def test_data_loader_workers_after_the_parent_has_run():
     fit_and_predict(0)
     loader = DataLoader(range(3), batch_size=None, num_workers=2, collate_fn=fit_and_predict, timeout=120)
     assert_as_in_the_main_thread(list(loader))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", sorted({"fork", "spawn"} & set(multiprocessing.get_all_start_methods())))
 def test_multiprocessing_workers(start):
     fit_and_predict(0)

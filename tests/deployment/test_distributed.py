@@ -42,6 +42,7 @@ def test_sharded_fits_are_those_of_each_series_alone():
     assert [[row["mean"], row["stddev"]] for row in rows] == [pytest.approx(each, abs=0.01) for each in expected]
 
 
+@pytest.mark.slow
 def test_two_ranks_give_the_gradient_of_one_process_over_all_series():
     script = ["--no-python", sys.executable, "-c", RUN_AND_CHECK_THREADS, fleet.__file__]
     output = output_of_two_ranks(*script, "--series=5", "--length=900", "--steps=2")

@@ -45,11 +45,13 @@ def run(code, cwd=ROOT, environment=None):
     return finished.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imports", ["botorch, kp_gpytorch", "kp_gpytorch, botorch"])
 def test_either_import_order(imports):
     run(f"import {imports}\n{FIT_WITH_BOTORCH}")
 
 
+@pytest.mark.slow
 def test_without_botorch_and_with_no_global_setting_changed():
     output = run(f"""
 import sys, gpytorch, torch
@@ -70,6 +72,7 @@ except ModuleNotFoundError as error:
     assert "pip install botorch" in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the user's cache directory is set as on Linux")
 @pytest.mark.parametrize("has_home", [True, False])
 def test_a_read_only_install(tmp_path, has_home):
@@ -94,6 +97,7 @@ def cached_files(folder):
     return {path: path.stat().st_mtime_ns for path in folder.rglob("*.nbc")}
 
 
+@pytest.mark.slow
 def test_damaged_loops_are_compiled_again(tmp_path):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     run(TRAIN, environment=environment)
@@ -108,6 +112,7 @@ def test_damaged_loops_are_compiled_again(tmp_path):
     assert all(path.read_bytes() != content for path, content in damaged.items())
 
 
+@pytest.mark.slow
 def test_with_numba_switched_off():
     code = f"""{TRAIN}
 import sys, pytest

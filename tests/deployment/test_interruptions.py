@@ -34,6 +34,7 @@ assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0.02, 0.3])
 def test_ctrl_c_always_arrives_and_leaves_the_model_usable(first):
     run(INTERRUPTED.format(delays=f"[{first}, 0.1, 0.2, 0.5, *(0.002 + step / 30_000 for step in range(600))]"))

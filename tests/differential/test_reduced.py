@@ -100,6 +100,7 @@ CASES = {
 }
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", CASES)
 def test_is_right_or_warns(name):
     (scenario, route), tally = CASES[name], Tally()

@@ -25,6 +25,7 @@ def _ragged(count):
     return [(x - 1.7e9) * 2.0 ** (seed % 5) for seed, (x, _) in enumerate(pairs)], [y for _, y in pairs]
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "parts",
     [
@@ -56,6 +57,7 @@ def test_the_direct_score_and_the_models_own_agree_on_any_rows():
         np.testing.assert_allclose(ours, theirs, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_pythons_work_does_not_grow_with_the_batch():
     def calls(copies):
         times, targets = _ragged(3)
@@ -145,6 +147,7 @@ REFITTED = {
 }
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(("name", "is_copy"), [*((name, False) for name in REFITTED), ("a Matérn", True)])
 def test_a_refit_on_slightly_more_data_takes_at_most_ten_evaluations(name, is_copy):
     t, y = _seasonal()

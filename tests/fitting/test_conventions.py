@@ -66,6 +66,7 @@ def test_the_support_of_the_means_prior_is_a_bound(prior):
     assert result.converged and result.log_likelihood == pytest.approx(fit(frozen).log_likelihood, abs=1e-5)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "constraint",
     [

@@ -40,6 +40,7 @@ def test_nan_targets_are_fitted_as_if_they_were_dropped(kind):
     assert gpytorch.settings.observation_nan_policy.value() == "ignore"
 
 
+@pytest.mark.sampled(3)
 @KINDS
 @pytest.mark.parametrize("data_dtype", [torch.float32, torch.float64])
 def test_float32_parameters_reach_the_same_likelihood_and_stay_float32(kind, data_dtype):
@@ -59,6 +60,7 @@ def test_fixed_noise(learns_more):
     assert_at_a_maximum(model, fit(model))
 
 
+@pytest.mark.sampled(1)
 @KINDS
 def test_each_member_of_a_batch_ends_where_it_would_alone(kind):
     x, y = raw_series(60)
@@ -103,6 +105,7 @@ def test_members_that_share_their_parameters_are_fitted_together_and_count_a_pri
     assert (torch.autograd.grad(total, raw)[0] * raw).abs().max() < 0.1
 
 
+@pytest.mark.slow
 @KINDS
 def test_tasks_in_different_units_with_gaps(kind):
     x, y = _three_tasks()
@@ -198,6 +201,7 @@ def test_a_uniform_prior_is_a_bound():
         assert fit(model).converged
 
 
+@pytest.mark.slow
 def test_a_stock_model_above_the_size_for_cholesky_gets_its_exact_likelihood():
     x, y = raw_series(810)
     model, ours = Model(x, y, matern(kind=MaternKernel)), Model(x, y)
@@ -216,6 +220,7 @@ def test_a_large_stock_model_is_told_to_accelerate():
         fit(Model(*raw_series(10**6), matern(kind=MaternKernel)))
 
 
+@pytest.mark.slow
 def test_inducing_points_come_close_to_the_exact_likelihood():
     (x, y), likelihood = raw_series(), GaussianLikelihood()
     kernel = kernels.InducingPointKernel(ScaleKernel(RBFKernel()), torch.linspace(x.min(), x.max(), 15), likelihood)
@@ -223,6 +228,7 @@ def test_inducing_points_come_close_to_the_exact_likelihood():
     assert exact - 0.01 < fit(Model(x, y, kernel, likelihood=likelihood)).log_likelihood <= exact + 1e-5
 
 
+@pytest.mark.slow
 def test_neighbours():
     x = 1e5 * torch.rand(2100, 2)
     y = 1e3 + 50 * torch.sin(x / 1e4).sum(-1) + 20 * torch.randn(2100)
@@ -237,6 +243,7 @@ def test_neighbours():
     assert model.likelihood.noise.item() == pytest.approx(400, rel=0.25)
 
 
+@pytest.mark.slow
 def test_an_estimated_likelihood():
     x = 1e3 * torch.rand(80, 2)
     y = 20 * torch.sin(x[:, 0] / 100) + (x[:, 1] / 200).square() + 3 * torch.randn(80)
@@ -247,6 +254,7 @@ def test_an_estimated_likelihood():
     assert dense_log_likelihood(model).item() == pytest.approx(fit(exact).log_likelihood, abs=0.002)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["one output", "two outputs", "tasks", "ours"])
 def test_botorch_models_do_as_well_as_under_botorchs_own_fit(name, botorch_settings):
     from botorch import fit_gpytorch_mll

@@ -95,6 +95,7 @@ def _flat(by_name):
     return torch.cat([*map(torch.ravel, by_name.values())])
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", MEANS)
 def test_a_mean_reaches_the_maximum_and_has_the_hessians_standard_errors(name):
     (shape, _, start, _, _), (t, y, at_truth) = MEANS[name], _series(name)
@@ -110,6 +111,7 @@ def test_a_mean_reaches_the_maximum_and_has_the_hessians_standard_errors(name):
     torch.testing.assert_close(_flat(result.standard_errors), errors, rtol=0.05, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["parabola in years", "orbit in Julian days"])
 def test_a_climb_with_no_search_is_not_called_converged_short_of_the_maximum(name):
     (shape, truth, _, _, _), (t, y, _) = MEANS[name], _series(name)
@@ -154,6 +156,7 @@ class Cauchy(kernels.Kernel):
         return (2 * self.log_amplitude).exp() / (1 + ((x1 - x2.mT) / self.lengthscale).square())
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("x_unit", "y_unit"), [(1.0, 1e3), (1e-10, 0.1)])
 def test_a_kernel_of_the_users_own_fits_as_the_same_stock_one_does(x_unit, y_unit):
     x, y = raw_series(60)
@@ -165,6 +168,7 @@ def test_a_kernel_of_the_users_own_fits_as_the_same_stock_one_does(x_unit, y_uni
     assert result.log_likelihood == pytest.approx(fit(Model(x, y, kernels.ScaleKernel(known))).log_likelihood, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_warp_in_seconds():
     class Warped(Model):
         def forward(self, x):

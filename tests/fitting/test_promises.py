@@ -68,6 +68,7 @@ def test_a_model_that_has_predicted_predicts_with_its_new_parameters():
     assert (model(x[:5] + 1).mean - y[:5]).abs().max() < 10
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 3), st.floats(-8, 8), st.floats(-1e4, 1e4), st.floats(-1, 8), st.floats(-1e5, 1e5))
 def test_predictions_do_not_depend_on_units(seed, x_digits, x_shift, y_digits, y_shift):
@@ -247,6 +248,7 @@ def test_the_default_noise_floor_on_small_targets_gets_a_warning_whose_cure_work
     assert fit(cured).log_likelihood + math.log(1e-5) == pytest.approx(fit(Model(x, y)).log_likelihood, abs=1e-5)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("options", [{}, {"transform": None}])
 @pytest.mark.parametrize(("bounds", "side"), [((1e3, 2e4), "upper"), ((1e6, 1e7), "lower"), ((1e-3, 1e9), None)])
@@ -300,6 +302,7 @@ def test_an_empty_member_that_shares_every_parameter_changes_nothing():
     assert result.log_likelihood[0].item() == pytest.approx(fit(Model(x, y)).log_likelihood, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_dense_fallback_at_an_abandoned_start_is_not_reported_and_is_still_due():
     # Weekly Unix seconds are far too many default lengthscales apart for any linear-time form of this kernel.
     x = 1.7e9 + 604_800 * torch.arange(850.0)
@@ -330,6 +333,7 @@ def test_only_warnings_that_outlast_the_search_are_given(category, is_lasting, c
     assert [each.category for each in caught] == [category] * count
 
 
+@pytest.mark.slow
 def test_a_period_that_the_user_set_is_tried_though_the_other_values_are_defaults():
     x = torch.arange(200.0)
     waves = sum(50 * torch.sin(2 * torch.pi * x / period) for period in (23, 31, 47, 70))
@@ -340,6 +344,7 @@ def test_a_period_that_the_user_set_is_tried_though_the_other_values_are_default
     assert season.period_length.item() == pytest.approx(3.3, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 6])
 def test_a_season_that_took_the_role_of_the_trend_gives_it_back(seed):
     torch.manual_seed(seed)
@@ -388,6 +393,7 @@ def test_bad_input_gets_an_error_with_the_cure(call, error, message):
         call(*raw_series())
 
 
+@pytest.mark.slow
 def test_a_constrained_period_is_searched_for_within_its_interval():
     x = torch.arange(400.0)
     y = sum(5 * torch.sin(2 * torch.pi * x / period) for period in (23, 31, 47, 70, 110)) + 2 * torch.sin(x)

@@ -12,6 +12,7 @@ from kp_gpytorch import KPMaternKernel, KPOscillatorKernel, KPWienerKernel, fit
 from tests.fitting.cases import Model, assert_at_a_maximum, dense_log_likelihood, matern, table, time_series
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "best_known", "period"),
     [
@@ -61,6 +62,7 @@ def _season():
     return ScaleKernel(KPMaternKernel(1.5) * PeriodicKernel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "kernel", "period"),
     [
@@ -77,6 +79,7 @@ def test_the_known_period_of_a_series_is_found(name, kernel, period):
     assert result.converged and found == pytest.approx(period, rel=0.01)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", [KPMaternKernel, kernels.MaternKernel])
 @pytest.mark.parametrize(("name", "best_known"), [("JohnsonJohnson", -61.68), ("austres", -333.13)])
 def test_the_annual_season_of_quarterly_data_is_found_under_a_steep_trend(name, best_known, kind):
@@ -93,6 +96,7 @@ def test_a_spectral_mixture_finds_the_yearly_cycle_and_no_alias():
     assert (frequencies - 1).abs().min() < 0.02 and frequencies.max() <= 6
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "kernel",
     [

@@ -70,6 +70,7 @@ def test_a_wave_on_a_wandering_trend_is_a_candidate_to_a_tenth_of_a_cycle(seed, 
     assert (periods > 2 * columns.gap).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "period"), [(0, 6.3), pytest.param(1, 17.0, marks=pytest.mark.slow)])
 def test_a_rotation_period_is_found_on_a_few_dozen_nights(seed, period):
     torch.manual_seed(seed)

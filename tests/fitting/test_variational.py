@@ -44,6 +44,7 @@ def test_a_gaussian_likelihood_gives_the_exact_fit():
     assert ((model(x + 1).mean - exact(x + 1).mean).abs() < exact(x + 1).stddev / 50).all()
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["counts", "large counts", "labels", "outliers"])
 def test_further_natural_and_adam_steps_gain_nothing(name):
     x, f = _log_rate()
@@ -74,6 +75,7 @@ def test_further_natural_and_adam_steps_gain_nothing(name):
     assert mean[f > 0.5].quantile(0.1) > mean[f < -0.5].quantile(0.9)
 
 
+@pytest.mark.slow
 def test_members_with_gaps_and_tasks_end_where_they_would_alone():
     x, f = _log_rate()
     y = torch.poisson(torch.stack([f, 2 - f]).exp())
@@ -84,6 +86,7 @@ def test_members_with_gaps_and_tasks_end_where_they_would_alone():
     torch.testing.assert_close(fit(Latent(x, [2]), Poisson(), y).log_likelihood, alone, rtol=0, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sampled_likelihood_is_fitted_without_touching_the_random_state():
     x, f = _log_rate(60)
     labels = torch.bucketize(f + torch.randn(60) / 3, torch.tensor([-0.5, 0.5]))
@@ -103,6 +106,7 @@ def test_the_likelihood_and_matching_targets_are_required():
         fit(Latent(x), Poisson(), f[:, None].abs().round())
 
 
+@pytest.mark.slow
 def test_added_loss_terms_count_as_in_gpytorchs_bound():
     class Penalty(gpytorch.mlls.AddedLossTerm):
         def loss(self):

@@ -23,6 +23,7 @@ from tests.support import (
 DESIGNS = ["even", "random", "tied", "clustered", "geometric", "gapped"]
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, 3.5])
 def test_contract(backend, nu, name):
@@ -35,6 +36,7 @@ def test_contract(backend, nu, name):
         assert_same_posterior(fast, dense, new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("nu", [0.5, 2.5, 3.5])
 def test_contract_on_a_series_that_is_cut_into_chunks(nu, name):
@@ -43,6 +45,7 @@ def test_contract_on_a_series_that_is_cut_into_chunks(nu, name):
     assert_same_training(fast, dense)
 
 
+@pytest.mark.sampled(1)
 def test_the_highest_smoothness(backend):
     x = design("random", 100)
     fast, dense = model_pair(x, targets(x), noise=1e-3, nu=4.5)
@@ -50,6 +53,7 @@ def test_the_highest_smoothness(backend):
     assert_same_posterior(fast, dense, torch.rand(7))
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
 def test_against_the_stock_kernel(nu):
     x = (torch.randperm(900) + 0.5 * torch.rand(900)) / 900
@@ -62,6 +66,7 @@ def test_against_the_stock_kernel(nu):
     assert_same_posterior(fast, dense, (torch.arange(0, 900, 50) + 0.75) / 900)
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("method", ["packets", "state_space"])
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
 def test_gradients_in_inputs_targets_and_noise(backend, nu, method):
@@ -75,6 +80,7 @@ def test_gradients_in_inputs_targets_and_noise(backend, nu, method):
         assert_close(ours, theirs, 1e-10)
 
 
+@pytest.mark.slow
 def test_pointwise_gradients_across_chunks(backend):
     x, noise = design("tied", 2100).requires_grad_(), (0.01 + torch.rand(2100)).requires_grad_()
     y = targets(x.detach()).requires_grad_()
@@ -84,6 +90,7 @@ def test_pointwise_gradients_across_chunks(backend):
     assert_close(value_and_gradient(fast, x, y, noise)[1], expected, 1e-9)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("method", ["packets", "state_space"])
 def test_prediction_is_differentiable_in_everything(backend, method):
     x = (torch.arange(30) + 0.3 * torch.rand(30)) / 30
@@ -102,6 +109,7 @@ def test_prediction_is_differentiable_in_everything(backend, method):
     assert_close(*results, 1e-9)
 
 
+@pytest.mark.slow
 @given(
     gaps=st.lists(st.one_of(st.just(0.0), st.floats(-10, 3).map(lambda power: 10**power)), min_size=1, max_size=30),
     nu=st.sampled_from([0.5, 1.5, 2.5, 3.5]),
@@ -117,6 +125,7 @@ def test_any_spacing_meets_the_contract(gaps, nu, log_lengthscale, log_noise, or
     assert_same_posterior(fast, dense, torch.cat([x[:2], x[:3] + 10**log_lengthscale * torch.randn(len(x[:3]))]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5])
 def test_a_million_points_against_tinygp(nu):
     jax = pytest.importorskip("jax")

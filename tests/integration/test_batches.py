@@ -37,6 +37,7 @@ def batched_pair(parameters, x, y, noise=0.05, method="auto", lengthscale=0.2):
     )
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("method", ["auto", "packets"])
 @pytest.mark.parametrize(("parameters", "inputs", "targets"), BATCHES)
 def test_batches_on_a_line(backend, parameters, inputs, targets, method):

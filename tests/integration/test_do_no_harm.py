@@ -65,6 +65,7 @@ class Wrapper(kernels.Kernel):
         return self.inner.forward(x1, x2, **params)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("where", ["class", "instance", "inner instance"])
 @pytest.mark.parametrize("kind", [kernels.MaternKernel, kernels.RBFKernel, kernels.RQKernel])
 def test_a_kernel_keeps_its_own_distance(kind, where):
@@ -171,6 +172,7 @@ def slopes_model(size, kernel):
     return Multitask(x, torch.cat([x.sin(), x.cos()], -1) + 0.1 * torch.randn(size, 2), kernel)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "build", [lambda: S(kernels.RBFKernelGrad()), kernels.RBFKernelGrad, lambda: S(kernels.Matern52KernelGrad())]
 )
@@ -225,6 +227,7 @@ def test_a_lone_constant_kernel(batch):
     agree(models, values_at(torch.rand(4, 3)))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", [kernels.MaternKernel, kernels.PiecewisePolynomialKernel])
 def test_each_member_of_a_batch_keeps_its_own_bounds(kind):
     def build():

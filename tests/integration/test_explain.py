@@ -89,6 +89,7 @@ def test_the_table_covers_every_route():
     assert {*selection.QUICKEST_FIRST, "packets"} == {route.name for route in selection.ROUTES}
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("is_forced", [False, True])
 @pytest.mark.parametrize("name", ROWS)
 def test_each_row_takes_the_routes_that_it_names(name, is_forced):

@@ -42,6 +42,7 @@ class TestUpstreamKernelSuite(BaseKernelTestCase, unittest.TestCase):
         super().assertAllClose(first, second, rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("noise", [0.05, None])
 @pytest.mark.parametrize("method", ["auto", "packets"])
 @pytest.mark.parametrize("n", [1, 2, 3, 6, 7, 14])

@@ -43,6 +43,7 @@ def errors(model, new, expected):
     ]
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("noise", [0.0, 1e-12, 2e-8])
 @pytest.mark.parametrize("name", ["even", "random", "pair"])
 @pytest.mark.parametrize(
@@ -78,6 +79,7 @@ def interpolation_case(name):
     return x.tolist(), wave(x).tolist(), new.tolist(), PreciseGP(x, wave(x), 2.5, 1.0).predict(new)[0].tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "bound"), [("even", "auto", 4e-12), ("even", "packets", 4e-12), ("random", "auto", 2e-8)]
 )

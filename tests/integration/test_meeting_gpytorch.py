@@ -134,6 +134,7 @@ def test_a_subclass_is_what_its_forward_returns(as_tensor, wrap):
         agree(models, prediction(torch.rand(5, 1).requires_grad_()))
 
 
+@pytest.mark.slow
 def test_a_large_subclass_stays_linear_or_says_so():
     models, new = line(lambda k: S(with_nugget(k.kind, False)(nu=1.5)), 1000), torch.rand(900, 1)
     with structured_only(900), torch.no_grad():
@@ -168,6 +169,7 @@ def test_lazy_views_and_zero_tensors(tree, backend):
     agree(twins(tree), measure)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("size", [60, 900])
 @pytest.mark.parametrize("fast", [False, True])
 @pytest.mark.parametrize("tree", [lone, lambda k: S(k.M(1.5, 0.3)) + S(P(0.2))])
@@ -191,6 +193,7 @@ def test_many_samples_have_a_gradient_in_the_parameters():
     assert_close(sampled, spread, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tree",
     [
@@ -282,6 +285,7 @@ STOCK = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STOCK)
 def test_stock_sums_and_products_are_exact_and_linear(name):
     tree, make, method = STOCK[name]
@@ -331,6 +335,7 @@ def densely(change):
     )
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", IN_FORWARD)
 def test_what_people_do_inside_forward(name):
     models, new = line(lone, 1000, kind=Changing, change=IN_FORWARD[name]), torch.rand(900, 1)
@@ -344,6 +349,7 @@ def test_what_people_do_inside_forward(name):
         agree(models, prediction(new[:5].requires_grad_()))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("x", "method"), [(lambda: torch.rand(900, 3), "cg"), (lambda: full_grid(*torch.rand(2, 30)), "blocks")]
 )
@@ -382,6 +388,7 @@ class Independent(gpytorch.models.ExactGP):
         return MultitaskMultivariateNormal.from_batch_mvn(MultivariateNormal(self.mean_module(x), self.covar_module(x)))
 
 
+@pytest.mark.slow
 def test_independent_outputs():
     x, new = torch.rand(1200, 1), torch.rand(500, 1)
     y = torch.stack([targets(x), targets(-x)], -1)

@@ -85,6 +85,7 @@ def assert_matches_dense(x, **kwargs):
     return operator
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", DESIGNS)
 @pytest.mark.parametrize("ard", [False, True])
 def test_against_dense_cholesky(backend, name, ard):
@@ -112,6 +113,7 @@ def test_long_axes(make, method):
     assert_matches_dense(make(), nu=1.5, lengthscale=0.03, method=method)
 
 
+@pytest.mark.slow
 @given(
     tops=st.lists(st.tuples(*[st.integers(1, 3)] * 3), min_size=1, max_size=3),
     extras=st.integers(0, 3),
@@ -140,6 +142,7 @@ def test_prediction_gradients(name):
     assert_close(*results, 1e-8)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.filterwarnings("ignore::kp_gpytorch.PrecisionLossWarning")
 @pytest.mark.parametrize(
     "make", [lambda: full_grid(uneven(9), torch.arange(9) / 8), lambda: sparse_grid(2, 4), lambda: sparse_grid(4, 3)]
@@ -163,6 +166,7 @@ def test_lost_digits_warn(make):
         log_likelihood(make_model(x, targets(x, 0), None, lengthscale=30.0))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("make", [lambda: full_grid(uneven(70), uneven(60)), lambda: with_extras(sparse_grid(8, 5))])
 def test_nothing_dense_and_one_detection(make):
     x = make()
@@ -212,6 +216,7 @@ def test_gradients_in_the_inputs_of_a_grid_go_dense():
     assert_close(value_and_gradient(fast, x)[1], value_and_gradient(dense, x)[1], 1e-9)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("linear", [False, True])
 def test_the_mle_predictor(linear):
     x = sparse_grid(3, 4, bounds=(-2, 2))

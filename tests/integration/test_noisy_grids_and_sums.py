@@ -26,6 +26,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("sizes", [(40, 5), (4, 30, 3), (1, 12)])
 @pytest.mark.parametrize("noise", [2e-4, "equal"])
 @taking("kronecker_eigen")
@@ -40,6 +41,7 @@ def test_constant_noise_on_a_full_grid_is_exact(backend, sizes, noise):
     assert_same_posterior(fast, dense, torch.rand(2, 4, len(sizes)))
 
 
+@pytest.mark.slow
 def test_a_long_axis_is_never_dense():
     x = grid(2500, 2)
     fast, dense = product_pair(x)
@@ -57,6 +59,7 @@ def test_a_long_axis_is_never_dense():
 TREND_AND_DETAIL = [(None, 2.5, 2.0), (None, 0.5, 0.02), (None, 1.5, 0.2)]
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("name", "noise"), [("tied", 2e-4), ("clustered", 0.05), ("even", None)])
 @taking("state_space")
 def test_terms_on_one_input_are_exact(backend, name, noise):
@@ -66,6 +69,7 @@ def test_terms_on_one_input_are_exact(backend, name, noise):
     assert_same_posterior(fast, dense, torch.rand(7))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LARGE)
 @taking("cg")
 def test_conjugate_gradients_at_three_thousand_points(name):
@@ -87,6 +91,7 @@ def test_conjugate_gradients_at_three_thousand_points(name):
         assert_same_posterior(fast, dense, torch.rand(5, fast.train_inputs[0].shape[1]), 1e-6)
 
 
+@pytest.mark.slow
 @taking("cg")
 def test_fitted_hyperparameters_at_three_thousand_points():
     assert fit_both(*LARGE["holes"][0]()) < 0.05
@@ -105,6 +110,7 @@ SMALL = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 @taking("cg")
 def test_the_gradient_is_the_slope_of_the_estimate(name):
@@ -127,6 +133,7 @@ def test_the_gradient_is_the_slope_of_the_estimate(name):
     assert (values[0] - values[1]) / 2e-4 == pytest.approx((gradient @ direction).item(), abs=2e-5)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", ["holes", "sparse grid and more", "scattered sum"])
 @taking("cg")
 def test_solves_reach_their_true_residual(backend, name):
@@ -184,6 +191,7 @@ def test_gradients_in_the_inputs_of_a_scattered_sum():
     assert_close(*gradients, 1e-6)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     ("x", "terms"), [(lambda: design("tied", 90), TREND_AND_DETAIL), (lambda: grid(6, 5, 4), MIXED)]
 )

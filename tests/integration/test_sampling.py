@@ -22,6 +22,7 @@ def sample_covariance(normal):
     return root @ root.mT
 
 
+@pytest.mark.sampled(20)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(("name", "nu"), [("random", 0.5), ("tied", 1.5), ("clustered", 2.5), ("geometric", 3.5)])
 def test_the_covariance_of_samples_is_exact(backend, kind, name, nu):

@@ -8,6 +8,7 @@ from benchmarks.tables import TABLES
 from tests.manual.pages import PAGES, ROOT, run_page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
 def test_the_code_blocks_run_and_print_what_they_say(page):
     """A comment after a `print` gives its output, and a block that draws a figure is followed by its picture."""

@@ -29,6 +29,7 @@ PUBLIC = {
 }
 
 
+@pytest.mark.sampled(20)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_runs_alone_and_prints_what_it_says(name, dtype):
@@ -62,6 +63,7 @@ assert kp_gpytorch.__version__ == "0+unknown"
 """
 
 
+@pytest.mark.slow
 def test_the_version_is_the_installed_one_and_a_bare_checkout_still_imports():
     assert kp_gpytorch.__version__ == metadata.version("kp_gpytorch")
     subprocess.run([sys.executable, "-c", NOT_INSTALLED], cwd=PACKAGE.parent, check=True)

@@ -38,6 +38,7 @@ def run(monkeypatch):
     return output_of
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", NAMES)
 def test_an_example_runs_and_saves_its_plot(name, run, tmp_path):
     folder = tmp_path / "図"

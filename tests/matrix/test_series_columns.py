@@ -63,6 +63,7 @@ def cells():
             yield pytest.param(name, "fantasy", marks=pytest.mark.slow)
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("column", [residuals, backtests, streams])
 @pytest.mark.parametrize(("name", "when"), list(cells()))
 def test_cell(name, when, column):

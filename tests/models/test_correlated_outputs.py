@@ -31,6 +31,7 @@ class Rescaled(Multitask):
         return MultitaskMultivariateNormal(self.mean_module(x), scale @ self.covar_module(x) @ scale)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("size", "kind"), [(30, Multitask), (30, Rescaled), (450, Multitask)])
 def test_slopes_with_correlated_noise_equal_dense(size, kind):
     models, new, observed = models_of(slopes, size, kind), torch.rand(40, 1), torch.randn(40, 2)
@@ -46,6 +47,7 @@ def test_slopes_with_correlated_noise_equal_dense(size, kind):
         agree(models, held_out, 1e-7)
 
 
+@pytest.mark.slow
 def test_slopes_with_correlated_noise_stay_linear():
     model, new = models_of(slopes, 20_000)[0], torch.rand(2000, 1)
     with structured_only(2000):

@@ -84,6 +84,7 @@ def test_the_waves_add_up_to_the_rational_quadratic(log_alpha, log_span):
     assert error < EXPANSION_ERROR
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "size"),
     [
@@ -103,6 +104,7 @@ def test_training_at_any_lengthscale(build, size):
     by_blocks(marked_and_stock(build(), design("tied", size)), training)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("build", "size"),
     [
@@ -154,6 +156,7 @@ def test_at_the_least_noise_that_gets_no_warning():
     by_blocks(models, training)
 
 
+@pytest.mark.slow
 def test_slopes_draws_and_leaving_one_out():
     x, new = torch.rand(120), torch.rand(6)
     marked, stock = marked_and_stock(S(rbf(0.2), 1.0), x)
@@ -208,6 +211,7 @@ def additive_rbfs(size, noise):
     return accelerate(copy.deepcopy(stock)), stock
 
 
+@pytest.mark.slow
 def test_an_rbf_on_each_of_two_columns():
     models = additive_rbfs(900, 0.05)
     with settings.force_cg(True):

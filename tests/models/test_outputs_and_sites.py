@@ -65,6 +65,7 @@ def hadamard(tree, size, count=3):
     return twins(lambda k: Hadamard(x, tasks, y, tree(k), k.I(count)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tree", "method"),
     [(lambda k: k.M(1.5, 0.2), "state_space"), (lambda k: S(k.M(0.5, 0.5) * P(0.2, 3.0)) + k.L(), "recurrence")],
@@ -89,6 +90,7 @@ def test_hadamard_tasks_in_other_spellings():
         assert_close(posterior.mean, dense(x[:5], tasks[:5]).mean, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [0.3, 1e-30])
 def test_a_task_column_and_a_singular_task_matrix(variance):
     def points(size):
@@ -131,6 +133,7 @@ def multitask(name, size):
     return twins(lambda k: Multitask(x, y, tree(k), rank))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MULTITASK)
 def test_multitask_kernels(name):
     models = multitask(name, 830)
@@ -143,6 +146,7 @@ def densified(normal):
     return type(normal)(normal.mean, to_linear_operator(normal.covariance_matrix))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MULTITASK)
 def test_missing_outputs(name):
     (fast, dense), new = multitask(name, 400), torch.rand(300, 1)
@@ -188,6 +192,7 @@ def stations(size, count=12):
     return torch.cat([design("tied", size).unsqueeze(-1), sites[torch.randint(count, (size,))]], -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [
@@ -218,6 +223,7 @@ def holes(rows, columns, kept):
     return x[order[:kept]], x[order[kept:]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tree", "shape"),
     [

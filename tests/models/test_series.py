@@ -92,6 +92,7 @@ def new_points(count):
     return torch.stack([torch.randn(count), 1.4 * torch.rand(count) - 0.2], -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TREES)
 def test_against_dense_cholesky_at_2500_points(name):
     tree, method = TREES[name]
@@ -105,6 +106,7 @@ def test_against_dense_cholesky_at_2500_points(name):
     agree(models, values_at(torch.cat([new_points(30), models[0].train_inputs[0][:3].detach()])))
 
 
+@pytest.mark.sampled(1)
 @BOTH
 @pytest.mark.parametrize("name", ["clustered", "geometric", "gapped"])
 def test_hostile_times_and_a_noise_for_each_point(tree, name, backend):
@@ -113,6 +115,7 @@ def test_hostile_times_and_a_noise_for_each_point(tree, name, backend):
     agree(models, values_at(new_points(9)))
 
 
+@pytest.mark.sampled(3)
 @BOTH
 @pytest.mark.parametrize("detach", [True, False])
 def test_gradients_of_predictions(tree, detach):
@@ -120,6 +123,7 @@ def test_gradients_of_predictions(tree, detach):
         agree(models_on(tree, 850), prediction(new_points(12).view(3, 4, 2).requires_grad_()))
 
 
+@pytest.mark.sampled(1)
 @BOTH
 @taking("blocks")
 def test_many_new_points_are_drawn_and_scored_in_linear_time(tree):
@@ -138,6 +142,7 @@ def test_many_new_points_are_drawn_and_scored_in_linear_time(tree):
             assert_close(sample_covariance(normal), matrix, 1e-8, scale=1)
 
 
+@pytest.mark.slow
 @BOTH
 def test_leave_one_out_and_missing_targets(tree):
     models = models_on(tree, 1100)
@@ -156,6 +161,7 @@ def test_leave_one_out_and_missing_targets(tree):
         agree(models, values_at(new_points(5)))
 
 
+@pytest.mark.sampled(1)
 @BOTH
 def test_terms_add_up_and_each_has_its_own_posterior(tree):
     (fast, dense), new = models_on(tree, 900), new_points(850)
@@ -170,6 +176,7 @@ def test_terms_add_up_and_each_has_its_own_posterior(tree):
             assert_close(sample_covariance(posterior), covariance, 1e-8, scale=1)
 
 
+@pytest.mark.sampled(2)
 @BOTH
 @pytest.mark.parametrize("batch", [(), (3,)])
 def test_fantasies(tree, batch):
@@ -189,6 +196,7 @@ def test_fantasies(tree, batch):
     agree(models, measure)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "season",
     [
@@ -208,6 +216,7 @@ def test_batches(season, inputs):
     agree(models, values_at(torch.rand(3, 2, 5, 1)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("season", [lambda: P(86_400.0), lambda: C(43_200.0)])
 def test_unix_seconds(season):
     """Stock kernels divide before they subtract, so the dense twin gets the times without their offset."""
@@ -312,6 +321,7 @@ def test_more_harmonics_compile_nothing():
     assert len(numba_backend._loops_by_digest) == before
 
 
+@pytest.mark.slow
 def test_a_series_too_long_to_keep_its_factors_has_the_same_gradients(monkeypatch):
     model, new = models_on(BLOCKED, 900)[0], new_points(50).requires_grad_()
 
@@ -326,6 +336,7 @@ def test_a_series_too_long_to_keep_its_factors_has_the_same_gradients(monkeypatc
         assert_close(ours, theirs, 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["state_space", "blocks"])
 def test_against_tinygp_at_large_n(engine):
     size = 10**6 if engine == "state_space" else 10**5

@@ -50,6 +50,7 @@ def check(models, new, dim, *others):
         assert_close(sample_covariance(derivative_posterior(models[0], (new, *others))), slope.covariance_matrix, 1e-6)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "tree",
     [
@@ -111,6 +112,7 @@ def slopes_data(size):
     return x, torch.cat([torch.sin(5 * x), 5 * torch.cos(5 * x)], -1) + 0.1 * torch.randn(size, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nu", "reference"),
     [(2.5, lambda: DenseGrad(2.5)), (1.5, lambda: DenseGrad(1.5)), (2.5, kernels.Matern52KernelGrad)],

@@ -19,6 +19,7 @@ def models_of(x, y, terms=1, noise_rank=0):
     return twins(build)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["blocks", "dense"])
 @pytest.mark.parametrize(("tasks", "terms", "noise_rank"), [(3, 2, 0), (2, 1, 1)])
 def test_values_and_slopes_of_several_outputs(tasks, terms, noise_rank, route):

@@ -56,6 +56,7 @@ DATA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DATA)
 @pytest.mark.parametrize(
     "tree", [lambda k: S(k.M(1.5, 0.2)), lambda k: S(k.M(0.5, 1.0) * P(0.3)) + k.L()], ids=["lone", "composite"]
@@ -126,6 +127,7 @@ def test_several_outputs_batches_and_a_nugget():
     assert_close(converge(model, likelihood, x, y.T, 1, 1.0)[-1], expected, 1e-9)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["student", "laplace", "beta"])
 def test_likelihoods_that_are_not_log_concave_or_not_smooth(name):
     x = design("tied", 2000)
@@ -171,6 +173,7 @@ def test_a_minibatch_is_refused_and_the_state_round_trips():
         assert torch.equal(twin.eval()(x[:5]).mean, model.eval()(x[:5]).mean)
 
 
+@pytest.mark.slow
 def test_a_million_counts():
     x = torch.rand(10**6)
     truth = torch.sin(300 * x)

@@ -42,6 +42,7 @@ def moments(model):
     return torch.stack([posterior.mean, posterior.variance])
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("window", WINDOWS)
 def test_training_after_a_load_uses_the_models_own_inputs(window):
     rows, old = WINDOWS[window], trained(OLD)
@@ -90,6 +91,7 @@ def test_any_placeholder_is_restored_and_trains_on_the_saved_inputs():
         assert_close(moments(model), moments(further), 1e-12)
 
 
+@pytest.mark.slow
 def test_a_second_load_is_judged_against_the_models_own_inputs():
     rows = WINDOWS["shifted"]
     model, own = loaded(TIMES[rows], trained(OLD)), trained(rows)

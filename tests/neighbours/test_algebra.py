@@ -42,6 +42,7 @@ def is_exact(models, *measures, rank=5, rows=SIZE):
             agree(models, measure, 1e-6)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("rank", [0, 5])
 @pytest.mark.parametrize("tree", TREES)
 def test_values_and_gradients_with_all_neighbours(tree, rank):
@@ -65,6 +66,7 @@ def grouped(size, levels):
     return torch.cat([torch.rand(size, 2), torch.randint(levels, (size, 2))], 1)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.usefixtures("whole_gradients")
 @pytest.mark.parametrize("rank", [0, 5])
 @pytest.mark.parametrize("tree", GROUPED)

@@ -34,6 +34,7 @@ def covariance(x):
     return accelerate(kernel, neighbours=30)(x).add_jitter(0.05)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", DESIGNS)
 @torch.no_grad()
 def test_far_points_cost_no_knots_and_no_accuracy(name):

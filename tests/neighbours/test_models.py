@@ -45,6 +45,7 @@ REGIMES = {
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("regime", REGIMES)
 @torch.no_grad()
 def test_it_is_close_to_exact(regime):
@@ -54,6 +55,7 @@ def test_it_is_close_to_exact(regime):
     assert likelihood < 0.01 and mean < 0.1 and variance < 0.02
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_smooth_quiet_field_in_three_dimensions_gets_enough_knots():
     kernel = having(RBFKernel(), lengthscale=0.15)
@@ -122,6 +124,7 @@ def test_repeats_with_no_noise_are_refused():
         log_likelihood(model)
 
 
+@pytest.mark.slow
 def test_copies_and_threads_give_the_same_and_leave_the_random_state_alone():
     model, threads = scattered(SIZE, 12, nu=0.5), torch.get_num_threads()
     states = torch.get_rng_state(), np.random.get_state()[1].copy()
@@ -146,6 +149,7 @@ def test_neighbours_are_chosen_again_only_when_the_lengthscales_part():
             assert plans.call_count == searches
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("optimiser", ["Adam", "LBFGS"])
 def test_optimisers_converge_while_the_neighbours_change(optimiser):
     x = torch.rand(300, 2)
@@ -186,6 +190,7 @@ def test_draws_at_many_points_have_the_posterior_covariance():
     assert root_mean_square(errors.diagonal()) < 0.05 and errors.abs().max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("botorch_settings")
 def test_a_stock_botorch_loop():
     from botorch import fit_gpytorch_mll
@@ -203,6 +208,7 @@ def test_a_stock_botorch_loop():
             assert (found - 0.3).norm(dim=-1).min() < 0.15
 
 
+@pytest.mark.slow
 def test_a_posterior_that_would_need_many_knots_is_exact_while_that_is_quicker():
     x = torch.rand(5600, 3)
     for kernel, expected in (radial(0.5, 0.2, 3), "neighbours"), (having(RBFKernel(), lengthscale=0.15), "dense"):

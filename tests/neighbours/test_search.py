@@ -46,6 +46,7 @@ def test_the_reaches_follow_the_lengthscales(nu):
     assert shares.max() < 1.02 * shares.min()
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", [name for name in SPATIAL if "+" not in name])
 @torch.no_grad()
 def test_the_search_finds_the_most_correlated_among_many(name):

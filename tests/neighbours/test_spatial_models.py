@@ -27,6 +27,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", SPATIAL)
 @torch.no_grad()
 def test_it_is_close_to_exact(name):
@@ -43,6 +44,7 @@ def test_up_to_two_thousand_levels_are_carried_exactly(levels, rank):
     assert SplitProblem.of(operator_of(model).problem()).terms.rank == rank
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_covariates_in_their_own_units():
     x = SPATIAL["F + six covariates"][0](2140)
@@ -51,6 +53,7 @@ def test_covariates_in_their_own_units():
     assert likelihood < 0.01 and mean < 0.1 and variance < 0.02
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_learnt_rotation():
     """At the true parameters a gradient is chance alone and may be near zero, so its size is taken over many draws."""
     x, kernel = torch.rand(2500, 2), SPATIAL["a learnt rotation, 20 to 1"][1]()
@@ -68,6 +71,7 @@ def test_the_gradient_of_a_learnt_rotation():
     assert root_mean_square(found - expected) < 0.05 * root_mean_square(expected)
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_the_check_sees_what_a_blind_search_misses():
     """The search is made to trust its coordinates, so that it cannot cross the date line."""
@@ -92,6 +96,7 @@ def test_the_estimate_takes_batches_of_points_and_none_and_refuses_bad_ones():
             approximation_error(model, torch.full((1, 2), torch.nan))
 
 
+@pytest.mark.slow
 def test_a_smooth_fit_ends_at_the_exact_maximum():
     x = torch.randn(2100, 2)
     y = x.sum(1).sin() + 0.5 * torch.randn(2100)
@@ -115,6 +120,7 @@ def test_a_smooth_fit_ends_at_the_exact_maximum():
     assert losses[0] - min(losses) < 1
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_conditional_draw_on_a_large_map_from_few_samples():
     model, side = scattered(500, 30, lengthscale=0.1).eval(), torch.linspace(0, 1, 300)
@@ -125,6 +131,7 @@ def test_a_conditional_draw_on_a_large_map_from_few_samples():
     assert "neighbours" in names and 0.95 < root_mean_square((draws[:, checked] - exact.mean) / exact.stddev) < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lengthscale", [0.05, 3.0])
 @torch.no_grad()
 def test_a_draw_from_a_smooth_prior(lengthscale):
@@ -137,6 +144,7 @@ def test_a_draw_from_a_smooth_prior(lengthscale):
     assert root_mean_square(rows.mT @ rows - expected) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("botorch_settings")
 @torch.no_grad()
 def test_several_fidelities():
@@ -166,6 +174,7 @@ def test_a_kernel_that_is_not_positive_semi_definite_predicts_with_a_warning():
         assert accelerate(model, neighbours=10).posterior(x[:5]).mean.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("botorch_settings")
 def test_noisy_expected_improvement_stays_exact_on_a_few_thousand_trials():
     from botorch.acquisition import qLogNoisyExpectedImprovement
@@ -237,6 +246,7 @@ class Latent(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(0 * x[..., 0], self.covar_module(x))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::kp_gpytorch.DenseFallbackWarning")
 def test_the_variational_marginals_are_close_to_exact():
     x = torch.rand(1500, 2)

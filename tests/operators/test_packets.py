@@ -70,6 +70,7 @@ def test_even_spacing_builds_the_interior_packet_once(monkeypatch):
     assert solved == [9]
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("nu", NUS[:4])
 @pytest.mark.parametrize("noise", [None, 1e-3, "each"])
 @pytest.mark.parametrize("even", [True, False])
@@ -92,6 +93,7 @@ def test_both_forms_agree_with_dense_algebra(backend, nu, noise, even):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "even", "gaps"), [(90_000, False, 2), (5000, True, 2), (5000, True, 15)])
 def test_long_series_in_both_forms(size, even, gaps):
     """Uneven packets are built in pieces. Even ones have an LU that settles, soon or late."""

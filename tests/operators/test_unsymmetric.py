@@ -111,6 +111,7 @@ def test_the_tables_hold_every_public_method():
     assert {name for name in methods if not name.startswith("_") or name.endswith("__")} == {*CALLS, *REFUSED, *OTHERS}
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.filterwarnings("ignore:Converting")
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("name", OPERATORS)

@@ -61,6 +61,7 @@ def textbook(fantasy, noise, dense=None):
     return Textbook(dense or terms(DENSE), fantasy.train_inputs[0].detach(), residual, torch.diag_embed(noise))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize(("inputs", "outputs", "missing"), [((), (), False), ((), (2,), True), ((3,), (2, 3), False)])
 def test_predictions_terms_slopes_and_paths_share_the_given_noise(inputs, outputs, missing):
@@ -76,6 +77,7 @@ def test_predictions_terms_slopes_and_paths_share_the_given_noise(inputs, output
     assert_paths_follow(paths(points.detach()), mean, covariance.diagonal(dim1=-2, dim2=-1))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("batch", [(), (2,)])
 @pytest.mark.parametrize("is_first", [False, True])
@@ -149,6 +151,7 @@ class TaskMajor(Multitask):
         return MultitaskMultivariateNormal(self.mean_module(x), blocks[0] + blocks[1], interleaved=False)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", [Multitask, TaskMajor])
 @pytest.mark.parametrize(("rank", "has_noise"), [(0, False), (0, True), (1, False)])
 @pytest.mark.usefixtures("in_blocks")
@@ -239,6 +242,7 @@ def test_a_large_fantasy_with_its_own_noise_stays_linear():
         assert_close(sum(term.mean for term in term_posteriors(fantasy, NEW)), fantasy(NEW).mean, 1e-8)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("count", [257, 600])
 def test_scattered_fantasies_on_a_grid_stay_exact_and_the_next_is_an_update(count):
     x, points, new = full_grid(torch.rand(40), torch.rand(22)), torch.rand(count + 1, 2), torch.rand(5, 2)

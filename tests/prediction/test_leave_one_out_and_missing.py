@@ -25,6 +25,7 @@ def objective(kind, model):
     return value, torch.cat([part.flatten() for part in torch.autograd.grad(value, list(model.parameters()))])
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("name", "noise"), [("tied", 0.01), ("clustered", 1e-3), ("even", None)])
 @pytest.mark.parametrize("nu", [0.5, 2.5])
 def test_the_objective_equals_the_stock_one(backend, name, noise, nu):
@@ -56,6 +57,7 @@ def test_each_prediction_is_that_of_the_model_without_the_point(make, noise):
     assert_close(variance[7:8], expected.variance, 1e-8, scale=1)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("fixed", [False, True])
 def test_masked_targets_equal_dropped_rows(backend, fixed):
     x = design("random", 120)

@@ -42,6 +42,7 @@ def test_terms_slopes_and_paths():
         assert routes == {"blocks"}
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(("inputs", "outputs"), [((), ()), ((), (2,)), ((3,), (3,))])
 @pytest.mark.parametrize("noise", [None, 1e-3])
 def test_a_fantasy_is_an_exact_model(inputs, outputs, noise):
@@ -125,6 +126,7 @@ def three_outputs(n):
     return x, torch.stack([targets(x), targets(-x), targets(x / 2)], -1), likelihood
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("is_lmc", [False, True])
 @pytest.mark.parametrize("has_indices", [False, True])
 def test_the_multitask_wrappers_take_the_stock_strategys_steps(is_lmc, has_indices):

@@ -78,6 +78,7 @@ def test_second_derivatives_and_transforms(kind):
     torch.testing.assert_close(by_transform, grad(function(mean, variance).sum(), mean)[0])
 
 
+@pytest.mark.slow
 @given(st.floats(-3, 11), st.floats(-14, 3), st.floats(-3, 3))
 def test_huge_counts_and_tiny_dispersions_keep_their_digits(digits, log_dispersion, deviations):
     likelihood, count = NegativeBinomialLikelihood().double(), int(10**digits)

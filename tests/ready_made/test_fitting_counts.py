@@ -40,6 +40,7 @@ def light_curve(seed, size=150):
     return days, quiet, quiet + flares + 1e-3 * random.normal(size=size)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("level", "dispersion"),
     [(0.3, 0), (5, 0.2), *(pytest.param(*each, marks=slow) for each in [(1e4, 0), (1e10, 0), (1e4, 0.2), (1e10, 0.2)])],

@@ -71,6 +71,7 @@ def test_poisson_counts_reach_the_dense_optimum():
     assert model.training
 
 
+@pytest.mark.slow
 @given(st.integers(3, 40), st.integers(0, 2), st.integers(0, 99))
 def test_a_gaussian_likelihood_gives_the_exact_model(size, gaps, seed):
     x, y = series(size, seed, gaps)
@@ -81,6 +82,7 @@ def test_a_gaussian_likelihood_gives_the_exact_model(size, gaps, seed):
     np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_series_of_a_batch_is_as_it_is_alone(kind):
     xs, ys = zip(*(data(kind, size, size) for size in (20, 9, 14)))
@@ -152,6 +154,7 @@ def test_a_tensor_of_points_gets_gradients():
     assert torch.autograd.gradcheck(lambda x: model.predict(x, noise=True).stddev, torch.tensor(NEW).requires_grad_())
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", KINDS)
 def test_another_device(kind):
     def run(move):

@@ -31,6 +31,7 @@ KERNELS = {
 }
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("name", KERNELS)
 def test_each_kind_of_kernel_agrees_on_a_linear_route(name):
     x, y = data()

@@ -50,6 +50,7 @@ def test_the_rest_is_scikit_learns_bit_for_bit(kernel, columns, alpha):
     assert_agree(ours, theirs, x, y, 0)
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("kernel", "columns", "alpha", "cure"),
     [

@@ -38,6 +38,7 @@ def trees(columns):
     )
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("columns", [1, 3])
 @given(st.data())
 def test_any_tree_has_the_same_entries_and_gradient(columns, draws):

@@ -77,6 +77,7 @@ def at_few_points(request, monkeypatch):
         monkeypatch.setattr(regressor_module, "largest_for_stock_formulas", lambda *_: 0)
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.usefixtures("at_few_points")
 @pytest.mark.parametrize("has_predicted", [False, True])
 @pytest.mark.parametrize("edit", EDITS)

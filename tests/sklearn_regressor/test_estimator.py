@@ -29,6 +29,7 @@ def fitted(**arguments):
     return GaussianProcessRegressor(noisy_matern(), optimizer=None, **arguments).fit(*data())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:Skipping check")
 @pytest.mark.parametrize("takes_our_fit", [False, True])
 def test_check_estimator_passes(takes_our_fit, monkeypatch):
@@ -165,6 +166,7 @@ def test_global_state_is_neither_read_nor_changed(mode, botorch_settings):
         assert global_state() == before and settings.skip_posterior_variances.on()
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_optional():
     program = """
 import sys

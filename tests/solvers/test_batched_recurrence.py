@@ -116,6 +116,7 @@ def test_members_share_what_they_like(of_parameters, of_inputs, of_targets, on_l
     check_predictions(kernel, dense, x, noise, y[..., 0], 8 * torch.rand(*of_inputs, 11, 1) - 3)
 
 
+@pytest.mark.slow
 @hypothesis_settings(max_examples=8)
 @given(lengths=st.lists(st.integers(1, 110), min_size=2, max_size=6), spare=st.integers(0, 9), split=st.booleans())
 def test_members_of_any_lengths(lengths, spare, split):

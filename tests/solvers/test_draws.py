@@ -18,6 +18,7 @@ def predictive(kernel, size, count):
     return model.likelihood(model(size * torch.rand(count)))
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("count", [1500, 2000, 2100, 3000])
 @pytest.mark.parametrize("kernel", [kernels.RBFKernel, lambda: KPMaternKernel(1.5) * kernels.PeriodicKernel()])
 @torch.no_grad()

@@ -76,6 +76,7 @@ def with_warnings(compute):
     return result, any(each.category is PrecisionLossWarning for each in caught)
 
 
+@pytest.mark.sampled(3)
 @needs_long_double
 @pytest.mark.parametrize("part", [(0, 0.15), (0.85, 1), (0, 0.6), (0.4, 1)])
 @pytest.mark.parametrize("alone", [0, 2])

@@ -124,6 +124,7 @@ def parts_of(model):
     return problem, problem.covariance.between(problem.x, problem.x) + problem.noise * torch.eye(problem.size)
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", TREES)
 def test_training_and_prediction(name):
     x = torch.rand(333, 1).requires_grad_()
@@ -180,6 +181,7 @@ def test_unix_times():
         assert_close(ours, dense, 1e-9, scale=1)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("noise", [1e-5, 2e-8])
 def test_low_noise_costs_only_the_rounding_of_the_pivots(noise):
     x, new = design("gapped", 60), torch.cat([torch.rand(12), 1e-3 * torch.rand(6)]).unsqueeze(-1)
@@ -349,6 +351,7 @@ def test_the_torch_path_gives_what_the_compiled_path_cannot(monkeypatch, cause):
     assert_close(ours.inverse_diagonal(), inverse.diagonal(), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(internals.backward_keeps_graph is None, reason="this torch does not say if the graph is kept")
 def test_a_loss_that_is_kept_holds_no_checkpoints():
     x = torch.rand(80, 1)

@@ -105,6 +105,7 @@ def test_a_map_of_new_sites_is_drawn_by_cholesky():
         assert model(x + torch.tensor([0.001, 0, 0])).lazy_covariance_matrix.method == "blocks"
 
 
+@pytest.mark.slow
 def test_draws_and_leave_one_out_on_a_noisy_grid_are_linear():
     x = full_grid(torch.rand(300), torch.rand(8))
     fast, dense = pair(lambda k: S(k.M(1.5, 0.2)), x, targets(x))
@@ -128,6 +129,7 @@ FURTHER_TERMS = {
 }
 
 
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", FURTHER_TERMS)
 def test_further_terms_in_an_additive_model(name):
     x, new = torch.rand(300, 3), torch.rand(6, 3)
@@ -142,6 +144,7 @@ def test_further_terms_in_an_additive_model(name):
     assert_close(gradient, expected[1], 2e-3, scale=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["constant", "linear"])
 def test_an_additive_model_with_a_trend_is_linear(name):
     x, rhs = torch.rand(40_000, 3), torch.randn(40_000)

@@ -24,6 +24,7 @@ def tasks(x, count, noise_rank=0):
     return accelerate(ours), dense
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("noise_rank", [0, 2])
 def test_tasks_on_scattered_inputs_are_never_flattened(noise_rank):
     models = tasks(torch.rand(250, 4), 4, noise_rank)

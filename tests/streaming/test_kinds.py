@@ -27,6 +27,7 @@ def test_backtest(kind):
     assert_moments(found.mean, found.stddev**2, moments)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("kind", KINDS)
 def test_stream(kind):
     model, dense = models(kind)

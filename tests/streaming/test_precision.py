@@ -55,6 +55,7 @@ def model_of(kernel, x, y, noise):
     return accelerate(Model(x, y, kernel, make_likelihood(noise)))
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.parametrize("noise", [1e-4, 1e-12, None])
 @pytest.mark.parametrize("name", [*CASES])
 def test_low_noise_keeps_its_digits(name, noise):

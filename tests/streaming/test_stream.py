@@ -316,6 +316,7 @@ def test_a_botorch_model_streams_only_in_the_units_of_its_data():
     assert_moments(found.mean, found.variance, [right.mean[0], right.variance[0]])
 
 
+@pytest.mark.slow
 @given(
     kind=st.sampled_from(["sum", "drifting seasons", "walks", "RBF", "stations", "shared noise"]),
     cuts=st.lists(st.integers(12, 23), min_size=1, max_size=4),

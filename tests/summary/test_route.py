@@ -63,6 +63,7 @@ def test_a_dense_smaller_problem_gives_no_warning():
     assert routes == {"summary", "dense"}
 
 
+@pytest.mark.slow
 def test_an_expanded_smaller_problem_is_judged_by_the_noise_of_the_observations():
     x = torch.rand(100_000)
     model = model_of(rbf(2e-3), x, 1e-3)

@@ -76,6 +76,7 @@ def coefficients(formula, width, other, count):
     return np.array([float(abs(2 * mpmath.fdot(row, values) / count)) for row in rows])
 
 
+@pytest.mark.sampled(20)
 @pytest.mark.parametrize("width", [0.01, 0.5, 4.0])
 @pytest.mark.parametrize("name", FACTORS)
 def test_the_bound_holds_and_is_not_wasteful(name, width):

@@ -56,6 +56,7 @@ def dense_left_out(model):
     return *moments, gradients(moments[0].sin().sum() + moments[1].sum(), model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["RBF", "RQ × periodic", "RBF × periodic + linear"])
 def test_2500_points_agree_with_dense_cholesky(name):
     models = models_of(KERNELS[name](), torch.rand(2500), 0.02 * 0.8)
@@ -63,12 +64,14 @@ def test_2500_points_agree_with_dense_cholesky(name):
     by_summary(models, training)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("name", "spacing"), list(zip(KERNELS, 2 * DESIGNS)))
 def test_each_kernel_trains_and_predicts_inside_and_beyond_the_data(name, spacing):
     models = models_of(KERNELS[name](), design(spacing, 600))
     by_summary(models, training, prediction(NEW.clone().requires_grad_()))
 
 
+@pytest.mark.slow
 @given(st.sampled_from(DESIGNS), st.floats(-0.7, 3), st.floats(-4, 1), st.integers(0, 2**31))
 def test_gradients_in_each_place_and_noise(spacing, log_lengthscale, log_noise, seed):
     torch.manual_seed(seed)
@@ -84,6 +87,7 @@ def test_gradients_in_each_place_and_noise(spacing, log_lengthscale, log_noise, 
     by_summary(models, measure)
 
 
+@pytest.mark.slow
 def test_several_stages_with_a_learnt_noise_and_moving_points():
     x = torch.cat([0.1 * torch.rand(2050), torch.rand(50)]).unsqueeze(-1).requires_grad_()
     likelihood = FixedNoiseGaussianLikelihood(0.01 + 0.05 * torch.rand(2100), learn_additional_noise=True)
@@ -268,6 +272,7 @@ def test_low_noise_needs_no_expansion_and_gets_no_warning():
         by_summary((marked, stock), lambda model: [log_likelihood(model)])
 
 
+@pytest.mark.slow
 def test_a_million_points_agree_with_the_recurrence():
     x = 10 * torch.rand(10**6)
     model = models_of(S(rbf(0.3), 1.0), x, y=targets(x / 3))[0]

@@ -94,12 +94,14 @@ def of_parameters(model):
     return function, torch.nn.utils.parameters_to_vector(named.values()).detach()
 
 
+@pytest.mark.sampled(2)
 def test_the_hessian_in_the_test_inputs(models):
     new = points_for(models)
     new[0] = models[0].train_inputs[0][5] + 1e-7
     agree(models, linear_only(models, lambda model: [functional.hessian(mean_plus_variance(model.eval()), new)]), 1e-6)
 
 
+@pytest.mark.sampled(1)
 def test_the_hessian_in_the_hyperparameters(models):
     direction = torch.randn(len(of_parameters(models[0])[1]))
 
@@ -127,6 +129,7 @@ def test_a_slope_is_differentiable_in_the_hyperparameters():
     agree(models, measure, 1e-6)
 
 
+@pytest.mark.sampled(1)
 def test_vectorised_jacobians_and_forward_mode(models):
     new, tangent = points_for(models), points_for(models)
     model, dense = (each.eval() for each in models)
@@ -183,6 +186,7 @@ def test_a_sample_refuses_a_second_derivative():
         torch.autograd.grad(samples[:2], raw, torch.eye(2), is_grads_batched=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.5", reason="torch 2.4 cannot compile stock GPyTorch either")
 @pytest.mark.parametrize("name", ["lone", "composite", "multitask"])
 def test_compiling_gives_eagers_results(name):

@@ -28,10 +28,10 @@ class Headline(NamedTuple):
 HEADLINES = (
     Headline("A training step: Matérn-3/2, a million points", "training", ("ν = 3/2",), "{ours}", "{peer}: {its time}"),
     Headline(
-        "The same at 100 points, where fixed costs dominate",
-        "scaling",
-        ("100",),
-        "{kp_gpytorch}",
+        "A sampler's gradient: Matérn-3/2, 100 points",
+        "sampler_calls",
+        ("Matérn-3/2, with its gradient", "100"),
+        "{ours}",
         "celerite2: {celerite2}",
     ),
     Headline(

@@ -30,8 +30,9 @@ def regressor(device, sizes=SIZES):
         models = [kind(kernel) for kind in kinds]
         fits = [partial(model.fit, *_data(size)) for model in models]
         fitting = median_times(*fits, rounds=3, repeats=1) if size <= LARGEST_REPEATED else [timed(f)[0] for f in fits]
-        # Only the first prediction after a fit pays for our factorisation, so that is the one that is timed.
-        predicting = [timed(partial(model.predict, NEW_POINTS, return_std=True))[0] for model in models]
+        calls = [partial(model.predict, NEW_POINTS, return_std=True) for model in models]
+        # Where our solvers run, only the first prediction after a fit pays for the factorisation, so that is timed.
+        predicting = median_times(*calls) if models[0].solver_ == "sklearn" else [timed(call)[0] for call in calls]
         yield f"{size:,}", models[0].solver_, *_cells(*fitting), *_cells(*predicting)
     for size in ONE_POINT_SIZES:
         if min(sizes) <= size <= max(sizes):

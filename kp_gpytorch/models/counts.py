@@ -15,15 +15,17 @@ from torch import Tensor
 from torch.distributions import Distribution, NegativeBinomial, Poisson
 from torch.nn.utils.rnn import pad_sequence
 
-from kp_gpytorch.backends.expression import clip, exp, if_less
+from kp_gpytorch.backends.expression import clip, exp, if_less, log, polynomial
 from kp_gpytorch.models.columns import read_values
 from kp_gpytorch.models.series import has_length, is_list_of_series
 from kp_gpytorch.transforms import inspect_values
 from kp_gpytorch.variational.expectations import log_gamma_ratio
-from kp_gpytorch.variational.quadrature import Marginals, expectation, log1p
+from kp_gpytorch.variational.quadrature import Marginals, closed_form, expectation, log1p
 
 #: The compiled exponential takes no argument much beyond this.
 _LARGEST_EXPONENT = 600.0
+#: Stirling's series for log Γ, in 1 / count². From this count on it is right to 2e-13.
+_STIRLING_SERIES, _FIRST_LARGE_COUNT = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188), 8
 
 
 def read_exposure(exposure: Any) -> Tensor | None:
@@ -117,10 +119,7 @@ class CountLikelihood(_OneDimensionalLikelihood):
         counts, exposure, missing = self._observed(observations, exposure)
         function_dist = Marginals.of(function_dist)
         if self.has_log_link:
-            # Measured from the count itself, no term is large where the rate fits, so huge counts keep their digits.
-            reference = counts.clamp(min=1)
-            peak = counts * reference.log() - counts - (counts + 1).lgamma()
-            terms = peak + self._expectation(counts, reference, (exposure / reference).log(), function_dist, missing)
+            terms = self._expectation(counts, exposure, function_dist)
         else:
             given = {} if self.exposure is None and not exposure.dim() else {"exposure": exposure}
             terms = super().expected_log_prob(counts, function_dist, *args, **given, **kwargs)
@@ -153,10 +152,28 @@ class CountLikelihood(_OneDimensionalLikelihood):
         """Return the distribution of counts with this mean."""
 
     @abstractmethod
-    def _expectation(
-        self, counts: Tensor, reference: Tensor, shift: Tensor, marginals: MultivariateNormal, missing: Tensor
-    ) -> Tensor:
-        """Return the mean log probability, less a Poisson count's at its own value. μ is reference × exp(f + shift)."""
+    def _expectation(self, counts: Tensor, exposure: Tensor, marginals: MultivariateNormal) -> Tensor:
+        """Return the mean log probability of checked counts, in float64."""
+
+
+def _poisson_peak(_mean: Any, _variance: Any, count: Any) -> Any:
+    """Return the log probability of a Poisson count whose mean is that count. Its usual three terms would cancel."""
+    large = if_less(count, _FIRST_LARGE_COUNT, _FIRST_LARGE_COUNT, count)
+    peak = -0.5 * log(2 * math.pi * large) - polynomial(1.0 / (large * large), _STIRLING_SERIES) / large
+    for small in reversed(range(_FIRST_LARGE_COUNT)):
+        peak = if_less(count, small + 0.5, math.log(small**small / math.factorial(small)) - small, peak)
+    return peak
+
+
+def _poisson(mean: Any, variance: Any, count: Any, exposure: Any) -> Any:
+    """Return the mean log probability. Measured from the count itself, no term is large where the rate fits."""
+    reference = if_less(count, 1.0, 1.0, count)
+    excess = mean + log(exposure / reference)
+    exponent = excess + 0.5 * variance
+    # At a missing row the variance may be the prior's, and an overflow there would make every gradient NaN.
+    beyond = if_less(exponent, _LARGEST_EXPONENT, 0.0, exponent - _LARGEST_EXPONENT)
+    growth = exp(clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)) * (1.0 + beyond)
+    return _poisson_peak(mean, variance, count) + count * excess + (count - reference * growth)
 
 
 class PoissonLikelihood(CountLikelihood):
@@ -181,13 +198,8 @@ class PoissonLikelihood(CountLikelihood):
     def _distribution(self, log_mean: Tensor) -> Distribution:
         return Poisson(log_mean.exp(), validate_args=False)
 
-    def _expectation(
-        self, counts: Tensor, reference: Tensor, shift: Tensor, marginals: MultivariateNormal, missing: Tensor
-    ) -> Tensor:
-        excess = marginals.mean + shift
-        # At a missing row the variance may be the prior's, and an overflow there would make every gradient NaN.
-        exponent = excess.add(marginals.variance, alpha=0.5).masked_fill(missing, 0.0)
-        return counts * excess - reference * exponent.expm1() + (counts - reference)
+    def _expectation(self, counts: Tensor, exposure: Tensor, marginals: MultivariateNormal) -> Tensor:
+        return closed_form(_poisson, marginals, counts, exposure)
 
 
 def _negative_binomial(latent: Any, shift: Any, count: Any, reference: Any, size: Any) -> tuple[Any, Any]:
@@ -261,11 +273,10 @@ class NegativeBinomialLikelihood(CountLikelihood):
     def _distribution(self, log_mean: Tensor) -> Distribution:
         return NegativeBinomial(1 / self.dispersion, logits=log_mean + self.dispersion.log(), validate_args=False)
 
-    def _expectation(
-        self, counts: Tensor, reference: Tensor, shift: Tensor, marginals: MultivariateNormal, missing: Tensor
-    ) -> Tensor:
-        size = self.dispersion.double().reciprocal()
-        at_reference = log_gamma_ratio(size, counts) + counts - size * (reference / size).log1p()
+    def _expectation(self, counts: Tensor, exposure: Tensor, marginals: MultivariateNormal) -> Tensor:
+        size, reference = self.dispersion.double().reciprocal(), counts.clamp(min=1)
+        peak, shift = closed_form(_poisson_peak, marginals, counts), (exposure / reference).log()
+        at_reference = peak + log_gamma_ratio(size, counts) + counts - size * (reference / size).log1p()
         return at_reference + expectation(
             _negative_binomial, self.quadrature, marginals, shift, counts, reference, size
         )

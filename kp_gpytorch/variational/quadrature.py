@@ -44,11 +44,14 @@ class Marginals(MultivariateNormal):
 
 
 class _Rule(NamedTuple):
-    """What decides the loop's formulas. The nodes and the weights are those for a standard normal distribution."""
+    """What decides the loop's formulas. The nodes and the weights are those for a standard normal distribution.
 
-    integrand: Integrand
-    nodes: tuple[float, ...]
-    weights: tuple[float, ...]
+    Without nodes, ``integrand(mean, variance, *arguments)`` is the expectation itself.
+    """
+
+    integrand: Callable[..., Any]
+    nodes: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
 
 
 def log1p(value: Any) -> Any:
@@ -59,6 +62,10 @@ def log1p(value: Any) -> Any:
 
 def _expectation(rule: _Rule, mean: Symbols, variance: Symbols, *arguments: Symbols) -> list[Symbols]:
     """Return one point's expectation, and then its derivative in each input."""
+    if not rule.nodes:
+        inputs = (mean, variance, *arguments)
+        value = rule.integrand(*(each[0] for each in inputs))
+        return [[value], *gradients([value], [1.0], inputs)]
     deviation, totals = sqrt(variance[0]), np.zeros(3 + len(arguments), dtype=object)
     for node, weight in zip(rule.nodes, rule.weights):
         value, slope = rule.integrand(mean[0] + node * deviation, *(each[0] for each in arguments))
@@ -102,6 +109,16 @@ def expectation(
     """
     nodes = tuple(math.sqrt(2) * each for each in quadrature.locations.tolist())
     rule = _Rule(integrand, nodes, tuple(each / math.sqrt(math.pi) for each in quadrature.weights.tolist()))
+    return _evaluate(rule, marginals, arguments)
+
+
+@uncompiled
+def closed_form(formula: Callable[..., Any], marginals: MultivariateNormal, *arguments: Tensor) -> Tensor:
+    """As `expectation`, where ``formula(mean, variance, *arguments)`` gives that without a quadrature."""
+    return _evaluate(_Rule(formula), marginals, arguments)
+
+
+def _evaluate(rule: _Rule, marginals: MultivariateNormal, arguments: tuple[Tensor, ...]) -> Tensor:
     mean = marginals.mean
     given = (each.to(mean.device, torch.float64) for each in (mean, marginals.variance, *arguments))
     inputs = [torch.atleast_1d(each).unsqueeze(-1) for each in given]

@@ -9,7 +9,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import BernoulliLikelihood, StudentTLikelihood, _OneDimensionalLikelihood
 from gpytorch.utils.quadrature import GaussHermiteQuadrature1D
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from linear_operator.operators import DiagLinearOperator
 from torch.autograd import grad, gradcheck, gradgradcheck
@@ -80,6 +80,9 @@ def test_second_derivatives_and_transforms(kind):
 
 @pytest.mark.slow
 @given(st.floats(-3, 11), st.floats(-14, 3), st.floats(-3, 3))
+@example(8.0, 0.0, 0.0)
+@example(0.85, 0.0, 1.0)
+@example(0.91, 0.0, 1.0)
 def test_huge_counts_and_tiny_dispersions_keep_their_digits(digits, log_dispersion, deviations):
     likelihood, count = NegativeBinomialLikelihood().double(), int(10**digits)
     likelihood.dispersion = 10**log_dispersion

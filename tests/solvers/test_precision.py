@@ -114,12 +114,13 @@ def test_stations_that_start_late(use_compiled):
 
 
 @needs_long_double
-def test_gradients_before_a_task_begins():
-    case, step = LateTasks(1e-7, 0, (0, 0.3)), LONG(1e-3)
+@pytest.mark.parametrize(("noise", "is_compiled"), [(1e-6, True), (1e-7, False)])
+def test_gradients_before_a_task_begins(noise, is_compiled):
+    case, step = LateTasks(noise, 0, (0, 0.3)), LONG(1e-3)
     solver = SemiseparableSolver(operator_of(case.model).problem(), 0, use_compiled=True)
     (gradient,) = torch.autograd.grad(solver.logdet(), case.matern.raw_lengthscale)
     above, below = (case.whiten(np.zeros((len(case.x), 0)), 1 + sign * step)[1] for sign in (1, -1))
-    assert "torch" not in vars(solver._paths)
+    assert ("torch" not in vars(solver._paths)) == is_compiled
     assert gradient.item() == pytest.approx(float((above - below) / (2 * step * 15)), rel=2e-5)
 
     new, shift = case.new[1:9].clone().requires_grad_(), torch.tensor([1e-4, 0.0])

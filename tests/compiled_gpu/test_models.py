@@ -40,7 +40,8 @@ def test_row_of_the_matrix(row, route, columns):
     for column in columns:
         with simulated_gpu() as launches, taking(route), routes_taken() as taken:
             pairs = list(COLUMNS[column](Case(row)))
-        assert pairs and launches and route in taken, column
+        # A kernel that forces packets keeps them in place of the filter.
+        assert pairs and launches and (row.forced or route) in taken, column
         for ours, theirs in pairs:
             assert_close(*torch.broadcast_tensors(ours, theirs), 1e-6, scale=max(1.0, theirs.abs().max().item()))
 

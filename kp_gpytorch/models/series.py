@@ -17,6 +17,9 @@ from kp_gpytorch.diagnostics import require_finite_inputs
 from kp_gpytorch.models.columns import InputFormat, as_rows, is_frame, read_inputs, read_values, require_same_order
 from kp_gpytorch.models.dates import Origin, recounted, require_one_kind_of_zone
 
+INFINITE_TARGETS = "y holds infinite values. Drop those rows, or make them NaN, which counts as missing."
+INVALID_ERRORS = "errors must be standard deviations, finite and not negative, wherever y is not NaN."
+
 
 class Data(NamedTuple):
     """Training data in float64."""
@@ -149,9 +152,9 @@ def _padded_inputs(series: list[Tensor]) -> Tensor:
 def _require_valid(data: Data) -> None:
     require_finite_inputs(data.x)
     if data.y.isinf().any():
-        raise ValueError("y holds infinite values. Drop those rows, or make them NaN, which counts as missing.")
+        raise ValueError(INFINITE_TARGETS)
     if data.variances is not None and not (data.variances.isfinite() & (data.variances >= 0)).all():
-        raise ValueError("errors must be standard deviations, finite and not negative, wherever y is not NaN.")
+        raise ValueError(INVALID_ERRORS)
 
 
 def read_new_inputs(x: Any, formats: Sequence[InputFormat], batch: torch.Size) -> tuple[Tensor, list[int] | None]:

@@ -22,14 +22,13 @@ from kp_gpytorch.covariance.features import Cosine, OneTask, Periodic, Tasks
 from kp_gpytorch.covariance.terms import COMPUTED, Covariance, columns_of, ranges
 from kp_gpytorch.diagnostics import ParameterError, require_finite_inputs
 from kp_gpytorch.models.columns import InputFormat
+from kp_gpytorch.models.series import INFINITE_TARGETS
 from kp_gpytorch.operators.kernel import PriorOperator
 from kp_gpytorch.prediction.noise import GivenNoise, marginal_of
 from kp_gpytorch.prediction.priors import prior_at
 from kp_gpytorch.streaming.filtering import State, prior_state
 from kp_gpytorch.streaming.preparation import ALWAYS_ALLOWED_SITES, NotASeriesError, system_of
 from kp_gpytorch.streaming.system import System
-
-INFINITE_TARGETS = "y holds infinite values. Drop those rows, or make them NaN, which counts as missing."
 
 
 class Rows(NamedTuple):

@@ -13,8 +13,9 @@ from gpytorch.models import ExactGP
 from kp_gpytorch.diagnostics import Reporter
 from kp_gpytorch.models.columns import require_same_order
 from kp_gpytorch.models.forecast import Forecast
+from kp_gpytorch.models.series import INFINITE_TARGETS, INVALID_ERRORS
 from kp_gpytorch.streaming.filtering import Pass, State, forecast, require_within_reach
-from kp_gpytorch.streaming.history import INFINITE_TARGETS, History, order_of, require_own_units
+from kp_gpytorch.streaming.history import History, order_of, require_own_units
 from kp_gpytorch.streaming.reader import Points, Reader
 from kp_gpytorch.streaming.system import System
 from kp_gpytorch.transforms import uncompiled
@@ -170,7 +171,7 @@ class Stream:
         deviations = self._reader.values_at(points, errors, "errors", is_shared=True)
         deviations = np.where(np.isnan(targets) & np.isnan(deviations), 0.0, deviations)
         if not (np.isfinite(deviations) & (deviations >= 0)).all():
-            raise ValueError("errors must be standard deviations, finite and not negative, wherever y is not NaN.")
+            raise ValueError(INVALID_ERRORS)
         return deviations**2
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Models, hostile designs and dense references that share no code with the package."""
 
+import io
 import math
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -150,6 +151,15 @@ def routes_taken():
         for route in selection.ROUTES:
             stack.enter_context(mock.patch.object(route, "solver", recording(route, route.solver)))
         yield names
+
+
+def fake_terminal(monkeypatch, is_terminal=True, delay=0.0):
+    """Returns a stream that stands in for stderr, on which a progress bar shows after this delay."""
+    screen = io.StringIO()
+    screen.isatty = lambda: is_terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr("kp_gpytorch.progress.DELAY", delay)
+    return screen
 
 
 def operator_of(model):

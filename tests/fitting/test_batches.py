@@ -1,7 +1,6 @@
 """Many series in one fit, and refits."""
 
 import copy
-import io
 import math
 import sys
 from unittest import mock
@@ -14,10 +13,11 @@ from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel
 from gpytorch.means import LinearMean
 
-from kp_gpytorch import BoundWarning, FitWarning, KPExactGP, KPMaternKernel, fit, progress
+from kp_gpytorch import BoundWarning, FitWarning, KPExactGP, KPMaternKernel, fit
 from kp_gpytorch.fitting import maximiser, objective
 from tests.fitting.cases import Model, batch_model, matern, raw_series
 from tests.fitting.test_own_parameters import Formula
+from tests.support import fake_terminal
 
 
 def _ragged(count):
@@ -124,12 +124,7 @@ def test_the_result_says_which_members_reached_a_bound():
 
 
 def test_the_bar_of_a_large_batch_counts_its_slices(monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    monkeypatch.setattr("sys.stderr", screen := Terminal())
-    monkeypatch.setattr(progress, "DELAY", 0.0)
+    screen = fake_terminal(monkeypatch)
     monkeypatch.setattr(maximiser, "_SLICE", 2)
     fit(KPExactGP(*_ragged(6), matern()))
     assert "Fitting" in screen.getvalue() and "0/3" in screen.getvalue()

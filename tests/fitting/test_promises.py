@@ -1,7 +1,6 @@
 """What `fit` promises of any model: what it changes, what it leaves alone, and how it ends."""
 
 import copy
-import io
 import math
 import pickle
 import warnings
@@ -24,10 +23,10 @@ from kp_gpytorch import (
     NoiselessLikelihood,
     PrecisionLossWarning,
     accelerate,
-    progress,
 )
 from kp_gpytorch.fitting import BoundWarning, FitWarning, fit
 from tests.fitting.cases import Model, assert_at_a_maximum, batch_model, dense_log_likelihood, matern, raw_series
+from tests.support import fake_terminal
 
 
 class Watched(Model):
@@ -190,12 +189,7 @@ def test_ctrl_c_leaves_the_best_parameters_so_far(last):
 
 
 def test_it_shows_progress_on_a_terminal(monkeypatch):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    monkeypatch.setattr("sys.stderr", screen := Terminal())
-    monkeypatch.setattr(progress, "DELAY", 0.0)
+    screen = fake_terminal(monkeypatch)
     fit(Model(*raw_series()))
     assert "Fitting" in screen.getvalue()
 

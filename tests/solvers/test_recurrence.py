@@ -4,10 +4,8 @@ Unless a test says otherwise, the torch path may not factorise in its place.
 """
 
 import gc
-import io
 import os
 import signal
-import sys
 from contextlib import contextmanager
 from unittest import mock
 
@@ -50,6 +48,7 @@ from tests.support import (
     Model,
     assert_close,
     design,
+    fake_terminal,
     log_likelihood,
     make_likelihood,
     make_model,
@@ -396,7 +395,7 @@ def interruptible():
 
 
 def test_ctrl_c_and_the_progress_bar_get_a_turn_between_pieces(monkeypatch, interruptible):
-    x, stream, calls, sweep = torch.rand(900, 1), io.StringIO(), [], loops.sweep_forwards
+    x, calls, sweep = torch.rand(900, 1), [], loops.sweep_forwards
     model = Model(x, targets(x), TREES["season"](OURS), make_likelihood(0.1))
     expected = log_likelihood(model)
 
@@ -408,8 +407,6 @@ def test_ctrl_c_and_the_progress_bar_get_a_turn_between_pieces(monkeypatch, inte
     with mock.patch.object(loops, "sweep_forwards", interrupted), threads(2), pytest.raises(KeyboardInterrupt):
         log_likelihood(model)
     assert len(calls) == 4
-    stream.isatty = lambda: True
-    monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("kp_gpytorch.progress.DELAY", 0)
+    stream = fake_terminal(monkeypatch)
     assert log_likelihood(model) == expected
     assert "Solving" in stream.getvalue()
